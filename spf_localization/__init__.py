@@ -1,0 +1,1 @@
+"""3D LiDAR localization with the Stein particle filter."""

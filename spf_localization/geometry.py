@@ -1,0 +1,155 @@
+"""Batched SE(3) arithmetic on 4 x 4 float64 matrices.
+
+`T_a_b` takes points from frame b to frame a. A tangent vector is (translation, rotation vector),
+both along the axes of the outer frame a, with the rotation about the pose's own origin. That is
+also the order and frame of a ROS pose covariance.
+"""
+
+import math
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.spatial.transform import Rotation
+
+from spf_localization.jit import compiled
+
+
+def _assemble(xyz_m: np.ndarray, rotation: Rotation) -> np.ndarray:
+    poses = np.zeros((*xyz_m.shape[:-1], 4, 4))
+    poses[..., :3, :3] = rotation.as_matrix()
+    poses[..., :3, 3] = xyz_m
+    poses[..., 3, 3] = 1.0
+    return poses
+
+
+def pose_from_xyz_quat(values: ArrayLike) -> np.ndarray:
+    """Poses from rows of `x y z qx qy qz qw`. Quaternions are normalized and must not be zero."""
+    rows = np.array(values, dtype=float)
+    return _assemble(rows[..., :3], Rotation.from_quat(rows[..., 3:]))
+
+
+def xyz_quat_from_pose(poses: np.ndarray) -> np.ndarray:
+    """Rows of `x y z qx qy qz qw`, with qw >= 0."""
+    quat = Rotation.from_matrix(np.array(poses[..., :3, :3])).as_quat()
+    return np.concatenate([poses[..., :3, 3], np.where(quat[..., 3:] < 0, -quat, quat)], axis=-1)
+
+
+def pose_from_xyz_rpy(values: ArrayLike) -> np.ndarray:
+    """Poses from rows of `x y z roll pitch yaw`, in radians about fixed axes as in URDF."""
+    rows = np.array(values, dtype=float)
+    return _assemble(rows[..., :3], Rotation.from_euler("xyz", rows[..., 3:]))
+
+
+def xyz_rpy_from_pose(pose: np.ndarray) -> np.ndarray:
+    """`x y z roll pitch yaw` of one pose, for parameter files."""
+    yaw = math.atan2(pose[1, 0], pose[0, 0])
+    # Taking the yaw out first keeps the other two right when the x axis points straight up.
+    rest = Rotation.from_euler("z", -yaw).as_matrix() @ pose[:3, :3]
+    roll, pitch = math.atan2(-rest[1, 2], rest[1, 1]), math.atan2(-rest[2, 0], rest[0, 0])
+    return np.array([*pose[:3, 3], roll, pitch, yaw])
+
+
+def invert(poses: np.ndarray) -> np.ndarray:
+    """`T_b_a` from `T_a_b`."""
+    inverse = np.array(poses, dtype=float)
+    inverse[..., :3, :3] = np.swapaxes(poses[..., :3, :3], -1, -2)
+    inverse[..., :3, 3:] = -inverse[..., :3, :3] @ poses[..., :3, 3:]
+    return inverse
+
+
+def transform_points(T_a_b: np.ndarray, points_b: np.ndarray) -> np.ndarray:
+    """(N, 3) points moved by one pose, or each by its own."""
+    return np.einsum("...ij,...j->...i", T_a_b[..., :3, :3], points_b) + T_a_b[..., :3, 3]
+
+
+@compiled
+def _retract(poses: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    moved = np.zeros((max(len(poses), len(steps)), 4, 4))
+    for i in range(len(moved)):
+        p, s = min(i, len(poses) - 1), min(i, len(steps) - 1)
+        x, y, z = steps[s, 3], steps[s, 4], steps[s, 5]
+        angle = math.sqrt(x * x + y * y + z * z)
+        a = math.sin(angle) / angle if angle > 1e-6 else 1.0
+        b = (1.0 - math.cos(angle)) / (angle * angle) if angle > 1e-4 else 0.5
+        for column in range(3):
+            u, v, w = poses[p, 0, column], poses[p, 1, column], poses[p, 2, column]
+            cx, cy, cz = y * w - z * v, z * u - x * w, x * v - y * u
+            moved[i, 0, column] = u + a * cx + b * (y * cz - z * cy)
+            moved[i, 1, column] = v + a * cy + b * (z * cx - x * cz)
+            moved[i, 2, column] = w + a * cz + b * (x * cy - y * cx)
+            moved[i, column, 3] = poses[p, column, 3] + steps[s, column]
+        moved[i, 3, 3] = 1.0
+    return moved
+
+
+@compiled
+def _quaternions(poses: np.ndarray) -> np.ndarray:
+    """Rows of (qx, qy, qz, qw), each built round its largest component and not normalized."""
+    quats = np.empty((len(poses), 4))
+    for n in range(len(poses)):
+        trace = poses[n, 0, 0] + poses[n, 1, 1] + poses[n, 2, 2]
+        i = 0 if poses[n, 0, 0] >= poses[n, 1, 1] else 1
+        i = i if poses[n, i, i] >= poses[n, 2, 2] else 2
+        j, k = (i + 1) % 3, (i + 2) % 3
+        if trace >= poses[n, i, i]:
+            quats[n, j] = poses[n, i, k] - poses[n, k, i]
+            quats[n, k] = poses[n, j, i] - poses[n, i, j]
+            quats[n, i], quats[n, 3] = poses[n, k, j] - poses[n, j, k], 1.0 + trace
+        else:
+            quats[n, j] = poses[n, j, i] + poses[n, i, j]
+            quats[n, k] = poses[n, k, i] + poses[n, i, k]
+            quats[n, i] = 1.0 - trace + 2.0 * poses[n, i, i]
+            quats[n, 3] = poses[n, k, j] - poses[n, j, k]
+    return quats
+
+
+@compiled
+def pairwise_local(origins: np.ndarray, poses: np.ndarray, out: np.ndarray) -> None:
+    """Fill `out[i, j]` with the tangent vector that leads from `origins[i]` to `poses[j]`."""
+    p, q = _quaternions(origins), _quaternions(poses)
+    for i in range(len(origins)):
+        px, py, pz, pw = p[i, 0], p[i, 1], p[i, 2], p[i, 3]
+        for j in range(len(poses)):
+            qx, qy, qz, qw = q[j, 0], q[j, 1], q[j, 2], q[j, 3]
+            w = qw * pw + qx * px + qy * py + qz * pz
+            x = pw * qx - qw * px - qy * pz + qz * py
+            y = pw * qy - qw * py - qz * px + qx * pz
+            z = pw * qz - qw * pz - qx * py + qy * px
+            norm2 = x * x + y * y + z * z
+            if norm2 < 1e-4 * w * w:
+                tan2 = norm2 / (w * w)
+                scale = 2.0 / w * (1.0 - tan2 / 3.0 + tan2 * tan2 / 5.0)
+            else:
+                norm = math.sqrt(norm2)
+                scale = math.copysign(2.0, w) * math.atan2(norm, abs(w)) / norm
+            for axis in range(3):
+                out[i, j, axis] = poses[j, axis, 3] - origins[i, axis, 3]
+            out[i, j, 3], out[i, j, 4], out[i, j, 5] = scale * x, scale * y, scale * z
+
+
+def _batch(poses: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(poses, dtype=float).reshape(-1, 4, 4)
+
+
+def retract(poses: np.ndarray, steps: np.ndarray) -> np.ndarray:
+    """Poses moved by tangent vectors. Either argument may be a single one."""
+    moved = _retract(_batch(poses), np.ascontiguousarray(steps, dtype=float).reshape(-1, 6))
+    return moved[0] if poses.ndim == 2 and steps.ndim == 1 else moved
+
+
+def local(origin: np.ndarray, poses: np.ndarray) -> np.ndarray:
+    """The tangent vectors that lead from one pose to others: the inverse of `retract`."""
+    targets = _batch(poses)
+    steps = np.empty((1, len(targets), 6))
+    pairwise_local(_batch(origin), targets, steps)
+    return steps[0, 0] if poses.ndim == 2 else steps[0]
+
+
+def interpolate(T_first: np.ndarray, T_second: np.ndarray, fraction: ArrayLike) -> np.ndarray:
+    """Poses a fraction of the way between two; a fraction outside 0..1 extrapolates."""
+    return retract(T_first, np.multiply.outer(fraction, local(T_first, T_second)))
+
+
+def rotation_angle_rad(poses: np.ndarray) -> np.ndarray:
+    """How far each pose is turned from the identity."""
+    return np.linalg.norm(local(np.eye(4), poses)[..., 3:], axis=-1)

@@ -1,0 +1,1 @@
+"""The LiDAR localizer: models, search and health round the Stein step."""
