@@ -1,0 +1,49 @@
+"""Metadata for both pip and colcon."""
+
+from glob import glob
+from xml.etree import ElementTree
+
+from setuptools import find_packages, setup
+
+NAME = "spf_localization"
+MANIFEST = ElementTree.parse("package.xml")
+
+setup(
+    name=NAME,
+    version=MANIFEST.findtext("version"),
+    description=MANIFEST.findtext("description"),
+    license=MANIFEST.findtext("license"),
+    python_requires=">=3.10",
+    packages=find_packages(include=[NAME, f"{NAME}.*"]),
+    package_data={f"{NAME}.evaluation": ["page/*"]},
+    data_files=[
+        ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
+        (f"share/{NAME}", ["package.xml"]),
+        (f"share/{NAME}/launch", glob("launch/*.launch.py")),
+        (f"share/{NAME}/config", glob("config/*.*")),
+        (f"share/{NAME}/maps", glob("maps/*.*")),
+    ],
+    # The lower bounds are Ubuntu 22.04's, so that pip leaves a robot's own packages alone.
+    install_requires=[
+        "numpy>=1.21",
+        "scipy>=1.8",
+        "numba>=0.55",
+        "pyyaml>=5.4",
+        "tqdm>=4.57",
+        "rosbags>=0.10",
+        "mcap>=1.1",
+        "laspy[lazrs]>=2.5",
+    ],
+    extras_require={
+        "open3d": ["open3d>=0.18"],
+        "test": ["pytest>=7", "evo", "small-gicp"],
+    },
+    entry_points={
+        "console_scripts": [
+            f"spfloc = {NAME}.cli.main:main",
+            f"spf_node = {NAME}.ros.main:node",
+            f"spf_player = {NAME}.ros.main:player",
+        ]
+    },
+    zip_safe=False,
+)
