@@ -1,0 +1,1 @@
+"""Clouds, maps, recordings and trajectories. Imports nothing, so that the node starts fast."""

@@ -1,0 +1,174 @@
+"""PointCloud2 and Livox CustomMsg messages, from rclpy or from a bag, to scans."""
+
+import logging
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+
+from spf_localization.errors import InputError
+from spf_localization.io.cloud_kernel import NO_TIME, TIME_TYPES, pick_points
+from spf_localization.io.files import printable
+from spf_localization.limits import MAX_SCAN_POINTS
+from spf_localization.localization.messages import Scan
+
+_log = logging.getLogger(__name__)
+
+# PointField's datatypes; recent ROS 2 releases added the last two.
+FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), 1))
+TIME_FIELDS = ("t", "time", "timestamp", "offset_time", "time_stamp", "time_offset", "timestamps")
+# No point of a sweep lies further than this from the header stamp.
+_LONGEST_OFFSET_S = 0.5
+# Times that all stay below this are placeholders, or in a unit that was not recognised.
+_SHORTEST_SWEEP_S = 1e-3
+_PACKED = np.dtype([("x", "f4"), ("y", "f4"), ("z", "f4"), ("time", "f8")])
+
+
+@dataclass(frozen=True)
+class _Layout:
+    """Where x, y, z and the time, if there is one, lie in a point."""
+
+    types: tuple[np.dtype, ...]
+    offsets: tuple[int, ...]
+    time_name: str = ""
+    # Ways to read the time, likeliest first: (seconds per unit, counted from the epoch).
+    clocks: tuple[tuple[float, bool], ...] = ()
+    # How the compiled loop reads the time; None if the cloud must be converted first.
+    time_type: int | None = None
+
+
+def stamp_s(header_stamp: Any) -> float:
+    """A ROS time in seconds."""
+    return float(header_stamp.sec) + float(header_stamp.nanosec) * 1e-9
+
+
+def decode_cloud(msg: Any, max_points: int | None = None) -> Scan:
+    """The valid points of a cloud with their times; at most `max_points`, evenly spread.
+
+    The subset depends only on the valid points and their order, not on the layout.
+    """
+    stamp = stamp_s(msg.header.stamp)
+    livox = not hasattr(msg, "fields")
+    shape = (1, len(msg.points)) if livox else (int(msg.height), int(msg.width))
+    count = shape[0] * shape[1]
+    if count > MAX_SCAN_POINTS:
+        raise InputError(
+            f"a cloud has {count:,} points and the limit is {MAX_SCAN_POINTS:,}: "
+            "use the LiDAR's own topic, not a map's"
+        )
+    if count == 0:
+        return Scan(stamp, np.empty((0, 3), np.float32))
+    budget = count if max_points is None else max(1, int(max_points))
+    if livox:
+        layout = _Layout((), (), "offset_time", ((1e-9, False),))
+        rows = [(p.x, p.y, p.z, p.offset_time) for p in msg.points]
+        points, times = _pick_packed(np.array(rows, _PACKED), budget)
+    else:
+        fields = tuple([(f.name, f.offset, f.datatype) for f in msg.fields])
+        layout = _layout(fields, int(msg.point_step), bool(msg.is_bigendian))
+        points, times = _pick(msg, layout, shape, budget)
+    return Scan(stamp, points, _offsets_s(times, stamp, layout) if len(points) else None)
+
+
+def warm_up() -> None:
+    """Compile or load the one loop that decodes every layout."""
+    _pick_packed(np.ones(1, _PACKED), 1)
+
+
+@lru_cache(maxsize=64)
+def _layout(fields: tuple[tuple[str, int, int], ...], point_step: int, big: bool) -> _Layout:
+    found: dict[str, tuple[np.dtype, int]] = {}
+    for name, offset, datatype in fields:
+        if datatype in FIELD_TYPES:
+            kind = np.dtype((">" if big else "<") + FIELD_TYPES[datatype])
+            found.setdefault(name.strip("\0 ").lower(), (kind, int(offset)))
+    if not {"x", "y", "z"} <= found.keys():
+        names = printable(", ".join(field[0] for field in fields), 120) or "none"
+        raise InputError(f"a cloud lacks x, y or z (its fields: {names}): use a 3D LiDAR's topic")
+    if any(found[axis][0].kind != "f" for axis in "xyz"):
+        raise InputError("a cloud's x, y and z are integers of unknown unit: publish float metres")
+    time_names = [name for name in TIME_FIELDS if name in found][:1]
+    types, offsets = zip(*(found[name] for name in ["x", "y", "z", *time_names]), strict=True)
+    if any(not 0 <= at <= point_step - t.itemsize for t, at in zip(types, offsets, strict=True)):
+        raise InputError(
+            f"a cloud's fields reach past its point_step of {point_step}: fix its publisher"
+        )
+    direct = all(kind == np.float32 for kind in types[:3])
+    if not time_names:
+        return _Layout(types, offsets, time_type=NO_TIME if direct else None)
+    time_type = TIME_TYPES.index(types[3]) if direct and types[3] in TIME_TYPES else None
+    return _Layout(types, offsets, time_names[0], _clocks(time_names[0], types[3]), time_type)
+
+
+def _clocks(name: str, kind: np.dtype) -> tuple[tuple[float, bool], ...]:
+    units_s = [1.0] if kind.kind == "f" else [1e-9]
+    if kind.kind == "f" and name in ("t", "offset_time"):
+        # Ouster's and Livox's nanoseconds, after a tool that stores every field as a float.
+        units_s.append(1e-9)
+    relative = tuple((unit_s, False) for unit_s in units_s)
+    absolute = ((1.0, True), (1e-9, True), (1e-6, True)) if kind.itemsize == 8 else ()
+    # The order matters only in a simulation's first moments, when both readings fit.
+    return absolute + relative if "stamp" in name else relative + absolute
+
+
+def _bytes(buffer: Any) -> np.ndarray:
+    data = np.frombuffer(bytes(buffer) if isinstance(buffer, list) else buffer, np.uint8)
+    # Numba would compile the loop once more for a writable array.
+    data.flags.writeable = False
+    return data
+
+
+def _pick(
+    msg: Any, layout: _Layout, shape: tuple[int, int], budget: int
+) -> tuple[np.ndarray, np.ndarray]:
+    data, point_step = _bytes(msg.data), int(msg.point_step)
+    height, row_bytes = shape[0], shape[1] * point_step
+    # Publishers often leave row_step at zero or at a stale value; the data's size tells.
+    row_step = row_bytes if len(data) == height * row_bytes else max(int(msg.row_step), row_bytes)
+    needed = (height - 1) * row_step + row_bytes
+    if not needed <= len(data) < 2**32:
+        raise InputError(
+            f"a cloud of {height} x {shape[1]} points needs {needed:,} bytes but holds "
+            f"{len(data):,}: fix its publisher"
+        )
+    strides = (row_step, point_step)
+    if layout.time_type is not None:
+        x_at, y_at, z_at, time_at = (*layout.offsets, 0)[:4]
+        offsets = (x_at, y_at, z_at, time_at)
+        return pick_points(data, shape, strides, offsets, layout.time_type, budget)
+    packed = np.zeros(shape, _PACKED)
+    with np.errstate(all="ignore"):
+        for name, kind, at in zip(_PACKED.names or (), layout.types, layout.offsets, strict=False):
+            packed[name] = np.ndarray(shape, kind, data, at, strides)
+    return _pick_packed(packed, budget)
+
+
+def _pick_packed(packed: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
+    data, shape, strides = _bytes(packed.view(np.uint8)), (1, packed.size), (0, _PACKED.itemsize)
+    return pick_points(data, shape, strides, (0, 4, 8, 12), TIME_TYPES.index(_PACKED[3]), budget)
+
+
+def _offsets_s(times: np.ndarray, stamp: float, layout: _Layout) -> np.ndarray | None:
+    if not layout.time_name:
+        _notice_once("the clouds have no per-point times, so they are not deskewed")
+        return None
+    first, last = float(times.min()), float(times.max())
+    cause = "lies far outside a sweep from the header stamp"
+    for unit_s, absolute in layout.clocks:
+        origin_s = stamp if absolute else 0.0
+        reach_s = max(abs(first * unit_s - origin_s), abs(last * unit_s - origin_s))
+        if reach_s <= _LONGEST_OFFSET_S:
+            if last > first and reach_s >= _SHORTEST_SWEEP_S:
+                times *= unit_s
+                times -= origin_s
+                return times.astype(np.float32)
+            cause = "is all but constant"
+            break
+    _notice_once(f"the point time `{layout.time_name}` {cause}: such clouds are not deskewed")
+    return None
+
+
+@lru_cache(maxsize=64)
+def _notice_once(text: str) -> None:
+    _log.warning(text)
