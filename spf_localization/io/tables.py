@@ -115,6 +115,11 @@ class Table:
                 self.names, self._header, self.width = names, line, len(names)
                 break
 
+    @property
+    def delimited(self) -> bool:
+        """Whether a character separates the cells, not just white space."""
+        return self._separator is not None
+
     def columns(self, *names: str) -> list[int] | None:
         """Where the columns are whose names match these patterns; None unless all are there."""
         found = [[i for i, n in enumerate(self.names) if re.fullmatch(p, n)] for p in names]
@@ -189,7 +194,7 @@ class Table:
             while names and not names[-1]:
                 names.pop()
             names = names[self._margin :] if not any(names[: self._margin]) else names
-            fits = len(names) == self.width or (len(names) > self.width and self._separator)
+            fits = len(names) == self.width or (len(names) > self.width and self.delimited)
             if fits and not any(_number(name, self._mark) is not None for name in names):
                 return [re.sub(r"[(\[](m|s|-)[)\]]$", "", name) for name in names]
         return []

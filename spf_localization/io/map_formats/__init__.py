@@ -1,0 +1,1 @@
+"""One module per map file format; `io.maps` chooses among them."""
