@@ -1,0 +1,1 @@
+"""Sites, routes and a LiDAR, for the demo, the tests and the benchmarks."""
