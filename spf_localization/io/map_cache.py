@@ -49,7 +49,9 @@ class MapCache:
     def write(self, point_map: PointMap, notices: list[str]) -> None:
         """Store the map if the disk allows it."""
         arrays = {name: getattr(point_map, name) for name in ("origin_m", "surfels", "stands")}
-        arrays.update(version=CACHE_VERSION, source=self._fingerprint, notices=np.array(notices, str))
+        arrays.update(
+            version=CACHE_VERSION, source=self._fingerprint, notices=np.array(notices, str)
+        )
         for name, grid in (("fine", point_map.fine), ("coarse", point_map.coarse)):
             arrays.update(zip((f"{name}_table", f"{name}_cells", f"{name}_m"), grid, strict=True))
         try:
@@ -57,7 +59,9 @@ class MapCache:
             with atomic_write(self._path) as file:
                 np.savez(file, **arrays)
         except (OSError, InputError) as error:
-            _log.warning("The map is not cached (%s); set map_cache_dir to a writable folder", error)
+            _log.warning(
+                "The map is not cached (%s); set map_cache_dir to a writable folder", error
+            )
 
 
 def _fingerprint(files: list[Path]) -> str:

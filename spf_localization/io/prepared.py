@@ -21,7 +21,9 @@ def load_map(path: str | Path, config: Config | None = None) -> PointMap:
     """Read and prepare a map file or a folder of tiles, or take it from the cache."""
     config = config or Config()
     map_file = open_map(path)
-    cache = MapCache(Path(path).expanduser(), map_file.files, config.map_voxel_m, config.map_cache_dir)
+    cache = MapCache(
+        Path(path).expanduser(), map_file.files, config.map_voxel_m, config.map_cache_dir
+    )
     if config.map_cache and (cached := cache.read()):
         point_map, notices = cached
     else:

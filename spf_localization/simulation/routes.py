@@ -16,9 +16,7 @@ def _path(waypoints_m: np.ndarray) -> CubicSpline:
     return CubicSpline(np.append(0, np.cumsum(legs_m)), waypoints_m, bc_type="natural")
 
 
-def handheld(
-    site: Site, waypoints_m: np.ndarray, seed: int = 0, speed_m_s: float = 1.35
-) -> Route:
+def handheld(site: Site, waypoints_m: np.ndarray, seed: int = 0, speed_m_s: float = 1.35) -> Route:
     """A walker who bobs, sways and looks round, turning at up to about 90 degrees a second."""
     path = _path(waypoints_m)
     phases = np.random.default_rng(seed).uniform(0, 2 * np.pi, 10)

@@ -1,0 +1,101 @@
+"""Each particle's L-BFGS preconditioner. States are small, so the matrices are formed outright."""
+
+import math
+
+import numpy as np
+
+from spf_localization.jit import compiled
+
+_MEMORY = 5
+# Powell's damping: one pair may lower the curvature along its step to this share, and no further.
+_LEAST_SHARE = 0.3
+
+
+class Lbfgs:
+    """The last few steps of every particle, and how its cost's gradient changed over them."""
+
+    def __init__(self) -> None:
+        self._steps: list[np.ndarray] = []
+        self._changes: list[np.ndarray] = []
+
+    def remember(self, steps: np.ndarray, gradient_changes: np.ndarray) -> None:
+        """Add one (s, y) pair for each particle."""
+        self._steps = [*self._steps, steps][-_MEMORY:]
+        self._changes = [*self._changes, gradient_changes][-_MEMORY:]
+
+    def refine(self, curvature: np.ndarray) -> None:
+        """Turn (N, d, d) seeds into the quasi-Newton Hessians, in place."""
+        for steps, changes in zip(self._steps, self._changes, strict=True):
+            _apply_pairs(curvature, steps, changes)
+
+
+@compiled
+def _apply_pairs(curvature: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> None:
+    size = steps.shape[1]
+    expected, seen = np.empty(size), np.empty(size)
+    for n in range(len(steps)):
+        modelled = measured = 0.0
+        for i in range(size):
+            total = 0.0
+            for j in range(size):
+                total += curvature[n, i, j] * steps[n, j]
+            expected[i] = total
+            modelled += total * steps[n, i]
+            measured += changes[n, i] * steps[n, i]
+        if modelled < 1e-8:
+            continue
+        trust = 1.0
+        if measured < _LEAST_SHARE * modelled:
+            trust = (1 - _LEAST_SHARE) * modelled / (modelled - measured)
+        gained, lost = (trust * measured + (1 - trust) * modelled) ** -0.5, modelled**-0.5
+        for i in range(size):
+            seen[i] = gained * (trust * changes[n, i] + (1 - trust) * expected[i])
+            expected[i] *= lost
+        for i in range(size):
+            for j in range(size):
+                curvature[n, i, j] += seen[i] * seen[j] - expected[i] * expected[j]
+
+
+@compiled
+def factorize(matrices: np.ndarray) -> np.ndarray:
+    """Cholesky factors of (N, d, d) matrices, as (d, d, N) so that the loops run across them."""
+    count, size = matrices.shape[:2]
+    factors = np.empty((size, size, count))
+    for i in range(size):
+        for j in range(i + 1):
+            row = factors[i, j]
+            for n in range(count):
+                row[n] = matrices[n, i, j]
+            for k in range(j):
+                for n in range(count):
+                    row[n] -= factors[i, k, n] * factors[j, k, n]
+            for n in range(count):
+                if j < i:
+                    row[n] /= factors[j, j, n]
+                else:
+                    # Rounding must not make a badly conditioned matrix indefinite.
+                    row[n] = math.sqrt(max(row[n], 1e-13 * matrices[n, i, i]))
+    return factors
+
+
+@compiled
+def precondition(factors: np.ndarray, directions: np.ndarray) -> np.ndarray:
+    """Each of the (N, d) directions times the inverse of its own matrix."""
+    count, size = directions.shape
+    work, result = np.empty((size, count)), np.empty((count, size))
+    for i in range(size):
+        for n in range(count):
+            work[i, n] = directions[n, i]
+        for k in range(i):
+            for n in range(count):
+                work[i, n] -= factors[i, k, n] * work[k, n]
+        for n in range(count):
+            work[i, n] /= factors[i, i, n]
+    for i in range(size - 1, -1, -1):
+        for k in range(i + 1, size):
+            for n in range(count):
+                work[i, n] -= factors[k, i, n] * work[k, n]
+        for n in range(count):
+            work[i, n] /= factors[i, i, n]
+            result[n, i] = work[i, n]
+    return result
