@@ -1,4 +1,4 @@
-"""PointCloud2 and Livox CustomMsg messages, from rclpy or from a bag, to scans."""
+"""PointCloud2 messages, from rclpy or from a bag, to scans."""
 
 import logging
 from dataclasses import dataclass
@@ -49,8 +49,7 @@ def decode_cloud(msg: Any, max_points: int | None = None) -> Scan:
     The subset depends only on the valid points and their order, not on the layout.
     """
     stamp = stamp_s(msg.header.stamp)
-    livox = not hasattr(msg, "fields")
-    shape = (1, len(msg.points)) if livox else (int(msg.height), int(msg.width))
+    shape = (int(msg.height), int(msg.width))
     count = shape[0] * shape[1]
     if count > MAX_SCAN_POINTS:
         raise InputError(
@@ -60,14 +59,9 @@ def decode_cloud(msg: Any, max_points: int | None = None) -> Scan:
     if count == 0:
         return Scan(stamp, np.empty((0, 3), np.float32))
     budget = count if max_points is None else max(1, int(max_points))
-    if livox:
-        layout = _Layout((), (), "offset_time", ((1e-9, False),))
-        rows = [(p.x, p.y, p.z, p.offset_time) for p in msg.points]
-        points, times = _pick_packed(np.array(rows, _PACKED), budget)
-    else:
-        fields = tuple([(f.name, f.offset, f.datatype) for f in msg.fields])
-        layout = _layout(fields, int(msg.point_step), bool(msg.is_bigendian))
-        points, times = _pick(msg, layout, shape, budget)
+    fields = tuple([(f.name, f.offset, f.datatype) for f in msg.fields])
+    layout = _layout(fields, int(msg.point_step), bool(msg.is_bigendian))
+    points, times = _pick(msg, layout, shape, budget)
     return Scan(stamp, points, _offsets_s(times, stamp, layout) if len(points) else None)
 
 

@@ -38,6 +38,8 @@ class Trajectory:
 
     stamps_s: np.ndarray | None
     poses: np.ndarray
+    # What the file was taken for: tum, newer-college, kitti or scans.
+    format: str = "tum"
 
     def __len__(self) -> int:
         return len(self.poses)
@@ -99,7 +101,7 @@ def read_trajectory(path: str | Path) -> Trajectory:
     check((abs(pose_values) < _FARTHEST_M).all(axis=1), "a pose value is absurdly large")
     poses = _poses(pose_values, check)
     if not stamp_columns:
-        return Trajectory(None, poses)
+        return Trajectory(None, poses, "kitti")
     stamps_s, first = np.unique(_stamps_s(stamps, check), return_index=True)
     if 2 * len(first) <= len(poses) and len(first) < len(np.unique(pose_values, axis=0)) / 2:
         raise InputError(
@@ -108,7 +110,8 @@ def read_trajectory(path: str | Path) -> Trajectory:
         )
     if repeats := len(poses) - len(first):
         _log.warning("%s: %d rows repeat an earlier stamp and are left out", table.path, repeats)
-    return Trajectory(stamps_s, poses[first])
+    kind = "scans" if state else "newer-college" if len(stamp_columns) == 2 else "tum"
+    return Trajectory(stamps_s, poses[first], kind)
 
 
 @dataclass(frozen=True)
@@ -165,7 +168,9 @@ def _stamps_s(stamps: np.ndarray, check: _Checker) -> np.ndarray:
         return stamps[:, 0] + stamps[:, 1] * 1e-9
     # No date in seconds is this large, so the size tells milli-, micro- and nanoseconds apart.
     size = np.median(stamps)
-    return stamps[:, 0] / (1e9 if size > 1e17 else 1e6 if size > 1e14 else 1e3 if size > 1e11 else 1)
+    return stamps[:, 0] / (
+        1e9 if size > 1e17 else 1e6 if size > 1e14 else 1e3 if size > 1e11 else 1
+    )
 
 
 def _poses(values: np.ndarray, check: _Checker) -> np.ndarray:

@@ -114,10 +114,14 @@ class TransformBuffer:
     def add_message(self, message: Any, static: bool) -> None:
         """Store the valid transforms of a TFMessage."""
         for stamped in message.transforms:
-            pose, header = pose_from_message(stamped.transform), stamped.header
-            if pose is not None:
-                stamp_s = header_stamp_s(header.stamp)
-                self.add(header.frame_id, stamped.child_frame_id, stamp_s, pose, static)
+            self.add_transform(stamped, static)
+
+    def add_transform(self, stamped: Any, static: bool) -> None:
+        """Store a TransformStamped, if it is valid."""
+        pose, header = pose_from_message(stamped.transform), stamped.header
+        if pose is not None:
+            stamp_s = header_stamp_s(header.stamp)
+            self.add(header.frame_id, stamped.child_frame_id, stamp_s, pose, static)
 
     def lookup(
         self, target: str, source: str, stamp_s: float | None = None, *, nearest: bool = False
@@ -149,6 +153,16 @@ class TransformBuffer:
         with self._lock:
             link = self._links.get(frame_name(frame))
         return link.parent if link else None
+
+    def ancestry(self, frame: str) -> list[str]:
+        """The frame, its parent, and so on up to the root."""
+        with self._lock:
+            return self._chain(frame)
+
+    def frames(self) -> list[str]:
+        """Every frame that a transform names."""
+        with self._lock:
+            return sorted({*self._links, *(link.parent for link in self._links.values())})
 
     def moving_children_of(self, frame: str) -> list[str]:
         """The frames that /tf, as against /tf_static, places directly in this one."""

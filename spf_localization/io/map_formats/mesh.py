@@ -41,7 +41,9 @@ def surface(path: Path, least_faces: int) -> Iterator[np.ndarray]:
     count = int(np.ceil(running_m2[-1] * _POINTS_PER_M2))
     for first in range(0, count, source.CHUNK_POINTS):
         numbers = np.arange(first, min(first + source.CHUNK_POINTS, count)) + 0.5
-        a, b, c = vertices[triangles[np.searchsorted(running_m2, numbers / count * running_m2[-1])].T]
+        a, b, c = vertices[
+            triangles[np.searchsorted(running_m2, numbers / count * running_m2[-1])].T
+        ]
         weights = np.outer(numbers, _R2_STEPS) % 1.0
         weights = np.where(weights.sum(axis=1, keepdims=True) > 1, 1 - weights, weights)
         yield a + weights[:, :1] * (b - a) + weights[:, 1:] * (c - a)

@@ -123,7 +123,9 @@ class PcdFile:
         # Stored field by field, so there is no point before most of the file is unpacked.
         packed_bytes, unpacked_bytes = struct.unpack("<II", self._sizes)
         data = np.empty(unpacked_bytes, np.uint8)
-        if not _unpack_lzf(np.fromfile(self.path, "u1", packed_bytes, offset=self._start + 8), data):
+        if not _unpack_lzf(
+            np.fromfile(self.path, "u1", packed_bytes, offset=self._start + 8), data
+        ):
             raise damaged(self.path, "its compressed data does not unpack")
         columns = [
             np.frombuffer(data, self.types[name], self.count, self._offsets[name] * self.count)

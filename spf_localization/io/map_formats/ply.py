@@ -128,7 +128,9 @@ def _skip(path: Path, file: BinaryIO, element: _Element) -> None:
         return
     for _ in range(element.count):
         for _, kind, length in element.properties:
-            file.seek(kind.itemsize * (1 if length is None else _list_length(path, file, length)), 1)
+            file.seek(
+                kind.itemsize * (1 if length is None else _list_length(path, file, length)), 1
+            )
 
 
 def _record(path: Path, file: BinaryIO, vertex: _Element) -> np.dtype:

@@ -1,0 +1,1 @@
+"""One module per recording container; `io.recording` chooses among them."""

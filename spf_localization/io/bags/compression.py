@@ -1,0 +1,50 @@
+"""Decompression that keeps what precedes a cut, and believes no declared size."""
+
+import bz2
+import io
+from collections.abc import Callable, Iterator
+from typing import Any, BinaryIO
+
+import lz4.frame
+import zstandard
+
+ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
+# Holds the largest scan that is accepted, at 100 bytes a point.
+LARGEST_BLOCK_BYTES = 1 << 30
+_PIECE_BYTES = 8 << 20
+_READERS: dict[str, Callable[[BinaryIO], Any]] = {
+    "bz2": bz2.BZ2File,
+    "lz4": lz4.frame.LZ4FrameFile,
+    "zstd": lambda file: zstandard.ZstdDecompressor().stream_reader(file, read_across_frames=True),
+}
+
+
+class DamageError(Exception):
+    """Bytes that contradict their format. Readers catch it and carry on with the rest."""
+
+
+def unpacked_pieces(file: BinaryIO, method: str) -> Iterator[bytes]:
+    """The stream's content, up to its end or to where it was cut."""
+    if method not in _READERS:
+        raise DamageError(f"unknown compression {method!r}")
+    reader = _READERS[method](file)
+    try:
+        while piece := reader.read1(_PIECE_BYTES):
+            yield piece
+    except EOFError:
+        return
+    except (OSError, RuntimeError, zstandard.ZstdError) as error:
+        raise DamageError(str(error)) from None
+
+
+def unpack(data: Any, method: str) -> Any:
+    """One block's content."""
+    if method in ("", "none"):
+        return data
+    pieces, size = [], 0
+    for piece in unpacked_pieces(io.BytesIO(data), method):
+        pieces.append(piece)
+        size += len(piece)
+        if size > LARGEST_BLOCK_BYTES:
+            raise DamageError("a block is too large")
+    return b"".join(pieces)
