@@ -129,10 +129,10 @@ def _leaves(node: yaml.Node, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str,
 
 def _sections(root: yaml.Node | None) -> dict[str | None, _Entries]:
     """Entries by the full node name they stand under; by None where they stand under none."""
-    if root is not None and not isinstance(root, yaml.MappingNode):
-        raise InputError("not a parameter file: write `name: value` lines")
+    if not isinstance(root, yaml.MappingNode):
+        raise InputError("holds no settings: write `name: value` lines")
     sections: dict[str | None, _Entries] = {}
-    for count, (keys, node) in enumerate(_leaves(root, ()) if root else ()):
+    for count, (keys, node) in enumerate(_leaves(root, ())):
         if count > _MAX_KEYS:
             raise InputError(f"more than {_MAX_KEYS} keys: name a YAML file of settings")
         if _SECTION in keys:
@@ -190,6 +190,8 @@ def _section_values(entries: _Entries) -> dict[str, Any]:
 def _value(name: str, node: yaml.Node) -> Any:
     if not isinstance(node, yaml.ScalarNode) and name in SETTINGS:
         raise InputError(f"{name} is a list: give it a single value")
+    if any(known.startswith(f"{name}.") for known in SETTINGS):
+        raise InputError(f"{name} is a group: set {name}.x, {name}.y and so on")
     return parse_setting(name, "" if node.tag.endswith(":null") else node.value)
 
 
