@@ -1,0 +1,1 @@
+"""Errors against a reference, the files of a run, and its report."""

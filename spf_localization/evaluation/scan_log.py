@@ -1,0 +1,133 @@
+"""`scans.csv` and `trajectory.tum`: written as a replay goes, and read back for its statistics."""
+
+import time
+from collections.abc import Iterator
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from spf_localization.errors import InputError
+from spf_localization.geometry import xyz_quat_from_pose
+from spf_localization.localization.messages import Estimate, State
+
+HEADER = (
+    "stamp,state,x,y,z,qx,qy,qz,qw,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,hypotheses,ms,"
+    "fit,probability,iterations,usable"
+)
+STATES = (State.TRACKING, State.SEARCHING, State.LOST)
+_STATE_CODES = {state.value: code for code, state in enumerate(STATES)}
+_READ_COLUMNS = HEADER.split(",").index("fit") + 1
+_UPPER = np.triu_indices(3)
+_SYMMETRIC = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
+# Rows are formatted in batches, which costs a tenth as much, yet reach the disk promptly.
+_BATCH_SCANS = 50
+_BATCH_S = 0.25
+
+
+class ScanLog:
+    """Appends estimates to a run's two per-scan files, which must not exist yet."""
+
+    def __init__(self, folder: Path) -> None:
+        self._scans = (folder / "scans.csv").open("x")
+        self._trajectory = (folder / "trajectory.tum").open("x")
+        self._scans.write(HEADER + "\n")
+        self._pending: list[tuple[Estimate, float]] = []
+        self._due_s = 0.0
+
+    def add(self, estimate: Estimate, ms: float) -> None:
+        """Record one scan's estimate and the time it took."""
+        self._pending.append((estimate, ms))
+        if len(self._pending) >= _BATCH_SCANS or time.monotonic() >= self._due_s:
+            self._flush()
+
+    def close(self) -> None:
+        """Write what is pending."""
+        with self._scans, self._trajectory:
+            self._flush()
+
+    def _flush(self) -> None:
+        pending, self._pending = self._pending, []
+        poses = [e.T_map_base for e, _ in pending if e.T_map_base is not None]
+        rows = iter(xyz_quat_from_pose(np.array(poses)).tolist() if poses else ())
+        for estimate, ms in pending:
+            stamp = f"{estimate.stamp_s:.6f}"
+            pose, covariance = [""] * 7, [""] * 6
+            if estimate.T_map_base is not None:
+                row = next(rows)
+                pose = [f"{v:.6f}" for v in row[:3]] + [f"{v:.9f}" for v in row[3:]]
+            if estimate.covariance is not None:
+                covariance = [f"{v:.8e}" for v in estimate.covariance[_UPPER].tolist()]
+            best = f"{estimate.hypotheses[0].probability:.4f}" if estimate.hypotheses else ""
+            self._scans.write(
+                f"{stamp},{estimate.state.value},{','.join(pose + covariance)},"
+                f"{len(estimate.hypotheses)},{ms:.3f},{estimate.fit:.4f},{best},"
+                f"{estimate.iterations},{estimate.usable:d}\n"
+            )
+            if estimate.state is State.TRACKING:
+                self._trajectory.write(f"{stamp} {' '.join(pose)}\n")
+        self._trajectory.flush()
+        self._scans.flush()
+        self._due_s = time.monotonic() + _BATCH_S
+
+
+@dataclass(frozen=True, eq=False)
+class ScanTable:
+    """The columns of `scans.csv`, with NaN for empty cells. `states` index `STATES`."""
+
+    stamps_s: np.ndarray
+    states: np.ndarray
+    xyz_quat: np.ndarray
+    covariance_upper: np.ndarray
+    hypotheses: np.ndarray
+    ms: np.ndarray
+    fit: np.ndarray
+
+    @property
+    def tracking(self) -> np.ndarray:
+        """Which scans are in state `tracking`."""
+        return self.states == STATES.index(State.TRACKING)
+
+    @property
+    def elapsed_s(self) -> np.ndarray:
+        """Time since the first scan, which carries on where the stamps jump back."""
+        return np.cumsum(np.maximum(np.diff(self.stamps_s, prepend=self.stamps_s[:1]), 0.0))
+
+    def covariances(self, rows: np.ndarray) -> np.ndarray:
+        """(N, 3, 3) position covariances of some scans."""
+        return self.covariance_upper[rows][:, _SYMMETRIC]
+
+
+def is_scan_log(path: Path) -> bool:
+    """Whether the file starts as a replay's `scans.csv` does."""
+    if not path.is_file():
+        return False
+    with path.open("rb") as file:
+        return file.read(len(HEADER) + 3).removeprefix(b"\xef\xbb\xbf").startswith(HEADER.encode())
+
+
+def read_scan_log(path: Path) -> ScanTable:
+    """Read `scans.csv`, leaving out a last row that a crash cut short."""
+    rows = np.fromiter(_cells(path), dtype=float).reshape(-1, _READ_COLUMNS)
+    if not len(rows):
+        raise InputError(f"{path} holds no scans: run the replay again")
+    states = rows[:, 1].astype(np.int8)
+    return ScanTable(rows[:, 0], states, rows[:, 2:9], rows[:, 9:15], *rows[:, 15:].T)
+
+
+def _cells(path: Path) -> Iterator[float]:
+    with path.open(encoding="utf-8", errors="replace") as file:
+        next(file)
+        for number, line in enumerate(file, start=2):
+            cells = line.split(",")
+            complete = len(cells) > _READ_COLUMNS
+            if not line.strip(", \n") or not (complete or line.endswith("\n")):
+                continue
+            try:
+                yield float(cells[0])
+                yield _STATE_CODES[cells[1]]
+                yield from (float(cells[i] or "nan") for i in range(2, _READ_COLUMNS))
+            except (ValueError, KeyError, IndexError):
+                raise InputError(
+                    f"{path}: line {number} is damaged: remove it, or run the replay again"
+                ) from None

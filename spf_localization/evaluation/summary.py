@@ -1,0 +1,125 @@
+"""What a run came to, in figures and in words, for the terminal and the report alike."""
+
+import math
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from spf_localization.evaluation.metrics import WRONG_M, Comparison
+from spf_localization.evaluation.scan_log import STATES, ScanTable
+
+SUMMARY_VERSION = 1
+# The states, and a tracked pose that the reference contradicts.
+CONDITIONS = (*(state.value for state in STATES), "wrong")
+
+
+@dataclass(frozen=True)
+class Episode:
+    """Consecutive scans in one condition."""
+
+    condition: str
+    first_row: int
+    scans: int
+
+
+def conditions(table: ScanTable, comparison: Comparison | None) -> np.ndarray:
+    """Each scan's index into CONDITIONS; a higher one is worse."""
+    codes = table.states.copy()
+    if comparison:
+        codes[comparison.scored & (comparison.position_m > WRONG_M)] = CONDITIONS.index("wrong")
+    return codes
+
+
+def troubles(codes: np.ndarray) -> list[Episode]:
+    """The stretches in which the run did not give a right pose."""
+    edges = np.flatnonzero(np.diff(codes, prepend=-1, append=-1))
+    return [
+        Episode(CONDITIONS[codes[start]], start, length)
+        for start, length in zip(edges.tolist(), np.diff(edges).tolist(), strict=False)
+        if codes[start]
+    ]
+
+
+def timing_statistics(ms: np.ndarray) -> dict[str, float]:
+    """The spread of the time per scan."""
+    values = [*np.quantile(ms, [0.5, 0.99, 1.0]), ms.mean()]
+    names = ("median_ms", "p99_ms", "max_ms", "mean_ms")
+    return {name: round(float(value), 3) for name, value in zip(names, values, strict=True)}
+
+
+def verdict(summary: dict[str, Any]) -> tuple[str, str]:
+    """A grade (good, mixed or bad) and one sentence that answers "did it work?"."""
+    scans, tracked = summary["scans"], summary["states"]["tracking"]
+    if not summary["localized"]:
+        return "bad", f"Never localized in {counted(scans, 'scan')}"
+    wrong = summary["errors"]["wrong_poses"] if summary["errors"] else 0
+    if wrong:
+        return "bad", (
+            f"Tracked {tracked} of {counted(scans, 'scan')}, "
+            f"but {wrong} of them over {WRONG_M:g} m off"
+        )
+    if tracked == scans:
+        return "good", "Tracked the only scan" if scans == 1 else f"Tracked all {scans} scans"
+    before = summary["scans_to_localize"] - 1
+    dropped = scans - before - tracked
+    if not dropped:
+        grade = "good" if tracked >= before else "mixed"
+        return grade, f"Localized at scan {before + 1} of {scans} and tracked to the end"
+    ending = "and recovered" if summary["final_state"] == "tracking" else "and ended without it"
+    grade = "bad" if dropped > tracked else "mixed"
+    return grade, f"Lost the track for {dropped} of {scans} scans {ending}"
+
+
+def figure_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    """Labelled lines for whichever figures a summary or an evaluation holds."""
+    rows = []
+    if summary.get("states"):
+        counts = ", ".join(f"{count} {state}" for state, count in summary["states"].items())
+        rows.append(("Scans tracked", f"{percent(summary['tracked_share'])} ({counts})"))
+        fix = "never localized"
+        if summary["localized"]:
+            fix = f"{summary['time_to_localize_s']:.1f} s (scan {summary['scans_to_localize']})"
+        rows.append(("Time to localize", fix))
+    if summary.get("skipped_scans"):
+        rows.append(("Skipped", f"{summary['skipped_scans']} with duplicate or late stamps"))
+    if summary.get("unusable_scans"):
+        rows.append(("Predicted through", f"{summary['unusable_scans']} with too few points"))
+    if errors := summary["errors"]:
+        rows += _error_rows(errors)
+    elif summary.get("errors_note"):
+        rows.append(("Errors", summary["errors_note"]))
+    if reference := summary["reference"]:
+        rows.append(("Reference", f"{reference['path']} ({reference['note']})"))
+    if timing := summary.get("timing"):
+        spread = "median {median_ms:.1f} ms, 99 % {p99_ms:.1f} ms, max {max_ms:.1f} ms"
+        rows.append(("Time per scan", spread.format(**timing)))
+    return rows
+
+
+def percent(share: float) -> str:
+    """Rounded down, so that only all of them reads as 100 %."""
+    return f"{math.floor(share * 1000 + 1e-9) / 10:g} %"
+
+
+def counted(count: int, noun: str) -> str:
+    """`1 scan`, `2 scans`."""
+    return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def _error_rows(errors: dict[str, Any]) -> list[tuple[str, str]]:
+    position = (
+        "RMSE {rmse_m:.3f} m, 10 % quantile {q10_m:.3f} m, 90 % quantile {q90_m:.3f} m, "
+        "max {max_m:.3f} m"
+    )
+    rotation = "RMSE {rotation_rmse_deg:.2f} deg, max {rotation_max_deg:.2f} deg"
+    alignment = "after a rigid alignment" if errors["aligned"] else "not aligned"
+    rows = [
+        ("Position error", position.format(**errors)),
+        ("Rotation error", rotation.format(**errors)),
+        ("Compared", f"{counted(errors['poses'], 'pose')}, {alignment}"),
+    ]
+    if errors["inside_95_share"] is not None:
+        inside = percent(errors["inside_95_share"])
+        rows.append(("Uncertainty", f"reference inside the reported 95 % region for {inside}"))
+    return rows
