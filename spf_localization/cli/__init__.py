@@ -1,0 +1,1 @@
+"""The `spfloc` command line: one small file per command."""

@@ -1,0 +1,58 @@
+"""`spfloc demo`: simulates a walk, writes it as a real bag, and replays that."""
+
+import argparse
+import itertools
+import shutil
+import tempfile
+from pathlib import Path
+
+from spf_localization.cli import replay, settings
+from spf_localization.errors import InputError
+from spf_localization.evaluation.run_folder import check_run_folder
+from spf_localization.io.trajectory import tum_line
+from spf_localization.localization.config import Config
+from spf_localization.simulation.bag import write_bag
+from spf_localization.simulation.demo import demo_map_path, demo_run
+
+_MAX_SECONDS = 120
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags of `demo`."""
+    parser.add_argument(
+        "--output",
+        type=settings.path_argument,
+        metavar="DIR",
+        help="for the results (default: the first free one of demo/run-1, demo/run-2, ...)",
+    )
+    parser.add_argument("--overwrite", action="store_true", help="replace results that DIR holds")
+    parser.add_argument("--seconds", type=float, help="length of the walk")
+    parser.add_argument("--keep-bag", action="store_true", help="keep the bag as DIR/demo.bag")
+    settings.add_filter_flags(settings.add_source_flags(parser))
+
+
+def run(args: argparse.Namespace) -> int:
+    """Simulate, replay, and leave the report and the true trajectory."""
+    if args.seconds is not None and not 0.1 <= args.seconds <= _MAX_SECONDS:
+        raise InputError(f"--seconds is {args.seconds:g}: choose from 0.1 to {_MAX_SECONDS}")
+    Config().updated(settings.chosen_settings(args))
+    numbered = (Path("demo", f"run-{number}") for number in itertools.count(1))
+    folder = args.output or next(path for path in numbered if not path.exists())
+    check_run_folder(folder, args.overwrite)
+    map_path, simulated = demo_map_path(), demo_run(args.seconds)
+
+    print(f"Simulating {len(simulated.stamps_s)} scans of a handheld LiDAR", flush=True)
+    with tempfile.TemporaryDirectory(prefix="spfloc-") as scratch:
+        bag, reference = Path(scratch, "demo.bag"), folder / "demo_truth.tum"
+        write_bag(simulated, bag, ros1=True)
+        folder.mkdir(parents=True, exist_ok=True)
+        truth = map(tum_line, simulated.stamps_s, simulated.T_map_base(simulated.stamps_s))
+        reference.write_text("".join(truth))
+
+        parser = argparse.ArgumentParser()
+        replay.add_arguments(parser)
+        words = [str(bag), f"--map={map_path}", f"--reference={reference}", f"--output={folder}"]
+        status = replay.run(parser.parse_args(words, namespace=args))
+        if args.keep_bag:
+            shutil.move(bag, folder / bag.name)
+    return status

@@ -1,0 +1,74 @@
+"""`spfloc evaluate`: errors of a trajectory against a reference."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spf_localization.cli import settings
+from spf_localization.cli.console import print_rows
+from spf_localization.cli.reference import add_reference_flags, load_reference
+from spf_localization.errors import InputError
+from spf_localization.evaluation import metrics
+from spf_localization.evaluation.scan_log import ScanTable, is_scan_log, read_scan_log
+from spf_localization.evaluation.summary import SUMMARY_VERSION, figure_rows
+from spf_localization.geometry import xyz_quat_from_pose
+from spf_localization.io.trajectory import Trajectory, read_trajectory
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags of `evaluate`."""
+    path, formats = settings.path_argument, "TUM, KITTI or Newer College CSV"
+    text = f"a replay's folder or its scans.csv, or {formats}"
+    parser.add_argument("estimate", type=path, metavar="ESTIMATE", help=text)
+    parser.add_argument("reference", type=path, metavar="REFERENCE", help=formats)
+    add_reference_flags(parser, align=True)
+    parser.add_argument("--preset", metavar="NAME", help="shift the reference as that preset does")
+    parser.add_argument("--json", action="store_true", help="print the figures as JSON")
+
+
+def run(args: argparse.Namespace) -> int:
+    """Print the figures."""
+    reference = load_reference(args.reference, args, settings.chosen_settings(args))
+    estimate = _read_estimate(args.estimate)
+    figures: dict[str, Any] = {"summary_version": SUMMARY_VERSION}
+    if isinstance(estimate, ScanTable):
+        table, xyz_quat, wanted = estimate, estimate.xyz_quat, estimate.tracking
+        figures |= metrics.tracking_statistics(estimate)
+    else:
+        table, xyz_quat, wanted = None, xyz_quat_from_pose(estimate.poses), None
+    figures |= {"errors": None, "errors_note": None, "reference": reference.described()}
+    if wanted is None or wanted.any():
+        comparison = metrics.compare(
+            estimate.stamps_s, xyz_quat, reference.trajectory, wanted=wanted, align=args.align
+        )
+        figures["errors"] = metrics.error_statistics(comparison, table)
+    else:
+        figures["errors_note"] = metrics.NOTHING_TRACKED
+    if args.json:
+        print(json.dumps(figures, indent=2))
+    else:
+        print_rows(figure_rows(figures))
+    return 0
+
+
+def _read_estimate(path: Path) -> ScanTable | Trajectory:
+    """With each scan's state, wherever that is known."""
+    if path.is_dir():
+        if not (path / "scans.csv").is_file():
+            raise InputError(f"{path} holds no scans.csv: name a replay's folder or a trajectory")
+        path = path / "scans.csv"
+    if is_scan_log(path):
+        return read_scan_log(path)
+    trajectory = read_trajectory(path)
+    beside = path.with_name("scans.csv")
+    if path.name == "trajectory.tum" and trajectory.stamps_s is not None and is_scan_log(beside):
+        # A run's trajectory.tum cannot tell how many scans it lacks, but its scans.csv can.
+        table = read_scan_log(beside)
+        tracked_m, given_m = table.xyz_quat[table.tracking, :3], trajectory.poses[:, :3, 3]
+        same_stamps = np.array_equal(table.stamps_s[table.tracking], trajectory.stamps_s)
+        if same_stamps and np.array_equal(tracked_m, given_m):
+            return table
+    return trajectory

@@ -1,0 +1,139 @@
+"""`spfloc replay`: checks everything that is cheap to check, then localizes a recording."""
+
+import argparse
+import itertools
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from spf_localization.cli import initial_pose, settings
+from spf_localization.cli.console import print_rows
+from spf_localization.cli.reference import Reference, add_reference_flags, load_reference
+from spf_localization.cli.replay_job import ReplayJob
+from spf_localization.errors import InputError
+from spf_localization.evaluation.metrics import no_overlap
+from spf_localization.evaluation.run_folder import check_run_folder
+from spf_localization.io.files import user_path
+from spf_localization.io.maps import open_map
+from spf_localization.io.playback import CloudEvent, Playback
+from spf_localization.localization.config import Config
+
+# A reference that begins this long after the first scan is on another clock.
+_OTHER_CLOCK_S = 86_400.0
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    """The flags of `replay`."""
+    settings.add_recording_arguments(parser)
+    path = settings.path_argument
+    parser.add_argument("--map", dest="map_path", metavar="MAP", help="map file or folder of tiles")
+    parser.add_argument("--output", type=path, required=True, metavar="DIR", help="for the results")
+    parser.add_argument("--overwrite", action="store_true", help="replace results that DIR holds")
+    initial_pose.add_flag(parser)
+    group = parser.add_argument_group("errors")
+    group.add_argument(
+        "--reference", type=path, metavar="TRAJECTORY", help="TUM, KITTI or Newer College CSV"
+    )
+    add_reference_flags(group, align=True)
+    settings.add_filter_flags(settings.add_source_flags(parser))
+
+
+def run(args: argparse.Namespace) -> int:
+    """Replay, and return the exit status."""
+    values = settings.chosen_settings(args)
+    from_reference = args.initial_pose == initial_pose.FROM_REFERENCE
+    if args.initial_pose and not from_reference:
+        values |= initial_pose.typed_pose(args.initial_pose)
+    config = Config().updated(values)
+    recordings = settings.chosen_recordings(args)
+    if not config.map_path:
+        raise InputError("no map is named: add --map MAP")
+    reference = _reference(args, values, from_reference)
+    check_run_folder(args.output, args.overwrite)
+    open_map(config.map_path)
+
+    with Playback(recordings, config, values.get("base_frame_id")) as playback:
+        first_scan_s, events = _peek(iter(playback), config)
+        found = _found_settings(playback, config)
+        if reference:
+            _check_overlap(reference, first_scan_s)
+            found["reference_offset_s"] = reference.offset_s
+            if from_reference:
+                found |= initial_pose.reference_pose(reference.trajectory, first_scan_s)
+        config = config.updated(found)
+        inputs = _inputs(recordings, playback, config, from_reference)
+        print_rows(
+            [
+                ("Clouds", f"{playback.points_topic} in frame {playback.sensor_frame}"),
+                ("Base frame", playback.base_frame),
+                ("Odometry", playback.odom_source or "none"),
+                ("Start", inputs["start"]),
+            ]
+        )
+        job = ReplayJob(config, inputs, reference, args.align, args.output, args.overwrite)
+        return job.run(events, playback.expected_scans)
+
+
+def _reference(
+    args: argparse.Namespace, values: dict[str, Any], from_reference: bool
+) -> Reference | None:
+    if not args.reference:
+        if from_reference or args.align:
+            flag = "--align" if args.align else "--initial-pose reference"
+            raise InputError(f"{flag} needs a reference: add --reference TRAJECTORY")
+        return None
+    if from_reference and args.align:
+        raise InputError(
+            "--align is for a reference in another frame than the map, which cannot give "
+            "--initial-pose: leave one of them out"
+        )
+    reference = load_reference(args.reference, args, values)
+    if reference.trajectory.stamps_s is None and values.get("start_s"):
+        raise InputError(
+            f"{args.reference} has no stamps and pairs with scans by row: leave out --start"
+        )
+    return reference
+
+
+def _peek(events: Iterator[Any], config: Config) -> tuple[float, Iterator[Any]]:
+    """The first scan's stamp, and the events still whole."""
+    seen = []
+    for event in events:
+        seen.append(event)
+        if isinstance(event, CloudEvent):
+            return event.stamp_s, itertools.chain(seen, events)
+    remedy = "lower --start" if config.start_s else "check --points-topic"
+    raise InputError(f"the recording holds no scan to replay: {remedy}")
+
+
+def _check_overlap(reference: Reference, first_scan_s: float) -> None:
+    stamps_s = reference.trajectory.stamps_s
+    if stamps_s is not None and not stamps_s[0] - _OTHER_CLOCK_S < first_scan_s < stamps_s[-1] + 1:
+        raise no_overlap(first_scan_s, first_scan_s, stamps_s)
+
+
+def _found_settings(playback: Playback, config: Config) -> dict[str, Any]:
+    """What was found by looking, so that the run's config.yaml repeats it from any folder."""
+    return {
+        "map_path": str(user_path(config.map_path).absolute()),
+        "points_topic": playback.points_topic,
+        "base_frame_id": playback.base_frame,
+    }
+
+
+def _inputs(
+    recordings: list[Path], playback: Playback, config: Config, from_reference: bool
+) -> dict[str, Any]:
+    """The part of the summary that is known before the run."""
+    start = "global search"
+    if config.set_initial_pose:
+        start = "the reference's pose" if from_reference else "the given pose"
+    return {
+        "recordings": [str(path) for path in recordings],
+        "map": config.map_path,
+        "points_topic": playback.points_topic,
+        "sensor_frame": playback.sensor_frame,
+        "base_frame": playback.base_frame,
+        "odometry": playback.odom_source,
+        "start": start,
+    }

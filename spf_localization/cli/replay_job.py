@@ -1,0 +1,168 @@
+"""The replay itself: feeds the localizer, streams its estimates to disk, and sums them up."""
+
+import itertools
+import json
+import time
+from collections.abc import Iterator
+from contextlib import closing
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+from spf_localization.cli import interrupt
+from spf_localization.cli.console import print_rows, progress_bar, warnings_so_far
+from spf_localization.cli.reference import Reference
+from spf_localization.errors import InputError
+from spf_localization.evaluation import metrics
+from spf_localization.evaluation.report import write_report
+from spf_localization.evaluation.run_folder import replacing_results
+from spf_localization.evaluation.scan_log import STATES, ScanLog, ScanTable, read_scan_log
+from spf_localization.evaluation.snapshots import SnapshotRecorder
+from spf_localization.evaluation.summary import (
+    SUMMARY_VERSION,
+    figure_rows,
+    timing_statistics,
+    verdict,
+)
+from spf_localization.evaluation.viewer import write_view
+from spf_localization.io import cloud
+from spf_localization.io.atomic import atomic_write
+from spf_localization.io.parameters import write_parameters
+from spf_localization.io.playback import OdometryEvent
+from spf_localization.io.prepared import load_map
+from spf_localization.localization.config import Config
+from spf_localization.localization.localizer import Localizer
+from spf_localization.localization.messages import Estimate
+from spf_localization.localization.preparation import decode_budget
+from spf_localization.mapping.point_map import PointMap
+
+_REPORT_MAP_POINTS = 2_000_000
+
+
+@dataclass
+class ReplayJob:
+    """One replay whose inputs have been checked."""
+
+    config: Config
+    inputs: dict[str, Any]
+    reference: Reference | None
+    align: bool
+    folder: Path
+    overwrite: bool
+    _snapshots: SnapshotRecorder = field(default_factory=SnapshotRecorder, init=False)
+    _skipped: int = field(default=0, init=False)
+    _unusable: int = field(default=0, init=False)
+
+    def run(self, events: Iterator[Any], expected_scans: int | None) -> int:
+        """Localize every scan and write the results. Returns the exit status."""
+        point_map = load_map(self.config.map_path, self.config)
+        localizer = Localizer(point_map, self.config)
+        # Compile now, so that no scan's time includes it.
+        cloud.warm_up()
+        localizer.warm_up()
+        estimates = self._estimates(localizer, events)
+        # The folder is not touched until there is a result to put in it.
+        first = next(estimates, None)
+        if first is None:
+            raise InputError("no scan has a usable stamp: check the recording")
+        with interrupt.deferred(), replacing_results(self.folder, self.overwrite):
+            write_parameters(self.folder / "config.yaml", self.config)
+            failure = self._record(first, estimates, expected_scans)
+            summary = self._sum_up(point_map, failure)
+            if failure:
+                raise failure
+        cut = "Interrupted. " if summary["status"] == "interrupted" else ""
+        print(f"{cut}{summary['verdict']}.")
+        print_rows([*figure_rows(summary), ("Report", self.folder / "report.html")])
+        return interrupt.EXIT_STATUS if cut else 0
+
+    def _estimates(
+        self, localizer: Localizer, events: Iterator[Any]
+    ) -> Iterator[tuple[Estimate, float]]:
+        """Each scan's estimate, with the milliseconds from its message."""
+        budget = decode_budget(self.config)
+        for event in events:
+            if isinstance(event, OdometryEvent):
+                localizer.add_odometry(event.stamp_s, event.T_odom_base)
+                continue
+            began_s = time.perf_counter()
+            estimate = localizer.update(event.decode(budget), event.T_base_sensor)
+            ms = 1e3 * (time.perf_counter() - began_s)
+            if estimate is None:
+                self._skipped += 1
+            else:
+                self._unusable += not estimate.usable
+                yield estimate, ms
+
+    def _record(
+        self,
+        first: tuple[Estimate, float],
+        others: Iterator[tuple[Estimate, float]],
+        expected_scans: int | None,
+    ) -> Exception | None:
+        """Write estimates until they end or Ctrl-C. Returns the failure that cut them short."""
+        with closing(ScanLog(self.folder)) as log, progress_bar("Replay", expected_scans) as bar:
+            try:
+                for estimate, ms in itertools.chain([first], others):
+                    log.add(estimate, ms)
+                    self._snapshots.add(estimate)
+                    bar.set_postfix_str(estimate.state.value, refresh=False)
+                    bar.update()
+                    if interrupt.requested():
+                        break
+            except Exception as error:
+                return error
+        return None
+
+    def _sum_up(self, point_map: PointMap, failure: Exception | None) -> dict[str, Any]:
+        status = "failed" if failure else "interrupted" if interrupt.requested() else "finished"
+        table = read_scan_log(self.folder / "scans.csv")
+        comparison, errors_note = None, None
+        try:
+            comparison = self._compare(table, whole=status == "finished")
+        except InputError as error:
+            errors_note = str(error)
+        summary = {
+            "summary_version": SUMMARY_VERSION,
+            "status": status,
+            "failure": str(failure) if failure else None,
+            **metrics.tracking_statistics(table),
+            "final_state": STATES[table.states[-1]].value,
+            "skipped_scans": self._skipped,
+            "unusable_scans": self._unusable,
+            "timing": timing_statistics(table.ms),
+            "errors": metrics.error_statistics(comparison, table) if comparison else None,
+            "errors_note": errors_note,
+            "reference": self.reference.described() if self.reference else None,
+            **self.inputs,
+            "notices": warnings_so_far(),
+        }
+        summary["verdict"] = verdict(summary)[1]
+        with atomic_write(self.folder / "summary.json") as file:
+            file.write(json.dumps(summary, indent=2).encode() + b"\n")
+        snapshots, map_points = self._snapshots.snapshots(), point_map.overview(_REPORT_MAP_POINTS)
+        write_view(self.folder / "view.npz", map_points, snapshots)
+        write_report(
+            self.folder / "report.html",
+            summary=summary,
+            config=self.config,
+            table=table,
+            comparison=comparison,
+            snapshots=snapshots,
+            map_points=map_points,
+        )
+        return summary
+
+    def _compare(self, table: ScanTable, whole: bool) -> metrics.Comparison | None:
+        if not self.reference:
+            return None
+        trajectory = self.reference.trajectory
+        if (
+            trajectory.stamps_s is None
+            and not self._skipped
+            and (self.config.max_scans or not whole)
+        ):
+            trajectory = replace(trajectory, poses=trajectory.poses[: len(table.stamps_s)])
+        return metrics.compare(
+            table.stamps_s, table.xyz_quat, trajectory, wanted=table.tracking, align=self.align
+        )
