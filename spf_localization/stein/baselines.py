@@ -1,0 +1,147 @@
+"""The filters that the paper compares against, as drop-in replacements for the Stein update."""
+
+import math
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from spf_localization.errors import InputError
+from spf_localization.stein.kernel import median_root, stein_directions
+from spf_localization.stein.lbfgs import factorize, precondition
+from spf_localization.stein.model import Belief, Evaluation, Likelihood, Mode, Options, Update
+from spf_localization.stein.modes import find_groups, moments, summarize
+from spf_localization.stein.prediction import square_root
+from spf_localization.stein.spaces import Space
+from spf_localization.stein.step import stein_update
+from spf_localization.stein.target import Target
+
+# A likelihood returns a matrix per particle: this many at a time keeps them in megabytes.
+_BATCH = 2048
+
+
+def pf_update(
+    space: Space,
+    predicted: Belief,
+    likelihood: Likelihood,
+    options: Options,
+    rng: np.random.Generator,
+) -> Belief:
+    """The bootstrap filter: weigh by the likelihood, then resample with one random offset."""
+    particles, count = predicted.particles, len(predicted.particles)
+    batches = (particles[start : start + _BATCH] for start in range(0, count, _BATCH))
+    cost = np.concatenate([likelihood(batch).cost for batch in batches])
+    if not np.isfinite(cost.min()):
+        raise InputError("the likelihood's cost is unusable: return finite values")
+    weights = np.exp(cost.min() - cost)
+    weights /= weights.sum()
+    pointers = (rng.random() + np.arange(count)) / count
+    survivors = particles[np.searchsorted(np.cumsum(weights)[:-1], pointers, side="right")]
+    mean, covariance = moments(space, survivors)
+    # n effective samples miss 1/n of the covariance, and one misses all: curvature supplies that.
+    curvature = Target(space, predicted.modes, likelihood)(particles[[cost.argmin()]]).curvature
+    assert curvature is not None
+    unroot = np.linalg.inv(square_root(curvature[0]))
+    covariance += np.vdot(weights, weights) * unroot.T @ unroot
+    return Belief(survivors, [Mode(mean, covariance, np.arange(count))], 1)
+
+
+def svgd_update(
+    space: Space,
+    predicted: Belief,
+    likelihood: Likelihood,
+    options: Options,
+    rng: np.random.Generator,
+    *,
+    rate: float = 1.0,
+    momentum: float = 0.5,
+    decay: float = 0.9,
+) -> Belief:
+    """Stein variational gradient descent with Adam. Curvature never steers it.
+
+    Steps and the kernel are in standard deviations of the prediction, so one `rate` suits any
+    units. The length of an Adam step says little about convergence, so every iteration is spent.
+    """
+    target, particles = Target(space, predicted.modes, likelihood), predicted.particles
+    scale, rows = square_root(predicted.modes[0].covariance), np.arange(len(particles))
+    unscale = np.linalg.inv(scale).T
+    first, second = np.zeros((2, len(particles), space.dimension))
+    for iteration in range(1, options.iterations + 1):
+        before, now = particles, target(particles)
+        offsets = space.local(particles[0], particles) @ unscale
+        directions = stein_directions(
+            offsets, now.gradient @ scale, median_root(offsets), rows, options.threads
+        )
+        first += (1 - momentum) * (directions - first)
+        second += 0.001 * (directions**2 - second)
+        typical = np.sqrt(second / (1 - 0.999**iteration)) + 1e-8
+        steps = rate * decay ** (iteration - 1) * first / (1 - momentum**iteration) / typical
+        particles = space.retract(particles, steps @ scale.T)
+    return Belief(particles, _modes(space, before, now, particles), iteration)
+
+
+def svn_update(
+    space: Space,
+    predicted: Belief,
+    likelihood: Likelihood,
+    options: Options,
+    rng: np.random.Generator,
+    *,
+    rate: float = 1.0,
+) -> Belief:
+    """Stein variational Newton: one Hessian block per particle, and the mean Hessian's kernel.
+
+    Blocks and directions are kernel-weighted means, not sums, so that a `rate` of 1 carries a
+    cloud of any size to a Gaussian target in one step.
+    """
+    target, particles = Target(space, predicted.modes, likelihood), predicted.particles
+    rows = np.arange(len(particles))
+    for iteration in range(1, options.iterations + 1):  # noqa: B007
+        before, now = particles, target(particles)
+        assert now.curvature is not None
+        offsets = space.local(particles[0], particles)
+        root = square_root(now.curvature.mean(axis=0))
+        # SVN's kernel is exp(-|x - x'|^2 / 2d) in the Hessian's metric.
+        kernel_root = root / math.sqrt(2)
+        directions = stein_directions(offsets, now.gradient, kernel_root, rows, options.threads)
+        blocks = _newton_blocks(offsets, now.curvature, kernel_root)
+        steps = rate * precondition(factorize(blocks), directions)
+        particles = space.retract(particles, steps)
+        if np.mean((steps @ root) ** 2) < options.tolerance**2:
+            break
+    return Belief(particles, _modes(space, before, now, particles), iteration)
+
+
+def _newton_blocks(offsets: np.ndarray, curvature: np.ndarray, root: np.ndarray) -> np.ndarray:
+    """Each particle's sum of k^2 H + grad k grad k^T over all others, divided by that of k^2."""
+    count, size = offsets.shape
+    whitened = (offsets - offsets.mean(axis=0)) @ root
+    weights = np.exp(-2 / size * cdist(whitened, whitened, "sqeuclidean"))
+    weights /= weights.sum(axis=1, keepdims=True)
+    # grad k is k times the difference of two of these.
+    slopes = 2 / size * whitened @ root.T
+    means = weights @ slopes
+    pooled = weights @ (curvature + _outer(slopes)).reshape(count, -1)
+    return pooled.reshape(curvature.shape) - _outer(means) + _outer(slopes - means)
+
+
+def _outer(vectors: np.ndarray) -> np.ndarray:
+    return vectors[:, :, None] * vectors[:, None]
+
+
+def _modes(space: Space, before: np.ndarray, target: Evaluation, after: np.ndarray) -> list[Mode]:
+    """The modes after the last step, grouped by the target as it was evaluated before it."""
+    assert target.curvature is not None
+    newton_steps = precondition(factorize(target.curvature), -target.gradient)
+    modes = [
+        summarize(space, after, members, square_root(target.curvature[members].mean(axis=0)))
+        for members, _ in find_groups(space, before, target, newton_steps)
+    ]
+    return sorted(modes, key=lambda mode: -len(mode.members))
+
+
+UPDATES: dict[str, Update] = {
+    "spf": stein_update,
+    "svgd": svgd_update,
+    "svn": svn_update,
+    "pf": pf_update,
+}
