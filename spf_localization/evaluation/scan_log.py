@@ -1,5 +1,6 @@
 """`scans.csv` and `trajectory.tum`: written as a replay goes, and read back for its statistics."""
 
+import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
@@ -9,6 +10,7 @@ import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.geometry import xyz_quat_from_pose
+from spf_localization.io.tables import Table
 from spf_localization.localization.messages import Estimate, State
 
 HEADER = (
@@ -17,7 +19,8 @@ HEADER = (
 )
 STATES = (State.TRACKING, State.SEARCHING, State.LOST)
 _STATE_CODES = {state.value: code for code, state in enumerate(STATES)}
-_READ_COLUMNS = HEADER.split(",").index("fit") + 1
+_READ_NAMES = HEADER[: HEADER.index(",probability")].split(",")
+_WHAT = "a replay's scans.csv"
 _UPPER = np.triu_indices(3)
 _SYMMETRIC = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
 # Rows are formatted in batches, which costs a tenth as much, yet reach the disk promptly.
@@ -99,35 +102,28 @@ class ScanTable:
 
 
 def is_scan_log(path: Path) -> bool:
-    """Whether the file starts as a replay's `scans.csv` does."""
-    if not path.is_file():
+    """Whether the file has the columns of a replay's `scans.csv`."""
+    try:
+        return Table(path, _WHAT).columns(*_READ_NAMES) is not None
+    except InputError:
         return False
-    with path.open("rb") as file:
-        return file.read(len(HEADER) + 3).removeprefix(b"\xef\xbb\xbf").startswith(HEADER.encode())
 
 
 def read_scan_log(path: Path) -> ScanTable:
-    """Read `scans.csv`, leaving out a last row that a crash cut short."""
-    rows = np.fromiter(_cells(path), dtype=float).reshape(-1, _READ_COLUMNS)
-    if not len(rows):
-        raise InputError(f"{path} holds no scans: run the replay again")
+    """Read `scans.csv`, also after a spreadsheet has saved it."""
+    rows = np.fromiter(_cells(Table(path, _WHAT)), dtype=float).reshape(-1, len(_READ_NAMES))
     states = rows[:, 1].astype(np.int8)
     return ScanTable(rows[:, 0], states, rows[:, 2:9], rows[:, 9:15], *rows[:, 15:].T)
 
 
-def _cells(path: Path) -> Iterator[float]:
-    with path.open(encoding="utf-8", errors="replace") as file:
-        next(file)
-        for number, line in enumerate(file, start=2):
-            cells = line.split(",")
-            complete = len(cells) > _READ_COLUMNS
-            if not line.strip(", \n") or not (complete or line.endswith("\n")):
-                continue
-            try:
-                yield float(cells[0])
-                yield _STATE_CODES[cells[1]]
-                yield from (float(cells[i] or "nan") for i in range(2, _READ_COLUMNS))
-            except (ValueError, KeyError, IndexError):
-                raise InputError(
-                    f"{path}: line {number} is damaged: remove it, or run the replay again"
-                ) from None
+def _cells(table: Table) -> Iterator[float]:
+    columns = table.columns(*_READ_NAMES)
+    if columns is None:
+        raise InputError(f"{table.path} lacks some columns: give {_WHAT}")
+    for line, cells in table.rows():
+        stamp, state, *others = (cells[column] for column in columns)
+        stamp_s, code = table.number(line, stamp), _STATE_CODES.get(state.lower())
+        if code is None or not math.isfinite(stamp_s):
+            raise InputError(f"{table.path}, line {line}: no valid stamp and state: remove it")
+        yield from (stamp_s, code)
+        yield from (table.number(line, cell) if cell else math.nan for cell in others)

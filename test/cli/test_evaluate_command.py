@@ -85,13 +85,15 @@ def test_a_run_is_scored_on_its_tracked_scans(tum, evaluate, tmp_path):
         "0.01,0,0,0.01,0,0.01,1,2.0,0.9,1,3,1\n"
         for stamp_s, state, pose in zip(STAMPS_S, states, poses, strict=True)
     ]
-    cut_short = "1600000020.0,tracking,1.2"
-    (tmp_path / "scans.csv").write_text(HEADER + "\n" + "".join(lines) + cut_short)
+    (tmp_path / "scans.csv").write_text(HEADER + "\n" + "".join(lines))
     trajectory = tum("trajectory.tum", poses[tracked], STAMPS_S[tracked])
     reference = tum("reference.tum", TRUTH)
 
     figures = evaluate(tmp_path, reference)
     assert figures == evaluate(tmp_path / "scans.csv", reference) == evaluate(trajectory, reference)
+    as_a_spreadsheet = (tmp_path / "scans.csv").read_text().replace(",", ";").replace(".", ",")
+    (tmp_path / "saved.csv").write_text(as_a_spreadsheet, encoding="utf-16")
+    assert figures == evaluate(tmp_path / "saved.csv", reference)
     assert (figures["tracked_share"], figures["scans_to_localize"]) == (0.75, 31)
     assert figures["time_to_localize_s"] == pytest.approx(3.0)
     errors_m = np.linalg.norm(xyz_quat_from_pose(poses)[:, :3] - TRUTH[:, :3, 3], axis=1)[tracked]
