@@ -73,7 +73,7 @@ def pick_points(
     points = np.empty((kept, 3), np.float32)
     times = np.empty(0 if time_type == NO_TIME else kept)
     for i in range(kept):
-        start = np.int64(starts[i])
+        start = int(np.int64(starts[i]))
         points[i, 0] = load(data, start + x_at, np.float32)
         points[i, 1] = load(data, start + y_at, np.float32)
         points[i, 2] = load(data, start + z_at, np.float32)

@@ -140,7 +140,7 @@ def open_map(path: str | Path) -> MapFile:
 
 
 def map_info(path: str | Path) -> dict[str, Any]:
-    """The number and bounds of the finite points as stored: in the file's unit, a mesh's vertices."""
+    """Count and bounds of the finite points as stored: in the file's unit, a mesh's vertices."""
     count, low, high = 0, np.full(3, np.inf), np.full(3, -np.inf)
     for points in open_map(path)._chunks(as_stored=True):
         count += len(points)
@@ -164,7 +164,7 @@ def write_map(path: str | Path, points: np.ndarray) -> None:
     path, points = check_map_output(path), np.asarray(points)
     if points.ndim != 2 or points.shape[1] != 3 or not len(points):
         raise InputError(f"cannot write {path}: give an (N, 3) array with at least one point")
-    single = -_EXACT_FLOAT32_M < points.min() and points.max() < _EXACT_FLOAT32_M
+    single = max(-points.min(), points.max()) < _EXACT_FLOAT32_M
     suffix, points = path.suffix.lower(), np.ascontiguousarray(points, "<f4" if single else "<f8")
     try:
         with atomic_write(path) as file:
@@ -189,8 +189,8 @@ def _format_of(path: Path) -> str:
     for name, signature in _SIGNATURES.items():
         if re.match(signature, start):
             return name
-    name = _FORMATS.get(path.suffix.lower())
-    if name is None:
+    name = _FORMATS.get(path.suffix.lower(), "")
+    if not name:
         raise InputError(f"{path} is in no known map format: give {_READABLE}")
     if name in ("ply", "las", "pcd"):
         raise InputError(f"{path} does not start as a {name.upper()} file does: export it again")

@@ -21,8 +21,8 @@ from spf_localization.localization.messages import Scan
 
 __all__ = ["CloudEvent", "OdometryEvent", "Playback"]
 
-# Clouds wait for odometry and TF that were logged after them, until this many are held.
-_HELD_CLOUDS, _HELD_BYTES = 50, 96 << 20
+# Clouds wait for odometry and TF that were logged after them, up to these bounds.
+_HELD_CLOUDS, _HELD_BYTES, _HELD_NS = 50, 96 << 20, 10 * 10**9
 # A topic whose first clouds all fail to decode is refused.
 _TRIED_CLOUDS = 20
 # --start reads from this long before the wanted scan, for its odometry and TF.
@@ -148,20 +148,21 @@ class Playback:
             elif cloud := _held(message):
                 held.append(cloud)
             yield from odometry.stale((held[0].message if held else message).log_ns)
-            while held and not self._waits(held, odometry, message.log_ns):
+            while held and (self._ready(held[0], odometry) or _overdue(held, message.log_ns)):
+                if self.odom_source and not odometry.covers(held[0].stamp_s):
+                    held[0].message.channel.notice(
+                        f"has scans for which {self.odom_source} is missing or late: "
+                        "they are predicted without it"
+                    )
                 yield from self._release(held.popleft(), odometry)
         odometry.end()
         while held:
             yield from self._release(held.popleft(), odometry)
 
-    def _waits(self, held: deque[_Held], odometry: OdometryQueue, now_ns: int) -> bool:
-        at_s, cloud, message = held[0]
-        full = len(held) > _HELD_CLOUDS or len(held) * len(cloud.data) > _HELD_BYTES
-        if full or now_ns - message.log_ns > _LEAD_IN_S * 1e9:
+    def _ready(self, held: _Held, odometry: OdometryQueue) -> bool:
+        if self.odom_source and not odometry.covers(held.stamp_s):
             return False
-        if self.odom_source and not odometry.covers(at_s):
-            return True
-        return self._rig.mount_is_due(self._frame(cloud), at_s)
+        return not self._rig.mount_is_due(self._frame(held.cloud), held.stamp_s)
 
     def _release(
         self, held: _Held, odometry: OdometryQueue
@@ -192,3 +193,8 @@ class Playback:
 def _held(message: Message) -> _Held | None:
     cloud = message.parse()
     return None if cloud is None else _Held(stamp_s(cloud.header.stamp), cloud, message)
+
+
+def _overdue(held: deque[_Held], now_ns: int) -> bool:
+    full = len(held) > _HELD_CLOUDS or len(held) * len(held[0].cloud.data) > _HELD_BYTES
+    return full or now_ns - held[0].message.log_ns > _HELD_NS

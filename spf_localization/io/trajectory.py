@@ -121,7 +121,7 @@ class _Checker:
     path: Path
     lines: np.ndarray
 
-    def __call__(self, good: np.ndarray, cause: str) -> None:
+    def __call__(self, good: np.ndarray | np.bool_, cause: str) -> None:
         if not good.all():
             line = self.lines[np.argmin(good)]
             raise InputError(f"{self.path}, line {line}: {cause}: correct or remove the line")

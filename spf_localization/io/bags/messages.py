@@ -98,7 +98,7 @@ class Message:
 
 def cloud_message(stamp_ns: int, frame: str, records: np.ndarray) -> Any:
     """A PointCloud2 that holds these records."""
-    types, layout = _store(False).types, records.dtype.fields or {}
+    types, layout = _store(False).types, dict[str, Any](records.dtype.fields or {})
     stamp = types["builtin_interfaces/msg/Time"](*divmod(stamp_ns, 10**9))
     fields = [
         types["sensor_msgs/msg/PointField"](name, offset, _DATATYPES[kind.str[1:]], 1)

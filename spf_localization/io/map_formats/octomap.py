@@ -92,12 +92,12 @@ def _walk(data: np.ndarray, node_bytes: int, leaves: np.ndarray) -> tuple[int, i
             end = position + (node_bytes if node_bytes else 2)
             if end > len(data):
                 return -1, 0
-            children = np.int64(data[end - 1])
+            children = int(np.int64(data[end - 1]))
             if node_bytes:
                 # Occupied means log-odds of zero or more: the float's sign bit is clear.
                 solid = children == 0 and data[position + 3] < 128
             else:
-                children = children << 8 | np.int64(data[position])
+                children = children << 8 | int(np.int64(data[position]))
             position = end
         if solid:
             if occupied < len(leaves):

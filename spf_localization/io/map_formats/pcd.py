@@ -141,7 +141,7 @@ def _unpack_lzf(packed: np.ndarray, out: np.ndarray) -> bool:
     """Whether the stream was sound and filled `out` exactly."""
     read = written = 0
     while read < len(packed):
-        control = np.int64(packed[read])
+        control = int(np.int64(packed[read]))
         read += 1
         if control < 32:
             length = control + 1
@@ -153,11 +153,11 @@ def _unpack_lzf(packed: np.ndarray, out: np.ndarray) -> bool:
         else:
             length = (control >> 5) + 2
             if length == 9 and read < len(packed):
-                length += np.int64(packed[read])
+                length += int(np.int64(packed[read]))
                 read += 1
             if read >= len(packed):
                 return False
-            back = ((control & 31) << 8) + np.int64(packed[read]) + 1
+            back = ((control & 31) << 8) + int(np.int64(packed[read])) + 1
             read += 1
             if back > written or written + length > len(out):
                 return False

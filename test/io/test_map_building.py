@@ -1,0 +1,70 @@
+import numpy as np
+import pytest
+from bag_writers import T0, cloud, pose, static, write_ros1
+from scipy.spatial import cKDTree
+
+from spf_localization.errors import InputError
+from spf_localization.io.map_building import build_map
+from spf_localization.io.maps import open_map
+from spf_localization.io.trajectory import Trajectory, read_trajectory
+from spf_localization.localization.config import Config
+
+MOUNT = pose(0.3, 0.1, 1.0, roll=np.pi)
+WALL_X = 500_010.1
+SCANS_S = np.arange(10) / 10
+
+
+def T_map_base(at_s):
+    return pose(500_000 + 3 * at_s, 5_000_000, 150, yaw=1.5 * at_s)
+
+
+def trajectory(times_s):
+    return Trajectory(T0 + times_s, np.array([T_map_base(t) for t in times_s]))
+
+
+@pytest.fixture(scope="module")
+def bag(tmp_path_factory):
+    """A wall in UTM coordinates, swept from a robot that drives and turns."""
+    rng, entries = np.random.default_rng(0), [static("base_link", "lidar", MOUNT)]
+    offsets_s = np.linspace(0, 0.1, 100)
+    for at_s in SCANS_S:
+        wall = [WALL_X, 5_000_000, 150, 1] + rng.uniform(-3, 3, (100, 4)) * [0, 1, 1, 0]
+        poses = np.array([T_map_base(at_s + offset_s) @ MOUNT for offset_s in offsets_s])
+        points = np.linalg.solve(poses, wall[..., None])[:, :3, 0]
+        points[50] = 0.1  # The robot itself.
+        entries.append(cloud(at_s, points=points, times_s=offsets_s))
+    return write_ros1(tmp_path_factory.mktemp("wall") / "a.bag", entries)
+
+
+def test_the_wall_is_flat_only_when_deskewed(bag):
+    poses, calls = trajectory(SCANS_S), []
+    points = build_map(bag, poses, progress=lambda *counts: calls.append(counts))
+    assert abs(points[:, 0] - WALL_X).max() < 0.005
+    assert len(np.unique(np.floor(points / 0.2), axis=0)) == len(points) > 500
+    assert calls == [(done, 10) for done in range(1, 11)]
+    assert abs(build_map(bag, poses, Config(deskew=False))[:, 0] - WALL_X).max() > 0.3
+
+
+def test_scans_without_a_pose_are_left_out_and_counted(bag, caplog):
+    points = build_map(bag, trajectory(SCANS_S[3:]))
+    assert abs(points[:, 0] - WALL_X).max() < 0.005
+    assert "3 of 10 scans have no pose" in caplog.text
+    with pytest.raises(InputError, match="no scan has a pose"):
+        build_map(bag, trajectory(SCANS_S + 100))
+
+
+def test_poses_without_stamps_pair_by_row(bag):
+    stamped = trajectory(SCANS_S)
+    by_row = build_map(bag, Trajectory(None, stamped.poses))
+    np.testing.assert_allclose(
+        by_row, build_map(bag, stamped, Config(deskew=False)), rtol=0, atol=1e-6
+    )
+    with pytest.raises(InputError, match="9 poses without stamps cannot be paired with 10"):
+        build_map(bag, Trajectory(None, stamped.poses[1:]))
+
+
+def test_real_scans_land_on_the_map_of_another_lap(shared_data):
+    quad = shared_data / "newer-college-quad"
+    points = build_map(quad, read_trajectory(quad / "reference.tum"), Config(max_scans=6))
+    known = cKDTree(np.concatenate(list(open_map(quad / "map.pcd").chunks())), balanced_tree=False)
+    assert np.median(known.query(points[::20])[0]) < 0.12

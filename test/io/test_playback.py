@@ -1,0 +1,242 @@
+"""Topics, frames and the order of events, on recordings with the faults that robots produce."""
+
+import tracemalloc
+
+import numpy as np
+import pytest
+from bag_writers import T0, cloud, odometry, pose, static, tf, write_ros1
+
+from spf_localization.errors import InputError
+from spf_localization.io.playback import CloudEvent, OdometryEvent, Playback
+from spf_localization.localization.config import Config
+
+UPSIDE_DOWN = pose(0.3, 0.0, 1.2, roll=np.pi, pitch=0.3)
+MOUNT = static("base_link", "lidar", UPSIDE_DOWN)
+SCANS_S, ODOMETRY_S = np.arange(30) / 10, np.arange(-5, 170) / 50
+CLOUDS, ODOMETRY = [*map(cloud, SCANS_S)], [*map(odometry, ODOMETRY_S)]
+SENSOR_POSE = {"set_sensor_pose": True, "sensor_pose_z": 0.5}
+
+
+class Played:
+    def __init__(self, path, base_frame=None, **settings):
+        with Playback(path, Config(**settings), base_frame) as self.playback:
+            self.events = list(self.playback)
+        self.clouds = [event for event in self.events if isinstance(event, CloudEvent)]
+        self.odometry = [event for event in self.events if isinstance(event, OdometryEvent)]
+        self.order = [(type(e).__name__, round(e.stamp_s - T0, 3)) for e in self.events]
+
+    def leads_s(self):
+        """How far past each cloud's stamp the odometry had got when the cloud came."""
+        newest_s, leads_s = -np.inf, []
+        for event in self.events:
+            if isinstance(event, OdometryEvent):
+                newest_s = event.stamp_s
+            else:
+                leads_s.append(newest_s - event.stamp_s)
+        return np.array(leads_s)
+
+
+@pytest.fixture
+def play(tmp_path):
+    def run(entries, base_frame=None, **settings):
+        path = tmp_path / f"{len(list(tmp_path.iterdir()))}.bag"
+        return Played(write_ros1(path, entries), base_frame, **settings)
+
+    return run
+
+
+@pytest.mark.parametrize("cloud_delay_s", [2.0, -2.0, 0.0])
+@pytest.mark.parametrize("log_offset_s", [0.0, 3e7, -1.5e9])
+def test_events_do_not_depend_on_when_messages_were_logged(play, cloud_delay_s, log_offset_s):
+    clouds = [cloud(t, t + cloud_delay_s + log_offset_s) for t in SCANS_S]
+    mount = static("base_link", "lidar", UPSIDE_DOWN, log_offset_s)
+    late = play([mount, *clouds, *(odometry(t, log_s=t + log_offset_s) for t in ODOMETRY_S)])
+    assert late.order == play([MOUNT, *CLOUDS, *ODOMETRY]).order
+    assert len(late.clouds) == late.playback.expected_scans == 30
+    assert ((late.leads_s() > 0.2) & (late.leads_s() < 0.3)).all()
+
+
+@pytest.mark.parametrize("cloud_delay_s", [0.1, 0.7, -0.7])
+@pytest.mark.parametrize("source", ["/odom", "/tf"])
+def test_each_lap_of_a_looping_bag_keeps_its_own_odometry(play, source, cloud_delay_s):
+    entries = [MOUNT]
+    for lap in range(3):
+        entries += [cloud(t, 4 * lap + t + cloud_delay_s) for t in SCANS_S]
+        for t in SCANS_S[:-1]:
+            at = pose(y=lap), 4 * lap + t
+            on_topic = odometry(t, *at)
+            entries.append(
+                on_topic if source == "/odom" else tf("odom", "base_link", at[0], t, at[1])
+            )
+    played, lap, laps = play(entries), None, []
+    for event in played.events:
+        if isinstance(event, OdometryEvent):
+            lap = round(event.T_odom_base[1, 3])
+        else:
+            laps.append(lap)
+    assert laps == [0] * 30 + [1] * 30 + [2] * 30
+    assert (played.leads_s().reshape(3, 30)[:, :27] > 0.15).all()
+
+
+def test_duplicate_and_late_stamps_are_left_for_the_localizer_to_skip(play):
+    played = play([MOUNT, *CLOUDS, cloud(1.0, 1.15), cloud(1.5, 2.05), *ODOMETRY])
+    stamps_s = [stamp_s for kind, stamp_s in played.order if kind == "CloudEvent"]
+    assert (stamps_s[10:12], stamps_s[20:23]) == ([1.0, 1.0], [1.9, 1.5, 2.0])
+    assert (played.leads_s() > 0.2).all()
+
+
+@pytest.mark.parametrize("stamp_s", [-T0, -2.0, 1e8])
+def test_one_wild_odometry_stamp_does_not_hold_up_the_rest(play, stamp_s):
+    wild = play([MOUNT, *CLOUDS, *ODOMETRY, odometry(stamp_s, log_s=1.01)])
+    assert wild.order == play([MOUNT, *CLOUDS, *ODOMETRY]).order
+
+
+def test_slow_odometry_is_not_taken_for_wild(play):
+    times_s = np.arange(0, 50, 5.0)
+    played = play([MOUNT, *map(cloud, times_s[:-1] + 1), *map(odometry, times_s)])
+    assert played.leads_s() == pytest.approx([4.0] * 9)
+
+
+def test_nan_and_absurd_odometry_is_dropped_and_a_reset_is_passed_on(play, caplog):
+    poses = {0.51: pose(np.nan), 0.53: pose(1e256), 0.55: pose(np.inf), 0.57: pose()}
+    played = play([MOUNT, *CLOUDS, *ODOMETRY, *(odometry(t, T) for t, T in poses.items())])
+    assert [t for t in poses if ("OdometryEvent", t) in played.order] == [0.57]
+    assert caplog.text.count("NaN or absurd odometry on /odom") == 1
+
+
+def test_odometry_on_another_clock_is_reported(play, caplog):
+    played = play([MOUNT, *(cloud(t + 80 - T0, log_s=t) for t in SCANS_S), *ODOMETRY])
+    assert len(played.clouds) == 30
+    assert "on clocks 1,599,999,920 s apart" in caplog.text
+
+
+def test_memory_is_flat_even_when_odometry_stops(tmp_path, caplog):
+    points, peaks = np.ones((2000, 3)), []
+    for scans in (100, 100, 500):
+        entries = [MOUNT, *ODOMETRY[:9], *(cloud(i / 10, points=points) for i in range(scans))]
+        path = write_ros1(tmp_path / f"{len(peaks)}.bag", entries, chunk_bytes=100_000)
+        tracemalloc.start()
+        with Playback(path) as playback:
+            played = sum(isinstance(event, CloudEvent) for event in playback)
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+        assert played == scans
+    assert peaks[2] < 1.2 * peaks[1]
+    assert caplog.text.count("2.bag has scans for which /odom is missing or late") == 1
+
+
+@pytest.mark.parametrize("log_rate", [1.0, 0.01, 3.0])
+def test_start_and_max_scans_count_by_the_clouds_stamps(play, log_rate):
+    times_s = np.arange(120) / 2
+    entries = [MOUNT, *(make(t, log_s=t * log_rate) for t in times_s for make in (cloud, odometry))]
+    played = play(entries, start_s=40.0, max_scans=3)
+    assert [event.stamp_s - T0 for event in played.clouds] == [40.0, 40.5, 41.0]
+    assert ("OdometryEvent", 39.5) in played.order
+    np.testing.assert_allclose(played.clouds[0].T_base_sensor, UPSIDE_DOWN, atol=1e-12)
+    assert play(entries, start_s=99.0).clouds == []
+
+
+TF_ODOMETRY = [tf("odom", "footprint", pose(t), t) for t in ODOMETRY_S]
+FOOTPRINT = static("footprint", "base_link", pose(z=0.2))
+ON_FOOTPRINT = [odometry(t, child="footprint") for t in ODOMETRY_S]
+OTHER_ROBOT = [tf("odom", "trailer", pose(9), t) for t in ODOMETRY_S]
+RAISED = pose(z=0.2) @ UPSIDE_DOWN
+
+
+@pytest.mark.parametrize(
+    ("entries", "options", "base", "source", "mount", "odometry_z"),
+    [
+        ([], {}, "lidar", None, np.eye(4), None),
+        ([static("lidar", "imu", pose(1))], {}, "lidar", None, np.eye(4), None),
+        ([MOUNT, *OTHER_ROBOT], {}, "base_link", None, UPSIDE_DOWN, None),
+        ([static("/base_link", "/lidar", UPSIDE_DOWN, 50)], {}, "base_link", None, UPSIDE_DOWN, None),
+        ([tf("base_link", "lidar", UPSIDE_DOWN, 2)], {}, "base_link", None, UPSIDE_DOWN, None),
+        ([tf("base_link", "lidar", UPSIDE_DOWN, 60), *ODOMETRY], {}, "base_link", "/odom", UPSIDE_DOWN, 0),
+        ([MOUNT, FOOTPRINT, *ON_FOOTPRINT], {}, "footprint", "/odom", RAISED, 0),
+        ([MOUNT, FOOTPRINT, *TF_ODOMETRY, *OTHER_ROBOT], {}, "footprint", "/tf", RAISED, 0),
+        ([MOUNT, FOOTPRINT, *TF_ODOMETRY, *ODOMETRY], {}, "base_link", "/odom", UPSIDE_DOWN, 0),
+        ([MOUNT, FOOTPRINT, *TF_ODOMETRY, *ODOMETRY], {"odom_topic": "/tf"}, "footprint", "/tf", RAISED, 0),
+        ([MOUNT, FOOTPRINT, *ON_FOOTPRINT], {"base_frame": "/base_link"}, "base_link", "/odom", UPSIDE_DOWN, 0.2),
+        ([MOUNT, FOOTPRINT, *TF_ODOMETRY], {"base_frame": "lidar"}, "lidar", "/tf", np.eye(4), 1.4),
+        ([MOUNT, FOOTPRINT, *ON_FOOTPRINT], {"use_odometry": False}, "footprint", None, RAISED, None),
+        (ODOMETRY, {"use_odometry": False}, "lidar", None, np.eye(4), None),
+        ([], SENSOR_POSE, "base_link", None, pose(z=0.5), None),
+        (ON_FOOTPRINT, SENSOR_POSE, "footprint", "/odom", pose(z=0.5), 0),
+        (TF_ODOMETRY, {"base_frame": "footprint", **SENSOR_POSE}, "footprint", "/tf", pose(z=0.5), 0),
+        ([static("base_link", "lidar", pose(z=2)), *ODOMETRY], {"base_frame": "rig", **SENSOR_POSE}, "rig", "/odom", pose(z=0.5), 1.5),
+    ],
+)  # fmt: skip
+def test_the_base_frame_rule(play, entries, options, base, source, mount, odometry_z):
+    played = play([*entries, *(cloud(t, frame="/lidar") for t in SCANS_S)], **options)
+    assert (played.playback.base_frame, played.playback.odom_source) == (base, source)
+    np.testing.assert_allclose([e.T_base_sensor for e in played.clouds], [mount] * 30, atol=1e-12)
+    if source is None:
+        assert not played.odometry
+    else:
+        assert (played.leads_s() > 0.2).all()
+        assert [e.T_odom_base[2, 3] for e in played.odometry] == pytest.approx(
+            [odometry_z] * 164, abs=1e-9
+        )
+
+
+def test_a_moving_mount_is_taken_at_each_stamp_even_if_tf_comes_late(play):
+    turret = [tf("base_link", "lidar", pose(yaw=t), t, t + 0.5) for t in np.arange(-1, 9) * 0.4]
+    mounts = [event.T_base_sensor for event in play([*CLOUDS, *turret]).clouds]
+    np.testing.assert_allclose(mounts, [pose(yaw=t) for t in SCANS_S], atol=1e-5)
+
+
+def test_a_namespaced_robot_uses_its_own_tf(play):
+    mounts = [tf("base_link", "lidar", pose(i), topic=f"/r{i}/tf_static") for i in (1, 2)]
+    played = play(
+        [*mounts, cloud(0, topic="/r1/points"), cloud(0, topic="/r2/points")],
+        points_topic="r2/points",
+    )
+    assert (played.playback.points_topic, played.clouds[0].T_base_sensor[0, 3]) == ("/r2/points", 2)
+
+
+SECOND_ODOMETRY = odometry(0, topic="/odometry/filtered")
+
+
+@pytest.mark.parametrize(
+    ("entries", "options", "words"),
+    [
+        (ODOMETRY, {}, r"no transform from 'base_link' to the cloud's frame 'lidar'.*sensor_pose"),
+        ([MOUNT], {"base_frame": "torso"}, r"'torso'.*its TF: base_link, lidar"),
+        ([MOUNT, *ON_FOOTPRINT], {"base_frame": "base_link"}, r"'footprint'.*--no-odometry"),
+        ([cloud(1.05, frame="rear")], {}, r"from 'lidar' to the cloud's frame 'rear'"),
+        ([cloud(0, topic="/rear")], {}, r"/points \(30 x PointCloud2\), /rear.*--points-topic"),
+        ([], {"points_topic": "/velodyne"}, r"no cloud topic /velodyne, only /points"),
+        (ODOMETRY, {"points_topic": "/odom"}, r"no cloud topic /odom, only /points"),
+        ([*ODOMETRY, SECOND_ODOMETRY], {}, r"/odometry/filtered.*--odom-topic, or --no-odometry"),
+        (ODOMETRY, {"odom_topic": "/wheels"}, r"no odometry topic /wheels, only /odom"),
+        ([], {"odom_topic": "/wheels"}, r"no odometry topic /wheels.*leave out"),
+        ([MOUNT, *OTHER_ROBOT], {"odom_topic": "/tf"}, r"no odometry from 'odom'"),
+    ],
+)
+def test_what_is_missing_or_ambiguous_is_named(play, entries, options, words):
+    with pytest.raises(InputError, match=words):
+        play([*entries, *CLOUDS], **options)
+
+
+def test_the_flags_settle_several_odometry_topics(play):
+    entries = [MOUNT, *CLOUDS, *ODOMETRY, SECOND_ODOMETRY]
+    assert len(play(entries, odom_topic="/odometry/filtered").odometry) == 1
+    assert play(entries, use_odometry=False).playback.odom_source is None
+
+
+def test_a_malformed_cloud_is_empty_but_a_malformed_topic_is_refused(play, caplog):
+    empty = cloud(0, frame="", points=np.empty((0, 3)))
+    played = play([MOUNT, empty, cloud(1, extra=5), cloud(2), cloud(3, extra=5)])
+    assert [len(event.decode().points_sensor) for event in played.clouds] == [0, 0, 300, 0]
+    assert played.playback.sensor_frame == "lidar"
+    assert caplog.text.count("malformed clouds") == 1
+    with pytest.raises(InputError, match=r"/points: a cloud of 1 x 305 points needs"):
+        play([cloud(t, extra=5) for t in SCANS_S])
+
+
+def test_the_real_quad_bags(shared_data):
+    played = Played(shared_data / "newer-college-quad")
+    assert (played.playback.base_frame, len(played.clouds)) == ("base", 24)
+    assert (played.leads_s()[:-1] > 0.2).all()
+    mount = pose(-0.084, -0.025, 0.05, yaw=np.radians(135))
+    np.testing.assert_allclose(played.clouds[0].T_base_sensor, mount, atol=2e-3)

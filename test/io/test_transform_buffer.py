@@ -1,0 +1,54 @@
+import numpy as np
+import pytest
+from bag_writers import pose
+
+from spf_localization.io.transforms import TransformBuffer
+
+LIDAR, CAMERA = pose(1, 0, 2, roll=np.pi), pose(0, 1, 0, pitch=0.4)
+
+
+@pytest.fixture
+def robot():
+    buffer = TransformBuffer()
+    buffer.add("/base", "/lidar", 0.0, LIDAR, static=True)
+    buffer.add("base", "camera", 0.0, CAMERA, static=True)
+    for at_s in (10.0, 11.0, 10.5):
+        buffer.add("odom", "base", at_s, pose(at_s, yaw=at_s / 10))
+    return buffer
+
+
+def test_lookups_cross_branches_and_interpolate(robot):
+    np.testing.assert_allclose(CAMERA @ robot.lookup("/camera", "lidar", 5.0), LIDAR, atol=1e-12)
+    expected = pose(10.2, yaw=1.02) @ LIDAR
+    np.testing.assert_allclose(robot.lookup("odom", "lidar", 10.2), expected, atol=1e-9)
+    np.testing.assert_allclose(robot.lookup("lidar", "odom", 10.2) @ expected, np.eye(4), atol=1e-9)
+
+
+def test_what_is_unknown_is_never_the_identity(robot):
+    assert robot.lookup("base", "gps") is None
+    assert robot.lookup("odom", "base", 9.9) is None
+    assert robot.lookup("odom", "base", 11.1) is None
+    assert robot.lookup("odom", "base", 11.1, nearest=True)[0, 3] == 11
+
+
+def test_a_jump_back_forgets_the_future_but_not_the_mount(robot):
+    robot.add("odom", "base", 2.0, pose(7))
+    assert robot.lookup("odom", "base", 10.5) is None
+    np.testing.assert_allclose(robot.lookup("odom", "lidar"), pose(7) @ LIDAR)
+
+
+def test_history_and_frames_are_bounded(robot):
+    for at_s in np.arange(12.0, 100.0):
+        robot.add("odom", "base", at_s, pose(at_s))
+    assert robot.lookup("odom", "base", 50.0) is None
+    assert robot.lookup("odom", "base", 80.5)[0, 3] == pytest.approx(80.5)
+    for number in range(2100):
+        robot.add("odom", f"person{number}", 100.0, LIDAR)
+    assert len(robot.frames()) < 2010
+    np.testing.assert_allclose(robot.lookup("base", "lidar"), LIDAR)
+
+
+def test_a_tree_that_loops_does_not_hang(robot):
+    robot.add("lidar", "odom", 10.0, pose())
+    assert robot.ancestry("camera") == ["camera", "base", "odom", "lidar"]
+    assert robot.lookup("base", "gps") is None
