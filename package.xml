@@ -26,8 +26,8 @@
   <exec_depend>ros2launch</exec_depend>
   <exec_depend>rviz2</exec_depend>
 
-  <!-- Reading recordings and LAS maps also takes pip packages: see docs/ros.md. -->
-  <exec_depend>python3-numba</exec_depend>
+  <!-- Recordings, LAS maps and, after Humble, numba come from pip: see docs/ros.md. -->
+  <exec_depend condition="$ROS_DISTRO == humble">python3-numba</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>

@@ -32,11 +32,14 @@ setup(
         "tqdm>=4.57",
         "rosbags>=0.10",
         "mcap>=1.1",
+        "lz4>=3.1",
+        "zstandard>=0.17",
         "laspy[lazrs]>=2.5",
+        "pyproj>=3.3",
     ],
     extras_require={
         "open3d": ["open3d>=0.18"],
-        "test": ["pytest>=7", "evo", "small-gicp"],
+        "test": ["pytest>=7", "evo", "pypcd4", "small-gicp"],
     },
     entry_points={
         "console_scripts": [
