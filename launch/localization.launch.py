@@ -1,0 +1,75 @@
+"""Localize a robot: ros2 launch spf_localization localization.launch.py map:=site.pcd"""
+
+from pathlib import Path
+
+from ament_index_python.packages import get_package_share_directory
+from launch import LaunchDescription
+from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch.conditions import IfCondition
+from launch.substitutions import LaunchConfiguration
+from launch_ros.actions import Node
+from launch_ros.parameter_descriptions import ParameterValue
+
+from spf_localization.io.presets import preset
+
+SHARE = Path(get_package_share_directory("spf_localization"))
+# Argument: (parameter, type). An argument that is left empty leaves the parameter file's value.
+OVERRIDES = {
+    "map": ("map_path", str),
+    "base_frame": ("base_frame_id", str),
+    "autostart": ("autostart", bool),
+    "use_sim_time": ("use_sim_time", bool),
+}
+
+
+def nodes(context):
+    given = context.launch_configurations
+    params_file = Path(given["params_file"]).expanduser()
+    if not params_file.is_file():
+        # launch_ros would only warn, and run on the defaults.
+        raise FileNotFoundError(f"params_file {params_file} does not exist: check the path")
+    overrides = {
+        name: ParameterValue(LaunchConfiguration(argument), value_type=kind)
+        for argument, (name, kind) in OVERRIDES.items()
+        if given[argument]
+    }
+    from_preset = preset(given["preset"]) if given["preset"] else {}
+    return [
+        Node(
+            package="spf_localization",
+            executable="spf_node",
+            name="spf_localization",
+            namespace=given["namespace"] or None,
+            parameters=[params_file, from_preset | overrides],
+            remappings=[("points", given["points"]), ("odom", given["odom"])],
+            output="screen",
+        ),
+        Node(
+            package="rviz2",
+            executable="rviz2",
+            namespace=given["namespace"] or None,
+            arguments=["-d", str(SHARE / "config/localization.rviz")],
+            parameters=[{"use_sim_time": overrides.get("use_sim_time", False)}],
+            condition=IfCondition(given["rviz"]),
+        ),
+    ]
+
+
+def generate_launch_description():
+    arguments = [
+        ("map", "", "Map file or folder of tiles; needed unless params_file sets map_path"),
+        ("points", "points", "The LiDAR's PointCloud2 topic"),
+        ("odom", "odom", "The Odometry topic; odometry on /tf, or none, also works"),
+        ("base_frame", "", "The frame whose pose is estimated, if not the parameter file's"),
+        ("params_file", str(SHARE / "config/localization.yaml"), "Parameter file"),
+        ("preset", "", "Settings for a public data set, applied over the parameter file"),
+        ("namespace", "", "Namespace for the nodes and their topics"),
+        ("autostart", "", "false leaves configuring and activating to a lifecycle manager"),
+        ("use_sim_time", "", "true takes the time from /clock"),
+        ("rviz", "false", "Open RViz"),
+    ]
+    declared = [
+        DeclareLaunchArgument(name, default_value=default, description=text)
+        for name, default, text in arguments
+    ]
+    return LaunchDescription([*declared, OpaqueFunction(function=nodes)])

@@ -1,0 +1,120 @@
+"""Between arrays and ROS messages. Numbers pass through `tolist`: rclpy needs Python floats."""
+
+import array
+from collections.abc import Sequence
+
+import numpy as np
+from builtin_interfaces.msg import Time
+from geometry_msgs.msg import (
+    Point,
+    Pose,
+    PoseWithCovarianceStamped,
+    Quaternion,
+    TransformStamped,
+    Vector3,
+)
+from sensor_msgs.msg import PointCloud2, PointField
+from std_msgs.msg import ColorRGBA, Header
+from visualization_msgs.msg import Marker, MarkerArray
+
+from spf_localization.errors import InputError
+from spf_localization.geometry import xyz_quat_from_pose
+from spf_localization.io.transforms import frame_name, pose_from_message
+from spf_localization.localization.messages import Hypothesis
+
+_COLUMNS = ("x", "y", "z", "time")
+
+
+def time_message(stamp_s: float) -> Time:
+    """A stamp from seconds."""
+    sec = int(stamp_s // 1)
+    return Time(sec=sec, nanosec=min(round((stamp_s - sec) * 1e9), 999_999_999))
+
+
+def pose_messages(poses: np.ndarray) -> list[Pose]:
+    """One message for each of (N, 4, 4) poses."""
+    return [
+        Pose(position=Point(x=x, y=y, z=z), orientation=Quaternion(x=qx, y=qy, z=qz, w=qw))
+        for x, y, z, qx, qy, qz, qw in xyz_quat_from_pose(poses).tolist()
+    ]
+
+
+def transform_message(header: Header, child: str, T_parent_child: np.ndarray) -> TransformStamped:
+    """The transform from the header's frame to `child`."""
+    (pose,) = pose_messages(T_parent_child[None])
+    message = TransformStamped(header=header, child_frame_id=child)
+    message.transform.translation = Vector3(x=pose.position.x, y=pose.position.y, z=pose.position.z)
+    message.transform.rotation = pose.orientation
+    return message
+
+
+def cloud_message(header: Header, rows: np.ndarray) -> PointCloud2:
+    """A float32 cloud from rows of `x y z`, or of `x y z time`."""
+    count, columns = rows.shape
+    return PointCloud2(
+        header=header,
+        height=1,
+        width=count,
+        fields=[
+            PointField(name=name, offset=4 * column, datatype=PointField.FLOAT32, count=1)
+            for column, name in enumerate(_COLUMNS[:columns])
+        ],
+        point_step=4 * columns,
+        row_step=4 * columns * count,
+        # Any other sequence would be checked byte by byte.
+        data=array.array("B", rows.astype("<f4").tobytes()),
+        is_dense=True,
+    )
+
+
+def hypothesis_markers(header: Header, hypotheses: Sequence[Hypothesis]) -> MarkerArray:
+    """An arrow and a probability for each hypothesis, replacing all earlier markers."""
+    markers = [Marker(header=header, action=Marker.DELETEALL)]
+    for index, hypothesis in enumerate(hypotheses):
+        probability = float(hypothesis.probability)
+        at_arrow, at_label = pose_messages(np.stack([hypothesis.T_map_base] * 2))
+        at_label.position.z += 1.5
+        shared = {
+            "header": header,
+            "id": index,
+            "color": ColorRGBA(r=1.0 - probability, g=0.5 + 0.5 * probability, b=0.2, a=1.0),
+        }
+        markers += [
+            Marker(
+                ns="pose",
+                type=Marker.ARROW,
+                pose=at_arrow,
+                scale=Vector3(x=2.0, y=0.15, z=0.15),
+                **shared,
+            ),
+            Marker(
+                ns="probability",
+                type=Marker.TEXT_VIEW_FACING,
+                pose=at_label,
+                scale=Vector3(z=1.0),
+                text=f"{probability:.2f}",
+                **shared,
+            ),
+        ]
+    return MarkerArray(markers=markers)
+
+
+def initial_pose(
+    message: PoseWithCovarianceStamped, map_frame: str
+) -> tuple[np.ndarray, np.ndarray]:
+    """`T_map_base` and its covariance, or an InputError that says why they cannot be used."""
+    frame = frame_name(message.header.frame_id)
+    if frame not in ("", map_frame):
+        raise InputError(
+            f"it is in the frame {frame!r}: send it in {map_frame!r} (RViz's Fixed Frame)"
+        )
+    T_map_base = pose_from_message(message.pose.pose)
+    if T_map_base is None:
+        raise InputError(
+            "it holds NaN, an absurd position or a zero quaternion: send a finite pose with a "
+            "unit quaternion"
+        )
+    covariance = np.array(message.pose.covariance, dtype=float).reshape(6, 6)
+    if not np.isfinite(covariance).all():
+        raise InputError("its covariance holds NaN or Inf: send zeros if it is unknown")
+    return T_map_base, covariance
