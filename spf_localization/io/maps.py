@@ -1,5 +1,6 @@
 """Map files of every supported format, read a chunk at a time."""
 
+import codecs
 import importlib
 import re
 from collections.abc import Iterator
@@ -192,6 +193,8 @@ def _format_of(path: Path) -> str:
     name = _FORMATS.get(path.suffix.lower(), "")
     if not name:
         raise InputError(f"{path} is in no known map format: give {_READABLE}")
+    if name in ("ply", "pcd") and start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise InputError(f"{path} was saved as UTF-16: save it as ASCII or UTF-8")
     if name in ("ply", "las", "pcd"):
         raise InputError(f"{path} does not start as a {name.upper()} file does: export it again")
     return name

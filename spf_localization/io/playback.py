@@ -3,7 +3,7 @@
 from collections import deque
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from itertools import islice
+from itertools import chain, islice
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -26,7 +26,7 @@ _HELD_CLOUDS, _HELD_BYTES, _HELD_NS = 50, 96 << 20, 10 * 10**9
 # A topic whose first clouds all fail to decode is refused.
 _TRIED_CLOUDS = 20
 # --start reads from this long before the wanted scan, for its odometry and TF.
-_LEAD_IN_S = 10.0
+_LEAD_IN_S, _LEAD_IN_SAMPLES = 10.0, 2000
 _OTHER_CLOCK_S = 3600.0
 
 
@@ -88,13 +88,19 @@ class Playback:
     def __iter__(self) -> Iterator[CloudEvent | OdometryEvent]:
         """Every cloud comes after the odometry up to the end of its sweep."""
         start_s = self._first.stamp_s + self._config.start_s - 1e-6
-        scans, started = 0, not self._config.start_s
-        for event in self._events(self._seek_ns(start_s)):
-            is_cloud = isinstance(event, CloudEvent)
-            started = started or (is_cloud and event.stamp_s >= start_s)
-            if started or not is_cloud:
-                yield event
-                scans += is_cloud
+        events = self._events(self._seek_ns(start_s))
+        lead_in: deque[OdometryEvent] = deque(maxlen=_LEAD_IN_SAMPLES)
+        for first in events:
+            if isinstance(first, OdometryEvent):
+                lead_in.append(first)
+            elif first.stamp_s >= start_s or not self._config.start_s:
+                break
+        else:
+            return
+        scans = 0
+        for event in chain(lead_in, [first], events):
+            yield event
+            scans += isinstance(event, CloudEvent)
             if scans and scans == self._config.max_scans:
                 return
 

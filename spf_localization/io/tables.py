@@ -16,7 +16,10 @@ from spf_localization.io.files import first_bytes, printable, reading
 _SAMPLE_LINES = 200
 _LONGEST_LINE = 100_000
 _BLOCK_LINES = 100_000
-_COMMENTS = ("#", "//", "%", '"#')
+# A spreadsheet's error in the first column, such as #DIV/0!, is no comment.
+_HASH = "#(?!N/A|[A-Z/0]+[!?])"
+_COMMENT = re.compile(rf'\s*(//|%|"?{_HASH})')
+_UNITS = re.compile(r"[(\[]?(m|n?s|rad|deg|-)?[)\]]?")
 # Padding, DOS's end of file, the marks of joined files, and typographic spaces and minus signs.
 _TIDY = str.maketrans(
     dict.fromkeys("\0\x1a\ufeff\u200b", "") | {"\xa0": " ", "\u202f": " ", "\u2212": "-"}
@@ -81,8 +84,8 @@ def _number(cell: str, mark: str) -> float | None:
 def _tidy(line: str) -> str:
     """The line without its ending and its trailing comment; empty if it holds no cell."""
     line = line.translate(_TIDY).rstrip("\n")
-    if not line.lstrip().startswith(_COMMENTS):
-        line = re.sub(r"\s#.*", "", line)
+    if not _COMMENT.match(line):
+        line = re.sub(rf"\s{_HASH}.*", "", line)
     return line if line.strip(' \t,;|"') else ""
 
 
@@ -96,7 +99,7 @@ class Table:
         self.path, self._encoding = path, _encoding(path)
         lines = ((number, _tidy(line)) for number, line in self._lines())
         sample = list(islice(((number, line) for number, line in lines if line), _SAMPLE_LINES))
-        body = [(n, line) for n, line in sample if not line.lstrip().startswith(_COMMENTS)]
+        body = [(n, line) for n, line in sample if not _COMMENT.match(line)]
         self._separator, self._mark = max(
             _DIALECTS, key=lambda dialect: sum(self._numbers(line, *dialect) for _, line in body)
         )
@@ -165,22 +168,25 @@ class Table:
     def _rows(self, lines: Iterator[tuple[int, str]] | list) -> Iterator[tuple[int, list[str]]]:
         for number, raw in lines:
             line = _tidy(raw)
-            if not line or line == self._header or line.lstrip().startswith(_COMMENTS):
+            if not line or line == self._header or _COMMENT.match(line):
                 continue
-            cells = _split(line, self._separator)[self._margin :]
-            if len(cells) < self.width or any(cells[self.width :]):
+            cells = _split(line, self._separator)
+            end = self._margin + self.width
+            if len(cells) < end or any(cells[: self._margin] + cells[end:]):
                 raise InputError(
-                    f"{self.path}, line {number}: {len(cells)} values where {self.width} are "
-                    f"expected (`{printable(line.strip())}`): correct or remove the line"
+                    f"{self.path}, line {number}: {sum(map(bool, cells))} values where "
+                    f"{self.width} are expected (`{printable(line.strip())}`): "
+                    "correct or remove the line"
                 )
-            yield number, cells[: self.width]
+            yield number, cells[self._margin : end]
 
     @staticmethod
     def _numbers(line: str, separator: str | None, mark: str) -> int:
         """How many numbers a row has in this dialect; none if it reads like a title."""
         cells = [cell for cell in _split(line, separator) if cell]
         numbers = [cell for cell in cells if _number(cell, mark) is not None]
-        if separator == "," and re.search(r"\d[;\t| ]+-?\d+,\d", line) and "." not in line:
+        other = r"\d;-?\d" if "." in line else r"\d[;\t| ]+-?\d+,\d"
+        if separator == "," and re.search(other, line):
             # `1,5;2,5` is two numbers with decimal commas, not three cells.
             return 0
         return len(numbers) if 2 * len(numbers) >= len(cells) else 0
@@ -195,6 +201,7 @@ class Table:
                 names.pop()
             names = names[self._margin :] if not any(names[: self._margin]) else names
             fits = len(names) == self.width or (len(names) > self.width and self.delimited)
-            if fits and not any(_number(name, self._mark) is not None for name in names):
-                return [re.sub(r"[(\[](m|s|-)[)\]]$", "", name) for name in names]
+            numeric = any(_number(name, self._mark) is not None for name in names)
+            if fits and not numeric and not all(map(_UNITS.fullmatch, names)):
+                return [re.sub(r"^#|[(\[](m|s|-)[)\]]$", "", name) for name in names]
         return []

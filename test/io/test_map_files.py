@@ -168,6 +168,7 @@ def test_padding_is_silent_but_undeclared_points_are_not(name, tmp_path):
     [
         "1.5 2 -3\n4 5 6.25",
         "2\n1.5 2 -3 0 255 0 0\n4 5 6.25 0 255 0 0\n",
+        "z,x,y\nm,m,m\n-3,1.5,2\n6.25,4,5\n",
         "//X,Y,Z\n1.5,2,-3\nnan,nan,nan\n4,5,6.25\n",
         "Survey of 2020\n\nid;z [m];x [m];y [m]\n1;-3;1,5;2\n2;6,25;4;5\n;;;\n",
         '"Easting","Northing","Elevation"\n"1.5","2","-3"\n"4","5","6.25"\n',
@@ -225,6 +226,9 @@ REFUSED = [
     ("a.xyz", "1 2\n3 4\n", "no z"),
     ("a.csv", "lat,lon,alt\n51.7,-1.2,60\n", "columns named x, y and z"),
     ("a.csv", "x,y,z\n1,2,3\n4,5\n", "line 3"),
+    ("a.csv", "x,y,z\n1,2,3\n#DIV/0!,5,6\n", "`#DIV/0!` is not a plain number"),
+    ("a.csv", ",2,3,4\n5,6,7,8\n", "4 values where 3"),
+    ("a.csv", "x;y;z\n1.750,5;2,5;3,5\n", "`1.750,5` is not a plain number"),
     ("a.pcd", PCD_HEADER.format(1, "ascii") + "nan nan nan\n", "no finite point"),
     ("a.pcd", PCD_HEADER.format(1, "ascii") + "1 2 3\n4 5 6\n", "more than the 1 points"),
     ("a.pcd", PCD_HEADER.format(10**9, "binary") + "A" * 24, "room for 2"),
@@ -273,6 +277,24 @@ def test_cuts_are_refused_and_corruption_never_crashes_or_allocates(name, tmp_pa
         assert tracemalloc.get_traced_memory()[1] < 60e6
     finally:
         tracemalloc.stop()
+
+
+def test_a_laz_layer_of_4_gb_is_refused_before_the_decompressor_allocates_it(tmp_path):
+    data = bytearray((path := sample(tmp_path, "new.laz")).read_bytes())
+    first_layer_at = struct.unpack_from("<I", data, 96)[0] + 8 + 30 + 4
+    struct.pack_into("<I", data, first_layer_at, 4 * 10**9)
+    path.write_bytes(data)
+    with pytest.raises(InputError, match="a chunk declares more"):
+        read(path)
+
+
+@pytest.mark.parametrize("point_format", [3, 7, 8, 10])
+def test_laz_with_several_chunks_colours_and_extra_bytes(point_format, tmp_path):
+    data = laspy.create(point_format=point_format, file_version="1.4")
+    data.add_extra_dim(laspy.ExtraBytesParams("range", "f4"))
+    data.x, data.y, data.z = np.tile(POINTS, (251, 1)).T
+    data.write(tmp_path / "a.laz")
+    np.testing.assert_allclose(read(tmp_path / "a.laz")[0][-200:], POINTS, atol=0.006)
 
 
 @pytest.fixture

@@ -140,33 +140,46 @@ TF_ODOMETRY = [tf("odom", "footprint", pose(t), t) for t in ODOMETRY_S]
 FOOTPRINT = static("footprint", "base_link", pose(z=0.2))
 ON_FOOTPRINT = [odometry(t, child="footprint") for t in ODOMETRY_S]
 OTHER_ROBOT = [tf("odom", "trailer", pose(9), t) for t in ODOMETRY_S]
-RAISED = pose(z=0.2) @ UPSIDE_DOWN
+STACK = [MOUNT, FOOTPRINT]
+SLASHED_AND_LATE = static("/base_link", "/lidar", UPSIDE_DOWN, 50)
+MOUNT_ON_TF = [tf("base_link", "lidar", UPSIDE_DOWN, at_s) for at_s in (2, 60)]
+HIGH_MOUNT = static("base_link", "lidar", pose(z=2))
+# What is expected: the base frame and the mount; the odometry's source and the base's height in it.
+AT_LIDAR, AT_BASE = ("lidar", np.eye(4)), ("base_link", UPSIDE_DOWN)
+AT_FOOTPRINT, GIVEN = ("footprint", pose(z=0.2) @ UPSIDE_DOWN), pose(z=0.5)
+NONE, TOPIC, TF = (None, None), ("/odom", 0), ("/tf", 0)
 
 
 @pytest.mark.parametrize(
-    ("entries", "options", "base", "source", "mount", "odometry_z"),
+    ("entries", "options", "frames", "motion"),
     [
-        ([], {}, "lidar", None, np.eye(4), None),
-        ([static("lidar", "imu", pose(1))], {}, "lidar", None, np.eye(4), None),
-        ([MOUNT, *OTHER_ROBOT], {}, "base_link", None, UPSIDE_DOWN, None),
-        ([static("/base_link", "/lidar", UPSIDE_DOWN, 50)], {}, "base_link", None, UPSIDE_DOWN, None),
-        ([tf("base_link", "lidar", UPSIDE_DOWN, 2)], {}, "base_link", None, UPSIDE_DOWN, None),
-        ([tf("base_link", "lidar", UPSIDE_DOWN, 60), *ODOMETRY], {}, "base_link", "/odom", UPSIDE_DOWN, 0),
-        ([MOUNT, FOOTPRINT, *ON_FOOTPRINT], {}, "footprint", "/odom", RAISED, 0),
-        ([MOUNT, FOOTPRINT, *TF_ODOMETRY, *OTHER_ROBOT], {}, "footprint", "/tf", RAISED, 0),
-        ([MOUNT, FOOTPRINT, *TF_ODOMETRY, *ODOMETRY], {}, "base_link", "/odom", UPSIDE_DOWN, 0),
-        ([MOUNT, FOOTPRINT, *TF_ODOMETRY, *ODOMETRY], {"odom_topic": "/tf"}, "footprint", "/tf", RAISED, 0),
-        ([MOUNT, FOOTPRINT, *ON_FOOTPRINT], {"base_frame": "/base_link"}, "base_link", "/odom", UPSIDE_DOWN, 0.2),
-        ([MOUNT, FOOTPRINT, *TF_ODOMETRY], {"base_frame": "lidar"}, "lidar", "/tf", np.eye(4), 1.4),
-        ([MOUNT, FOOTPRINT, *ON_FOOTPRINT], {"use_odometry": False}, "footprint", None, RAISED, None),
-        (ODOMETRY, {"use_odometry": False}, "lidar", None, np.eye(4), None),
-        ([], SENSOR_POSE, "base_link", None, pose(z=0.5), None),
-        (ON_FOOTPRINT, SENSOR_POSE, "footprint", "/odom", pose(z=0.5), 0),
-        (TF_ODOMETRY, {"base_frame": "footprint", **SENSOR_POSE}, "footprint", "/tf", pose(z=0.5), 0),
-        ([static("base_link", "lidar", pose(z=2)), *ODOMETRY], {"base_frame": "rig", **SENSOR_POSE}, "rig", "/odom", pose(z=0.5), 1.5),
+        ([], {}, AT_LIDAR, NONE),
+        ([static("lidar", "imu", pose(1))], {}, AT_LIDAR, NONE),
+        ([MOUNT, *OTHER_ROBOT], {}, AT_BASE, NONE),
+        ([SLASHED_AND_LATE], {}, AT_BASE, NONE),
+        ([MOUNT_ON_TF[0]], {}, AT_BASE, NONE),
+        ([MOUNT_ON_TF[1], *ODOMETRY], {}, AT_BASE, TOPIC),
+        ([*STACK, *ON_FOOTPRINT], {}, AT_FOOTPRINT, TOPIC),
+        ([*STACK, *TF_ODOMETRY, *OTHER_ROBOT], {}, AT_FOOTPRINT, TF),
+        ([*STACK, *TF_ODOMETRY, *ODOMETRY], {}, AT_BASE, TOPIC),
+        ([*STACK, *TF_ODOMETRY, *ODOMETRY], {"odom_topic": "/tf"}, AT_FOOTPRINT, TF),
+        ([*STACK, *ON_FOOTPRINT], {"base_frame": "/base_link"}, AT_BASE, ("/odom", 0.2)),
+        ([*STACK, *TF_ODOMETRY], {"base_frame": "lidar"}, AT_LIDAR, ("/tf", 1.4)),
+        ([*STACK, *ON_FOOTPRINT], {"use_odometry": False}, AT_FOOTPRINT, NONE),
+        (ODOMETRY, {"use_odometry": False}, AT_LIDAR, NONE),
+        ([], SENSOR_POSE, ("base_link", GIVEN), NONE),
+        (ON_FOOTPRINT, SENSOR_POSE, ("footprint", GIVEN), TOPIC),
+        (TF_ODOMETRY, {"base_frame": "footprint", **SENSOR_POSE}, ("footprint", GIVEN), TF),
+        (
+            [HIGH_MOUNT, *ODOMETRY],
+            {"base_frame": "rig", **SENSOR_POSE},
+            ("rig", GIVEN),
+            ("/odom", 1.5),
+        ),
     ],
-)  # fmt: skip
-def test_the_base_frame_rule(play, entries, options, base, source, mount, odometry_z):
+)
+def test_the_base_frame_rule(play, entries, options, frames, motion):
+    (base, mount), (source, odometry_z) = frames, motion
     played = play([*entries, *(cloud(t, frame="/lidar") for t in SCANS_S)], **options)
     assert (played.playback.base_frame, played.playback.odom_source) == (base, source)
     np.testing.assert_allclose([e.T_base_sensor for e in played.clouds], [mount] * 30, atol=1e-12)

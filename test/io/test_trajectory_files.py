@@ -63,6 +63,11 @@ def test_however_it_was_saved(read, kind, saved_as):
     np.testing.assert_allclose(trajectory.poses, POSES, atol=1e-6)
 
 
+def test_the_comment_sign_may_move_with_its_column(read):
+    rows = [",".join(line.split(",")[::-1]) for line in CSV.splitlines()]
+    np.testing.assert_array_equal(read("\n".join(rows)).stamps_s, STAMPS_S)
+
+
 def test_named_columns_in_another_order_with_nanoseconds(read):
     quats = Rotation.from_matrix(POSES[:, :3, :3]).as_quat()[:, [3, 0, 1, 2]] * 0.993
     rows = [

@@ -20,6 +20,8 @@ _HEAD = struct.Struct("<BQ")
 _FOOTER = struct.Struct("<BQQQI8s")
 _CHUNK = struct.Struct("<QQQII")
 _MESSAGE = struct.Struct("<HIQQ")
+_LOOSE = (Opcode.SCHEMA, Opcode.CHANNEL, Opcode.MESSAGE)
+_RUN_BYTES = 1 << 19
 
 
 def _records(data: Any, cut: bool = False) -> Iterator[tuple[int, memoryview]]:
@@ -74,19 +76,29 @@ class McapPart(BlockPart):
     def _block_positions(self, file: BinaryIO) -> Iterator[int]:
         position, opcode = len(MAGIC), None
         while opcode != Opcode.FOOTER:
-            opcode, size = _HEAD.unpack(self.read_at(file, position, _HEAD.size))
-            if not opcode:
-                raise DamageError("zeros where the disk was never written")
-            if opcode in (Opcode.CHUNK, Opcode.SCHEMA, Opcode.CHANNEL, Opcode.MESSAGE):
+            opcode, end = self._extent(file, position)
+            if opcode == Opcode.CHUNK or opcode in _LOOSE:
                 yield position
-            position += _HEAD.size + size
+            position = end
         if position + len(MAGIC) != self.size:
             self.notice(CUT_SHORT)
 
-    def _block_records(self, file: BinaryIO, position: int) -> Iterator[tuple[int, int, Any]]:
+    def _extent(self, file: BinaryIO, position: int) -> tuple[int, int]:
+        """A record's opcode and end. Records outside chunks count in runs, for a small index."""
         opcode, size = _HEAD.unpack(self.read_at(file, position, _HEAD.size))
-        data = self.read_at(file, position, _HEAD.size + size)
-        cut = len(data) < _HEAD.size + size
+        if not opcode:
+            raise DamageError("zeros where the disk was never written")
+        end = position + _HEAD.size + size
+        while opcode in _LOOSE and end < min(position + _RUN_BYTES, self.size - _HEAD.size):
+            following, size = _HEAD.unpack(self.read_at(file, end, _HEAD.size))
+            if following not in _LOOSE:
+                break
+            end += _HEAD.size + size
+        return opcode, end
+
+    def _block_records(self, file: BinaryIO, position: int) -> Iterator[tuple[int, int, Any]]:
+        opcode, end = self._extent(file, position)
+        data, cut = self.read_at(file, position, end - position), end > self.size
         if opcode == Opcode.CHUNK:
             data = self._chunk_content(memoryview(data)[_HEAD.size :], cut)
         if cut:

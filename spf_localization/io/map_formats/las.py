@@ -20,6 +20,9 @@ _MODEL, _PROJECTION, _LINEAR_UNIT, _VERTICAL_SYSTEM, _VERTICAL_UNIT = 1024, 3072
 _GEOGRAPHIC_MODEL = 2
 _UNITS_M = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}
 _RESOLUTION_M = 0.001
+# LAZ for point formats 6 to 10 stores each item in layers; extra bytes have one layer each.
+_LAYERED, _VARIABLE_CHUNKS = 3, (0, 2**32 - 1)
+_LAYERS_OF_ITEM = {10: 9, 11: 1, 12: 2, 13: 1}
 
 
 @contextmanager
@@ -43,6 +46,7 @@ def read(path: Path) -> source.PointSource:
         if header.are_points_compressed:
             source.check_count(path, count)
             _check_chunk_table(path, header)
+            _check_layers(path, header)
         else:
             source.check_room(path, header.offset_to_point_data, count, header.point_format.size)
         horizontal_m, vertical_m = _units_m(path, header)
@@ -102,6 +106,28 @@ def _check_chunk_table(path: Path, header: Any) -> None:
         file.seek(table_at + 4)
         if int.from_bytes(file.read(4), "little") > size // 16:
             raise damaged(path, "it declares more chunks than it can hold")
+
+
+def _check_layers(path: Path, header: Any) -> None:
+    """It does the same for the sizes that start each chunk of a layered file."""
+    settings = header.vlrs.get("LasZipVlr")[0].record_data
+    compressor, chunk_points, item_count = struct.unpack_from("<H10xI16xH", settings)
+    items = list(struct.iter_unpack("<HH2x", settings[34 : 34 + 6 * item_count]))
+    if sum(size for _, size in items) != header.point_format.size:
+        raise damaged(path, "its compressed points have the wrong size")
+    if compressor != _LAYERED and not _LAYERS_OF_ITEM.keys() & dict(items):
+        return
+    start = struct.Struct(f"<{1 + sum(_LAYERS_OF_ITEM.get(kind, size) for kind, size in items)}I")
+    position, left, size = header.offset_to_point_data + 8, header.point_count, path.stat().st_size
+    with path.open("rb") as file:
+        while left > 0:
+            file.seek(position + header.point_format.size)
+            points, *layer_bytes = start.unpack(file.read(start.size))
+            position = file.tell() + sum(layer_bytes)
+            fits = chunk_points in _VARIABLE_CHUNKS or points == min(chunk_points, left)
+            if position > size or not fits:
+                raise damaged(path, "a chunk declares more than the file holds")
+            left -= points
 
 
 def _units_m(path: Path, header: Any) -> tuple[float, float]:
