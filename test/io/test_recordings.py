@@ -279,3 +279,17 @@ def test_real_ros1_messages_in_mcap(shared_data):
 def test_real_raw_packets_get_a_way_forward(shared_data):
     with pytest.raises(InputError, match=r"lidar_packets \(32 x PacketMsg\).*driver"):
         Playback(shared_data / "formats/ouster_packets_only.bag")
+
+
+@pytest.mark.parametrize(
+    ("name", "least_scans"),
+    [("newer-college-quad/quad_0.bag", 5), ("kitti-drive/drive/drive.mcap", 150)],
+)
+def test_half_of_a_real_bag(name, least_scans, shared_data, tmp_path, caplog):
+    data = (shared_data / name).read_bytes()
+    (tmp_path / "half").write_bytes(data[: len(data) // 2])
+    with Playback(tmp_path / "half") as playback:
+        scans = [event.decode(100) for event in playback if isinstance(event, CloudEvent)]
+    assert len(scans) == playback.expected_scans >= least_scans
+    assert all(len(scan.points_sensor) == 100 for scan in scans)
+    assert "cut short" in caplog.text
