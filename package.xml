@@ -28,6 +28,7 @@
 
   <!-- Recordings, LAS maps and, after Humble, numba come from pip: see docs/ros.md. -->
   <exec_depend condition="$ROS_DISTRO == humble">python3-numba</exec_depend>
+  <exec_depend>python3-matplotlib</exec_depend>
   <exec_depend>python3-numpy</exec_depend>
   <exec_depend>python3-scipy</exec_depend>
   <exec_depend>python3-tqdm</exec_depend>

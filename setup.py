@@ -30,6 +30,7 @@ setup(
         "numba>=0.55",
         "pyyaml>=5.4",
         "tqdm>=4.57",
+        "matplotlib>=3.5",
         "rosbags>=0.10",
         "mcap>=1.1",
         "lz4>=3.1",
