@@ -21,6 +21,7 @@ COMMANDS = {
     "map": "inspect a map, or build one from a recording and poses",
     "view": "show a run in 3D (needs Open3D)",
     "parameters": "print a commented parameter file",
+    "experiment": "rerun one of the paper's experiments",
 }
 EXIT_UNUSABLE_INPUT = 2
 _EXIT_BROKEN_PIPE = 141
