@@ -49,6 +49,14 @@ def xyz_rpy_from_pose(pose: np.ndarray) -> np.ndarray:
     return np.array([*pose[:3, 3], roll, pitch, yaw])
 
 
+def is_pose(matrix: ArrayLike) -> bool:
+    """Whether this is one finite rigid transform, somewhere on Earth."""
+    pose = np.asarray(matrix, float)
+    if pose.shape != (4, 4) or not np.abs(pose).max() < 1e9:
+        return False
+    return bool(np.abs(pose[:3, :3] @ pose[:3, :3].T - np.eye(3)).max() < 1e-3)
+
+
 def invert(poses: np.ndarray) -> np.ndarray:
     """`T_b_a` from `T_a_b`."""
     inverse = np.array(poses, dtype=float)

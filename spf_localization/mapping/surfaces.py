@@ -20,6 +20,32 @@ _GROUND_COS = math.cos(math.radians(50))
 
 
 @compiled
+def least_axis(
+    xx: float, yy: float, zz: float, xy: float, xz: float, yz: float
+) -> tuple[float, float, float, float, float]:
+    """A scatter matrix's least eigenvector (z >= 0), and its least and middle eigenvalues."""
+    # The closed form is ten times faster than LAPACK.
+    third = (xx + yy + zz) / 3
+    a, b, c = xx - third, yy - third, zz - third
+    spread = math.sqrt((a * a + b * b + c * c + 2 * (xy * xy + xz * xz + yz * yz)) / 6) + 1e-30
+    det = a * (b * c - yz * yz) - xy * (xy * c - yz * xz) + xz * (xy * yz - b * xz)
+    angle = math.acos(min(max(det / (2 * spread**3), -1.0), 1.0)) / 3
+    least = max(third + 2 * spread * math.cos(angle + 2 * math.pi / 3), 0.0)
+    middle = max(3 * third - least - third - 2 * spread * math.cos(angle), 0.0)
+    a, b, c = xx - least, yy - least, zz - least
+    nx, ny, nz, norm2 = 0.0, 0.0, 1.0, 0.0
+    for x, y, z in (
+        (b * c - yz * yz, xz * yz - xy * c, xy * yz - b * xz),
+        (xz * yz - xy * c, a * c - xz * xz, xy * xz - a * yz),
+        (xy * yz - b * xz, xy * xz - a * yz, a * b - xy * xy),
+    ):
+        if x * x + y * y + z * z > norm2 + 1e-30:
+            nx, ny, nz, norm2 = x, y, z, x * x + y * y + z * z
+    scale = math.copysign(1 / math.sqrt(nx * nx + ny * ny + nz * nz), nz)
+    return scale * nx, scale * ny, scale * nz, least, middle
+
+
+@compiled
 def _fit_planes(points: np.ndarray, neighbours: np.ndarray, planes: np.ndarray) -> None:
     """Fill rows with centroid, normal, thickness (metres) and roughness (thickness / width)."""
     count = neighbours.shape[1]
@@ -32,28 +58,12 @@ def _fit_planes(points: np.ndarray, neighbours: np.ndarray, planes: np.ndarray) 
             x, y, z = points[k, 0] - mx, points[k, 1] - my, points[k, 2] - mz
             xx, yy, zz = xx + x * x, yy + y * y, zz + z * z
             xy, xz, yz = xy + x * y, xz + x * z, yz + y * z
-        # Eigenvalues of a symmetric 3 x 3 matrix in closed form: ten times faster than LAPACK.
-        third = (xx + yy + zz) / 3
-        a, b, c = xx - third, yy - third, zz - third
-        spread = math.sqrt((a * a + b * b + c * c + 2 * (xy * xy + xz * xz + yz * yz)) / 6) + 1e-30
-        det = a * (b * c - yz * yz) - xy * (xy * c - yz * xz) + xz * (xy * yz - b * xz)
-        angle = math.acos(min(max(det / (2 * spread**3), -1.0), 1.0)) / 3
-        least = max(third + 2 * spread * math.cos(angle + 2 * math.pi / 3), 0.0)
-        middle = max(3 * third - least - third - 2 * spread * math.cos(angle), 0.0)
-        a, b, c = xx - least, yy - least, zz - least
-        nx, ny, nz, norm2 = 0.0, 0.0, 1.0, 0.0
-        for x, y, z in (
-            (b * c - yz * yz, xz * yz - xy * c, xy * yz - b * xz),
-            (xz * yz - xy * c, a * c - xz * xz, xy * xz - a * yz),
-            (xy * yz - b * xz, xy * xz - a * yz, a * b - xy * xy),
-        ):
-            if x * x + y * y + z * z > norm2 + 1e-30:
-                nx, ny, nz, norm2 = x, y, z, x * x + y * y + z * z
-        scale = math.copysign(1 / math.sqrt(nx * nx + ny * ny + nz * nz), nz)
+        nx, ny, nz, least, middle = least_axis(xx, yy, zz, xy, xz, yz)
+        floor = 1e-4 * (xx + yy + zz) / 3 + 1e-12
         planes[n, 0], planes[n, 1], planes[n, 2] = mx, my, mz
-        planes[n, 3], planes[n, 4], planes[n, 5] = scale * nx, scale * ny, scale * nz
+        planes[n, 3], planes[n, 4], planes[n, 5] = nx, ny, nz
         planes[n, 6] = math.sqrt(least / count)
-        planes[n, 7] = math.sqrt((least + 1e-4 * third + 1e-12) / (middle + 1e-4 * third + 1e-12))
+        planes[n, 7] = math.sqrt((least + floor) / (middle + floor))
 
 
 def _planes_near(points: np.ndarray, queries: np.ndarray, neighbours: int) -> np.ndarray:

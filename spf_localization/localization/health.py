@@ -1,0 +1,61 @@
+"""Judges a pose's fit: against fixed bounds at first, then against its own recent level."""
+
+import math
+from enum import Enum, auto
+
+from spf_localization.localization.inspection import Inspection
+
+# Below this no pose is believed. Between the two, a true pose on an old map and a chance fit on
+# the wrong one look alike, and only their margin over rivals tells them apart.
+PLAUSIBLE, STRONG = 0.33, 0.65
+_THROUGH_WEIGHT = 1.5
+_HOPELESS, _BAD_SHARE = 0.2, 0.6
+_LEAST_POINTS = 25
+# A fall of this many of its usual standard deviations, and at least this much, raises doubt.
+_DOUBT_SIGMAS, _LEAST_FALL = 4.0, 0.025
+_FIRST_SPREAD, _RATE = 0.02, 0.1
+
+
+class Verdict(Enum):
+    """What one scan says of a track."""
+
+    GOOD = auto()
+    DOUBTFUL = auto()
+    BAD = auto()
+    # Too little is in view to say.
+    BLIND = auto()
+
+
+def quality(inspection: Inspection | None) -> float:
+    """The fit, less a charge for rays through walls: nothing in the way can cause those."""
+    return inspection.fit - _THROUGH_WEIGHT * inspection.through if inspection else 0.0
+
+
+def _clear_quality(inspection: Inspection) -> float:
+    return inspection.clear_fit - _THROUGH_WEIGHT * inspection.through
+
+
+class FitMonitor:
+    """The recent level of a track's fit, with nearby clutter set aside."""
+
+    def __init__(self, inspection: Inspection) -> None:
+        self._level, self._variance = _clear_quality(inspection), _FIRST_SPREAD**2
+
+    def judge(self, inspection: Inspection | None) -> Verdict:
+        """Compare a scan with the level."""
+        if inspection is None:
+            return Verdict.BLIND
+        now, least = _clear_quality(inspection), max(_BAD_SHARE * self._level, _HOPELESS)
+        if inspection.clear_points < _LEAST_POINTS:
+            return Verdict.BAD if inspection.through > _HOPELESS else Verdict.BLIND
+        far = inspection.far_fit - _THROUGH_WEIGHT * inspection.through
+        if now < least and (far < least or inspection.far_points < 2 * _LEAST_POINTS):
+            return Verdict.BAD
+        fall = max(_DOUBT_SIGMAS * math.sqrt(self._variance), _LEAST_FALL)
+        return Verdict.DOUBTFUL if now < self._level - fall else Verdict.GOOD
+
+    def learn(self, inspection: Inspection) -> None:
+        """Take in a scan that was judged good."""
+        change = _clear_quality(inspection) - self._level
+        self._level += _RATE * change
+        self._variance += _RATE / 2 * (change**2 - self._variance)

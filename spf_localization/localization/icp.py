@@ -1,0 +1,64 @@
+"""Point-to-map ICP that refines a prediction. The prediction holds what the geometry leaves open."""
+
+import numpy as np
+
+from spf_localization.localization.corridor import slide
+from spf_localization.localization.likelihood import Matcher
+from spf_localization.localization.pairing import NO_AXIS
+from spf_localization.localization.preparation import Sweep
+from spf_localization.localization.state import SPACE
+from spf_localization.stein.lbfgs import Lbfgs, factorize, precondition
+from spf_localization.stein.model import Mode
+
+_COARSE_POINTS = 400
+_COARSEST_NOISE_M, _NOISE_RATIO = 0.6, 0.45
+_STAGE_ITERATIONS = 8
+# A turn moves a typical point by this many metres a radian.
+_LEVER_M = 15.0
+# The coarse stages trust the scan more than the filter does, so as to escape a bad prediction.
+_COARSE_TRUST = 8.0
+# A correction beyond this squared Mahalanobis distance shows that the prediction was wrong.
+_SURPRISE = 30.0
+
+
+def align(matcher: Matcher, sweep: Sweep, prior: Mode, noise_m: float) -> tuple[np.ndarray, Mode]:
+    """The state that fits best, coarse to fine, and the prior, widened if it proved wrong."""
+    variances = prior.covariance.diagonal()
+    doubt_m = np.sqrt(variances[:3].max() + _LEVER_M**2 * variances[3:6].max())
+    state, few = prior.mean, sweep.thinned(_COARSE_POINTS)
+    stage_m = float(np.clip(doubt_m, 0.25, _COARSEST_NOISE_M))
+    while stage_m > 1.5 * noise_m:
+        state = _descend(matcher, few, state, prior, stage_m, _COARSE_TRUST)
+        stage_m *= _NOISE_RATIO
+    if matcher.open_axis != NO_AXIS:
+        state = slide(matcher, sweep, state, prior)
+    correction = SPACE.local(prior.mean, state[None])[0]
+    if correction @ prior.precision @ correction > _SURPRISE:
+        # The scale is left out: a slip says nothing about it.
+        correction[-1] = 0
+        prior = Mode(prior.mean, prior.covariance + np.outer(correction, correction), prior.members)
+    return _descend(matcher, sweep.points, state, prior, noise_m, 1.0), prior
+
+
+def _descend(
+    matcher: Matcher,
+    points: np.ndarray,
+    state: np.ndarray,
+    prior: Mode,
+    noise_m: float,
+    trust: float,
+) -> np.ndarray:
+    """Quasi-Newton steps. Gauss-Newton's alone fall short in foliage, which fakes curvature."""
+    lbfgs, last = Lbfgs(), None
+    for _ in range(_STAGE_ITERATIONS):
+        _, gradient, curvature = matcher.paired(state, points, noise_m, trust)(state[None])
+        gradient += SPACE.local(prior.mean, state[None]) @ prior.precision
+        curvature = (curvature + prior.precision)[None]
+        if last:
+            lbfgs.remember(last[0], gradient - last[1])
+            lbfgs.refine(curvature)
+        step = precondition(factorize(curvature), -gradient)
+        state, last = SPACE.retract(state[None], step)[0], (step, gradient)
+        if -np.vdot(step, gradient) < 0.5 * trust:
+            break
+    return state

@@ -1,0 +1,81 @@
+"""The motion models: odometry with an unknown scale, or constant velocity."""
+
+import math
+
+import numpy as np
+
+from spf_localization.geometry import local, retract
+from spf_localization.localization.config import Config
+from spf_localization.localization.frames import Frame
+from spf_localization.localization.state import POSE, SCALE, TWIST, poses_of
+from spf_localization.stein.prediction import Transition
+
+# Standard deviations for a twist of which nothing is known, and for a fresh odometry's scale.
+UNKNOWN_TWIST = np.repeat([3.0, 1.0], 3)
+UNKNOWN_SCALE = 0.03
+_SCALE_DRIFT_PER_ROOT_M = 3e-4
+# Beyond these, a prediction is no longer a small perturbation, and the search takes over.
+_WIDEST = np.array([*[3.0] * 3, *[0.4] * 3, *UNKNOWN_TWIST, UNKNOWN_SCALE])
+_LONGEST_COAST_S = 1.0
+_IDENTITY = np.eye(4)
+
+
+def _noise(position_m: float, angle_rad: float, twist: np.ndarray, scale: float) -> np.ndarray:
+    spreads = np.array([*[position_m] * 3, *[angle_rad] * 3, *twist, scale])
+    return np.diag(np.minimum(spreads, _WIDEST) ** 2)
+
+
+def twist_spreads(twist: np.ndarray | None) -> np.ndarray:
+    """How far the motion within a sweep may be from the odometry's, which misses bumps."""
+    if twist is None:
+        return UNKNOWN_TWIST
+    return 0.15 + 0.15 * np.repeat([math.hypot(*twist[:3]), math.hypot(*twist[3:])], 3)
+
+
+def by_odometry(frame: Frame, config: Config) -> tuple[Transition, np.ndarray]:
+    """The transition and its noise. Errors grow with the root of the way travelled."""
+    T_last_base = frame.T_last_base
+    assert T_last_base is not None
+
+    def transition(states: np.ndarray) -> np.ndarray:
+        moves = np.repeat(T_last_base[None], len(states), axis=0)
+        moves[:, :3, 3] *= states[:, SCALE, None]
+        moved = states.copy()
+        moved[:, POSE] = (poses_of(states) @ moves).reshape(-1, 16)
+        moved[:, TWIST] = 0.0 if frame.twist is None else frame.twist
+        return moved
+
+    step = local(_IDENTITY, T_last_base)
+    # A little is added even at rest: a robot can be pushed without its wheels turning.
+    way_m = math.hypot(*step[:3]) + 0.01 * frame.elapsed_s
+    return transition, _noise(
+        config.odometry_drift_m * math.sqrt(way_m),
+        config.odometry_drift_rad * math.sqrt(way_m + math.hypot(*step[3:])),
+        twist_spreads(frame.twist),
+        _SCALE_DRIFT_PER_ROOT_M * math.sqrt(way_m),
+    )
+
+
+def by_velocity(
+    frame: Frame, config: Config, twist: np.ndarray | None = None
+) -> tuple[Transition, np.ndarray]:
+    """The same for constant velocity: each particle's own, or the given twist for all."""
+    coast_s = min(frame.elapsed_s, _LONGEST_COAST_S)
+
+    def transition(states: np.ndarray) -> np.ndarray:
+        moved = states.copy()
+        if twist is not None:
+            moved[:, TWIST] = twist
+        moves = retract(_IDENTITY, coast_s * moved[:, TWIST])
+        moved[:, POSE] = (poses_of(states) @ moves).reshape(-1, 16)
+        # A car's velocity turns with it and a walker's does not: take the middle.
+        moved[:, 16:19] += 0.5 * (
+            np.einsum("nji,nj->ni", moves[:, :3, :3], moved[:, 16:19]) - moved[:, 16:19]
+        )
+        return moved
+
+    change = frame.elapsed_s * np.repeat([config.acceleration_m_s2, config.acceleration_rad_s2], 3)
+    # A twist that is only a guess leaves more to doubt.
+    doubt_s = frame.elapsed_s * (0.5 if twist is None else 3.0)
+    spreads = change if twist is None else UNKNOWN_TWIST
+    return transition, _noise(doubt_s * change[0], doubt_s * change[3], spreads, 0.0)

@@ -1,0 +1,187 @@
+"""One search, from a scan to tracks that are up to date, in slices of bounded length."""
+
+import math
+import time
+from collections import deque
+from collections.abc import Generator
+from dataclasses import dataclass
+
+import numpy as np
+
+from spf_localization.geometry import local
+from spf_localization.localization.frames import Frame, twist_between
+from spf_localization.localization.hypotheses import MOST_TRACKS, RETIRED
+from spf_localization.localization.inspection import DECISIVE, Inspection
+from spf_localization.localization.likelihood import Matcher
+from spf_localization.localization.search.candidates import (
+    Candidate,
+    find_candidates,
+    refine,
+    same_place,
+    stands_near,
+)
+from spf_localization.localization.search.uniform import uniform_poses
+from spf_localization.localization.track import Track
+
+# Standard deviations of a proposed position and rotation.
+PROPOSAL_SPREADS = np.repeat([0.5, 0.05], 3)
+_MOST_STARTS = 2 * MOST_TRACKS
+# This many places down the list, a candidate shows what chance alone achieves.
+_CHANCE_RANK = 8
+_FASTEST_M_S = 50.0
+_BACKLOG = 600
+_UNIFORM_NOISES_M = (1.0,) * 20 + (0.6,) * 10
+_UNIFORM_TRACKS = 50
+
+
+@dataclass(frozen=True)
+class Neighbourhood:
+    """Where a near search looks. Of places that fit equally, it takes the one nearest the guess."""
+
+    T_local_guess: np.ndarray
+    radius_m: float
+    spreads: np.ndarray
+
+
+@dataclass(frozen=True)
+class Findings:
+    """New tracks, and how the favourite compares with other places on the searched scan.
+
+    The favourite is the track that was challenged or, after a near search, the first new one.
+    """
+
+    newcomers: list[Track]
+    over_best: float = -math.inf
+    # Over the best place that there was no room to track.
+    over_untracked: float = -math.inf
+    over_chance: float = -math.inf
+
+
+class Search:
+    """Call `run` on every frame until it returns the findings."""
+
+    def __init__(
+        self,
+        matcher: Matcher,
+        frame: Frame,
+        rng: np.random.Generator,
+        *,
+        challenged: Track | None = None,
+        near: Neighbourhood | None = None,
+        way_up: int = 0,
+        last_seen: tuple[float, np.ndarray] | None = None,
+    ) -> None:
+        self.challenged, self.near, self.way_up = challenged, near, way_up
+        self._matcher, self._frame, self._rng, self._last_seen = matcher, frame, rng, last_seen
+        self._favourite: Candidate | None = None
+        if challenged and challenged.inspection:
+            self._favourite = Candidate(challenged.T_local_base, challenged.inspection)
+        self._backlog: deque[Frame] = deque(maxlen=_BACKLOG)
+        self._newest = frame
+        self._work = self._search()
+
+    def run(self, frame: Frame, deadline_s: float) -> Findings | None:
+        """Work until done, or until `time.monotonic` passes the deadline."""
+        if frame is not self._newest:
+            self._newest = frame
+            self._backlog.append(frame)
+        try:
+            next(self._work)
+            while time.monotonic() < deadline_s:
+                next(self._work)
+        except StopIteration as finished:
+            return finished.value
+        return None
+
+    def _search(self) -> Generator[None, None, Findings]:
+        uniform = self._matcher.config.initialization == "uniform" and not self.near
+        findings = yield from (self._spread() if uniform else self._rank())
+        while self._backlog and findings.newcomers:
+            frame = self._backlog.popleft()
+            for track in findings.newcomers:
+                track.advance(self._matcher, frame)
+            # Frames keep coming, so the last one must be finished within its own slice.
+            if self._backlog:
+                yield
+        return findings
+
+    def _rank(self) -> Generator[None, None, Findings]:
+        point_map, near = self._matcher.point_map, self.near
+        stands, guesses = point_map.stands, None
+        if near:
+            guesses = near.T_local_guess[None].copy()
+            stands = stands_near(point_map, near.T_local_guess[:3, 3], near.radius_m)
+        candidates = yield from find_candidates(
+            point_map, self._frame, stands, self.way_up, guesses
+        )
+        best = candidates[0].inspection
+        if near:
+            tied = [c for c in candidates if best.evidence_over(c.inspection) < DECISIVE]
+            gaps = local(near.T_local_guess, np.array([c.T_local_base for c in tied]))
+            nearest = tied[np.linalg.norm(gaps * [1, 1, 0.3, 1, 1, 3], axis=1).argmin()]
+            candidates.sort(key=lambda candidate: candidate is not nearest)
+        tracks: list[Track] = []
+        started = 0
+        for candidate in candidates[:_MOST_STARTS]:
+            hopeless = best.evidence_over(candidate.inspection) > RETIRED
+            if len(tracks) == MOST_TRACKS or (hopeless and started >= 2):
+                break
+            track, started = self._start(candidate.T_local_base), started + 1
+            if not any(same_place(t.T_local_base, track.T_local_base) for t in tracks):
+                tracks.append(track)
+            yield
+        return self._compare(tracks, candidates[started:], candidates[_CHANCE_RANK:][:1])
+
+    def _spread(self) -> Generator[None, None, Findings]:
+        """Each particle descends the likelihood from where it was dropped."""
+        point_map, config = self._matcher.point_map, self._matcher.config
+        poses, scores = uniform_poses(point_map, config.particles, self._rng), []
+        points = self._frame.sweep.thinned(300)
+        # The resampling baseline has no gradients to follow.
+        noises_m = () if config.method == "pf" else _UNIFORM_NOISES_M
+        for start in range(0, len(poses), 10):
+            part = slice(start, start + 10)
+            poses[part], score = refine(point_map, poses[part], points, noises_m)
+            scores.extend(score)
+            yield
+        tracks = []
+        for index in np.argsort(scores)[::-1][:_UNIFORM_TRACKS]:
+            tracks.append(self._start(poses[index]))
+            yield
+        return self._compare(tracks, [], [])
+
+    def _start(self, T_local_base: np.ndarray) -> Track:
+        spreads = self.near.spreads if self.near else PROPOSAL_SPREADS
+        share = max(1, self._matcher.config.particles // MOST_TRACKS)
+        track = Track(T_local_base, spreads, share, self._rng)
+        track.start(self._matcher, self._frame)
+        track.way_up = self.way_up
+        if self._last_seen and (elapsed_s := self._frame.stamp_s - self._last_seen[0]) > 0:
+            # A fast vehicle with no odometry is found twice before its speed is known.
+            twist = twist_between(self._last_seen[1], track.T_local_base, elapsed_s)
+            if np.linalg.norm(twist[:3]) < _FASTEST_M_S:
+                track.seen_twist = twist
+        return track
+
+    def _compare(
+        self, tracks: list[Track], untracked: list[Candidate], chance: list[Candidate]
+    ) -> Findings:
+        places = [Candidate(t.T_local_base, t.inspection) for t in tracks if t.inspection]
+        favourite = places[0] if self.near else self._favourite
+        if favourite is None:
+            return Findings(tracks)
+        pose, inspection = favourite
+
+        def margin(others: list[Candidate]) -> float:
+            return min((_margin(pose, inspection, other) for other in others), default=math.inf)
+
+        if not self.near:
+            tracks = [t for t, p in zip(tracks, places, strict=True) if margin([p]) < RETIRED]
+        return Findings(tracks, margin(places), margin(untracked), margin(chance))
+
+
+def _margin(T_local_base: np.ndarray, inspection: Inspection, other: Candidate) -> float:
+    """The same place is no rival, unless it fits decisively better."""
+    evidence = inspection.evidence_over(other.inspection)
+    itself = evidence > -DECISIVE and same_place(T_local_base, other.T_local_base)
+    return math.inf if itself else evidence

@@ -1,0 +1,162 @@
+"""The coarse stage: scores every stand of the map at every heading."""
+
+import math
+from collections.abc import Generator
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from spf_localization.jit import compiled
+from spf_localization.localization.search.levelling import Levelling
+from spf_localization.mapping.grid import NearestGrid
+from spf_localization.mapping.hashing import key_of, one_per_cell, slot_of
+
+HEADINGS = 48
+_POINTS, _FIRST_POINTS = 128, 32
+_HEADINGS_PER_STAND = 3
+_RADIUS_M, _HALF_HEIGHT_M = 40.0, 22.0
+_TILE_M = 64.0
+_STANDS_PER_SLICE = 1500
+# A candidate whose first points score under this share of the best is dropped there.
+_EARLY_SHARE = 0.5
+_CLOSE_M = 0.8
+_OFF_GROUND_M = 0.5
+
+
+def best_placings(
+    grid: NearestGrid,
+    surfels: np.ndarray,
+    stands: np.ndarray,
+    points_base: np.ndarray,
+    levelling: Levelling,
+    count: int,
+) -> Generator[None, None, np.ndarray]:
+    """Up to `count` distinct poses, best first. Yields between slices of the work."""
+    T_ground_base = np.eye(4)
+    T_ground_base[:3, :3], T_ground_base[2, 3] = _tilts(levelling.up[None])[0].T, levelling.height_m
+    points = _telling_points(points_base @ T_ground_base[:3, :3].T + T_ground_base[:3, 3])
+    turns = Rotation.from_rotvec(np.outer(np.arange(HEADINGS), [0, 0, math.tau / HEADINGS]))
+    turned = np.einsum("hij,kj->ihk", turns.as_matrix(), points).astype(np.float32, order="C")
+    radius_m = float(np.linalg.norm(points, axis=1).max()) + grid.cell_m
+    margin_m = np.array([radius_m, radius_m, min(radius_m, _HALF_HEIGHT_M)])
+
+    scores = np.zeros((len(stands), _HEADINGS_PER_STAND), np.int32)
+    headings, best = np.zeros_like(scores), 0
+    for tile in _tiles(stands):
+        block_m = 4 * grid.cell_m
+        first = np.floor((stands[tile, :3].min(axis=0) - margin_m) / block_m).astype(np.int64)
+        last = np.floor((stands[tile, :3].max(axis=0) + margin_m) / block_m).astype(np.int64)
+        volume = np.zeros(4 * (last - first + 1), np.uint8)
+        for slab in range(last[0] - first[0] + 1):
+            _fill_slab(grid, surfels, first, slab, volume)
+            yield
+        for rows in np.array_split(tile, 1 + len(tile) // _STANDS_PER_SLICE):
+            origins = ((stands[rows, :3] - first * block_m) / grid.cell_m).astype(np.float32)
+            tilts = (_tilts(stands[rows, 3:]) / grid.cell_m).astype(np.float32)
+            scores[rows], headings[rows], best = _score(volume, origins, tilts, turned, best)
+            yield
+
+    order = _top(scores.ravel(), 8 * count)
+    rows, chosen = order // _HEADINGS_PER_STAND, headings.ravel()[order]
+    # Neighbouring stands at one heading lead to the same place.
+    cells = np.column_stack([stands[rows, :3] // 2, chosen // 3])
+    distinct = np.sort(np.unique(cells, axis=0, return_index=True)[1])[:count]
+    rows, chosen = rows[distinct], chosen[distinct]
+    T_local_ground = np.tile(np.eye(4), (len(rows), 1, 1))
+    T_local_ground[:, :3, :3] = _tilts(stands[rows, 3:]) @ turns.as_matrix()[chosen]
+    T_local_ground[:, :3, 3] = stands[rows, :3]
+    return T_local_ground @ T_ground_base
+
+
+def _top(scores: np.ndarray, count: int) -> np.ndarray:
+    top = np.argpartition(-scores, min(count, len(scores) - 1))[:count]
+    return top[np.argsort(-scores[top], kind="stable")]
+
+
+def _tilts(normals: np.ndarray) -> np.ndarray:
+    """The shortest rotations that take z to each normal."""
+    normals = normals.astype(float)
+    axes = np.column_stack([1e-12 - normals[:, 1], normals[:, 0], np.zeros(len(normals))])
+    sines = np.linalg.norm(axes, axis=1)
+    return Rotation.from_rotvec(
+        axes * (np.arctan2(sines, normals[:, 2]) / sines)[:, None]
+    ).as_matrix()
+
+
+def _telling_points(points: np.ndarray) -> np.ndarray:
+    """Well-spread points off the ground, in random order so that the first few are a sample."""
+    ranges_m = np.linalg.norm(points, axis=1)
+    near = ranges_m <= max(
+        _RADIUS_M, min(np.quantile(ranges_m, 0.5), 2 * _RADIUS_M), ranges_m.min()
+    )
+    telling = near & (np.abs(points[:, 2]) > _OFF_GROUND_M)
+    points = points[telling if telling.sum() >= 12 else near]
+    for cell_m in (2.0, 1.0, 0.3):
+        spread = points[one_per_cell(points, cell_m)]
+        if len(spread) >= _POINTS:
+            break
+    return spread[np.resize(np.random.default_rng(0).permutation(len(spread)), _POINTS)]
+
+
+def _tiles(stands: np.ndarray) -> list[np.ndarray]:
+    x, y, z = ((stands[:, :3] - stands[:, :3].min(axis=0)) // _TILE_M).astype(np.int64).T
+    keys = (x << 40) + (y << 20) + z
+    order = np.argsort(keys, kind="stable")
+    return np.split(order, np.flatnonzero(np.diff(keys[order])) + 1)
+
+
+@compiled
+def _fill_slab(
+    grid: NearestGrid, surfels: np.ndarray, first: np.ndarray, slab: int, volume: np.ndarray
+) -> None:
+    """Closeness to the map as dense bytes: far quicker to look up than the sparse grid."""
+    table, cells, cell_m = grid
+    for bj in range(volume.shape[1] // 4):
+        # The top and bottom layers stay empty, for points that lie beyond them.
+        for bk in range(1, volume.shape[2] // 4 - 1):
+            key = key_of(first[0] + slab, first[1] + bj, first[2] + bk)
+            block = table[slot_of(table, key), 1] + 1
+            for cell in range(64 if block else 0):
+                row = cells[64 * block + cell]
+                if row >= 0:
+                    i, j, k = 4 * slab + (cell >> 4), 4 * bj + (cell >> 2 & 3), 4 * bk + (cell & 3)
+                    x = (4 * first[0] + i + 0.5) * cell_m - surfels[row, 0]
+                    y = (4 * first[1] + j + 0.5) * cell_m - surfels[row, 1]
+                    z = (4 * first[2] + k + 0.5) * cell_m - surfels[row, 2]
+                    far = (x * x + y * y + z * z) / (1.5 * _CLOSE_M**2)
+                    volume[i, j, k] = int(255 / (1 + far * far))
+
+
+@compiled
+def _score(
+    volume: np.ndarray, origins: np.ndarray, tilts: np.ndarray, turned: np.ndarray, best: int
+) -> tuple[np.ndarray, np.ndarray, int]:
+    """Each stand's best few headings, and the best score so far. Lengths are in cells."""
+    scores = np.zeros((len(origins), _HEADINGS_PER_STAND), np.int32)
+    headings, totals = np.zeros_like(scores), np.empty(HEADINGS, np.int32)
+    flat, addresses = volume.ravel(), np.empty(HEADINGS * _POINTS, np.uint32)
+    depth, height = np.int32(volume.shape[1]), np.int32(volume.shape[2])
+    xs, ys, zs = turned[0].ravel(), turned[1].ravel(), turned[2].ravel()
+    for n in range(len(origins)):
+        a, b, c, d, e, f, g, h, i = tilts[n].ravel()
+        x, y, z = origins[n]
+        for k in range(HEADINGS * _POINTS):
+            u = np.int32(x + a * xs[k] + b * ys[k] + c * zs[k])
+            v = np.int32(y + d * xs[k] + e * ys[k] + f * zs[k])
+            w = np.int32(z + g * xs[k] + h * ys[k] + i * zs[k])
+            w = min(max(w, np.int32(0)), np.int32(height - 1))
+            addresses[k] = np.int32(np.int32(u * depth + v) * height) + w
+        for heading in range(HEADINGS):
+            total, start = 0, np.uint64(heading * _POINTS)
+            for k in range(_FIRST_POINTS):
+                total += flat[addresses[start + np.uint64(k)]]
+            if total * _POINTS >= _EARLY_SHARE * best * _FIRST_POINTS:
+                for k in range(_FIRST_POINTS, _POINTS):
+                    total += flat[addresses[start + np.uint64(k)]]
+            totals[heading], best = total, max(best, total)
+        for rank in range(_HEADINGS_PER_STAND):
+            peak = totals.argmax()
+            scores[n, rank], headings[n, rank] = totals[peak], peak
+            for beside in range(peak - 2, peak + 3):
+                totals[beside % HEADINGS] = 0
+    return scores, headings, best

@@ -1,0 +1,181 @@
+"""One hypothesis: a cloud of particles that is predicted and updated scan by scan."""
+
+from dataclasses import replace
+from functools import partial
+
+import numpy as np
+
+from spf_localization.localization import icp, motion
+from spf_localization.localization.corridor import open_axis
+from spf_localization.localization.frames import Frame, twist_between
+from spf_localization.localization.inspection import Inspection, inspect
+from spf_localization.localization.likelihood import Matcher
+from spf_localization.localization.state import DIMENSION, SPACE, poses_of, states_at
+from spf_localization.stein.baselines import UPDATES
+from spf_localization.stein.model import Belief, Likelihood, Mode, Options
+from spf_localization.stein.prediction import Transition, draw, predict, square_root
+
+# No sensor and map agree better than this, however clean the residuals look.
+_LEAST_NOISE_M = 0.03
+# Map errors repeat from scan to scan, so what earlier scans saw must fade by this factor.
+_FADING = 3.0
+# A prediction that keeps less than this share of the last fit gets a second try.
+_RETRY_FIT = 0.85
+
+
+class Track:
+    """Its pose and covariance are the moments of its particles."""
+
+    def __init__(
+        self,
+        T_local_base: np.ndarray,
+        pose_spreads: np.ndarray,
+        particles: int,
+        rng: np.random.Generator,
+    ) -> None:
+        spreads = np.array([*pose_spreads, *motion.UNKNOWN_TWIST, motion.UNKNOWN_SCALE])
+        self._rng = rng
+        self._seed(Mode(states_at(T_local_base), np.diag(spreads**2), np.arange(particles)))
+        self.evidence = 0.0
+        # The levelling that proposed it, and its quality when a later search failed to refute it.
+        self.way_up = 0
+        self.vetted_quality: float | None = None
+        self.challenges = 0
+        self.inspection: Inspection | None = None
+        # The motion between the last two poses, whatever the odometry said.
+        self.seen_twist = np.zeros(6)
+        self._noise_m = 0.1
+        self._fading = np.zeros((6, 6))
+        self._last_update: tuple[Mode, Likelihood] | None = None
+
+    def __len__(self) -> int:
+        return len(self.belief.particles)
+
+    @property
+    def mode(self) -> Mode:
+        """The mean state and its covariance."""
+        return self.belief.modes[0]
+
+    @property
+    def T_local_base(self) -> np.ndarray:
+        """The mean pose."""
+        return poses_of(self.mode.mean)
+
+    @property
+    def position_spread_m(self) -> float:
+        """The root of the summed position variances."""
+        return float(np.sqrt(self.mode.covariance[:3, :3].trace()))
+
+    def start(self, matcher: Matcher, frame: Frame) -> None:
+        """Take in the scan that this pose was proposed for."""
+        if frame.twist is not None:
+            covariance = self.mode.covariance.copy()
+            covariance[6:12, 6:12] = np.diag(motion.twist_spreads(frame.twist) ** 2)
+            self._seed(
+                Mode(states_at(self.T_local_base, frame.twist), covariance, self.mode.members)
+            )
+        self.refine(matcher, frame)
+        # The first pass measured how well this map and sensor agree.
+        self.refine(matcher, frame)
+
+    def advance(self, matcher: Matcher, frame: Frame) -> None:
+        """Predict to the frame and update with its scan."""
+        if frame.elapsed_s == 0:
+            self.refine(matcher, frame)
+            return
+        config, before, last = matcher.config, self.belief, self.inspection
+        T_before = self.T_local_base
+        model = motion.by_velocity if frame.T_last_base is None else motion.by_odometry
+        self._step(matcher, frame, before, *model(frame, config))
+        if last and self.inspection and self.inspection.fit < _RETRY_FIT * max(last.fit, 0.5):
+            # Odometry can reset, freeze or slip, and a velocity can be stale.
+            first = self.belief, self.inspection, self._last_update
+            self._step(matcher, frame, before, *motion.by_velocity(frame, config, self.seen_twist))
+            if self.inspection.evidence_over(first[1]) <= 0:
+                self.belief, self.inspection, self._last_update = first
+        self.seen_twist = twist_between(T_before, self.T_local_base, frame.elapsed_s)
+        self._fade()
+
+    def refine(self, matcher: Matcher, frame: Frame) -> None:
+        """Update with a scan again, without moving."""
+        self._step(matcher, frame, self.belief, lambda states: states, np.zeros((DIMENSION,) * 2))
+        self._fade()
+
+    def resize(self, count: int) -> None:
+        """Give particles up to new hypotheses, or take a share of those that a search seeds."""
+        if count != len(self):
+            self._seed(replace(self.mode, members=np.arange(count)))
+
+    def adopt(self, matcher: Matcher, particles: np.ndarray) -> None:
+        """Take in re-projected particles, and let the whole cloud settle on the last target."""
+        assert self._last_update
+        prior, likelihood = self._last_update
+        self._update(matcher, np.concatenate([self.belief.particles, particles]), prior, likelihood)
+
+    def _seed(self, mode: Mode) -> None:
+        count = len(mode.members)
+        particles = draw(SPACE, mode.mean[None], mode.covariance, count, self._rng)
+        offsets = SPACE.local(mode.mean, particles)
+        if count > 2 * DIMENSION:
+            # A cloud this large carries the moments itself, so it must have exactly these.
+            offsets -= offsets.mean(axis=0)
+            offsets = _respread(offsets, offsets.T @ offsets / count, mode.covariance)
+        self.belief = Belief(SPACE.retract(mode.mean[None], offsets), [mode])
+
+    def _step(
+        self, matcher: Matcher, frame: Frame, before: Belief, move: Transition, noise: np.ndarray
+    ) -> None:
+        sweep = frame.sweep
+        if sweep.usable:
+            noise[:6, :6] += self._fading
+        predicted = predict(SPACE, before, move, noise, self._rng)
+        if not sweep.usable:
+            self.belief, self.inspection, self._last_update = predicted, None, None
+            self._seed(predicted.modes[0])
+            return
+        particles, prior = predicted.particles, predicted.modes[0]
+        matcher = replace(matcher, open_axis=open_axis(prior))
+        likelihood: Likelihood
+        if matcher.config.icp_prediction:
+            # ICP carries the particles to where the scan fits. The target keeps the true prior.
+            state, widened = icp.align(matcher, sweep, prior, self._noise_m)
+            likelihood = paired = matcher.paired(state, sweep.points, self._noise_m)
+            narrowed = np.linalg.inv(paired(state[None]).curvature + widened.precision)
+            offsets = _respread(SPACE.local(prior.mean, particles), prior.covariance, narrowed)
+            particles, prior = SPACE.retract(state[None], offsets), widened
+            self._noise_m += 0.5 * (max(paired.noise_m(), _LEAST_NOISE_M) - self._noise_m)
+        else:
+            likelihood = partial(matcher.each_its_own, points=sweep.points, noise_m=self._noise_m)
+        self._update(matcher, particles, prior, likelihood)
+        self.inspection = inspect(matcher.point_map, self.mode.mean, sweep)
+
+    def _update(
+        self, matcher: Matcher, particles: np.ndarray, prior: Mode, likelihood: Likelihood
+    ) -> None:
+        config = matcher.config
+        options = Options(
+            iterations=config.iterations,
+            lbfgs=config.lbfgs,
+            hessian_kernel=config.hessian_kernel,
+            threads=config.threads,
+        )
+        predicted = Belief(particles, [prior])
+        self.belief = UPDATES[config.method](SPACE, predicted, likelihood, options, self._rng)
+        # Stragglers that formed modes of their own are carried along with the main one.
+        self.belief = self.belief._replace(modes=self.belief.modes[:1])
+        self._last_update = prior, likelihood
+
+    def _fade(self) -> None:
+        """Noise for the next prediction, only along what this scan pinned down."""
+        if self._last_update:
+            covariance = self.mode.covariance[:6, :6]
+            prior = self._last_update[0].covariance[:6, :6]
+            root = square_root(covariance)
+            kept, axes = np.linalg.eigh(root.T @ np.linalg.solve(prior, root))
+            axes = root @ axes
+            # Small gains are the particles' own noise, and would compound.
+            self._fading = _FADING * (axes * np.clip(1.25 * (0.8 - kept), 0, 1)) @ axes.T
+
+
+def _respread(offsets: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+    return offsets @ np.linalg.solve(square_root(covariance).T, square_root(wanted).T)
