@@ -1,0 +1,62 @@
+"""A small filtering problem with a known truth, and the loop that runs a filter through it."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from spf_localization.experiments.plots import Contender
+from spf_localization.stein import Evaluation, Options, SteinFilter, VectorSpace
+from spf_localization.stein.baselines import UPDATES
+from spf_localization.stein.model import Likelihood
+
+# The paper spends a fixed number of iterations on every update.
+PAPER_OPTIONS = Options(iterations=35, tolerance=0)
+QUICK_OPTIONS = Options(iterations=6)
+
+
+@dataclass(frozen=True, eq=False)
+class Problem:
+    """Linear motion with Gaussian noise, and each step's measurement: None if there is none."""
+
+    truth: np.ndarray
+    likelihoods: Sequence[Likelihood | None]
+    start_mean: np.ndarray
+    start_covariance: np.ndarray
+    motion: np.ndarray
+    noise: np.ndarray
+    seed: int
+
+    def predictions(self, contender: Contender, options: Options) -> Iterator[SteinFilter]:
+        """The filter at each step, before the update that the caller is to make."""
+        tracker = SteinFilter(
+            VectorSpace(len(self.motion)),
+            self.start_mean,
+            self.start_covariance,
+            particles=contender.particles,
+            seed=self.seed,
+            options=options,
+            update=UPDATES[contender.method],
+        )
+        for _ in self.likelihoods:
+            yield tracker
+            tracker.predict(lambda states: states @ self.motion.T, self.noise)
+
+    def track(self, contender: Contender, options: Options) -> tuple[np.ndarray, float]:
+        """The largest mode's mean at each step, and the mean iterations of an update."""
+        means, iterations = [], []
+        steps = zip(self.likelihoods, self.predictions(contender, options), strict=False)
+        for likelihood, tracker in steps:
+            if likelihood:
+                iterations.append(tracker.update(likelihood))
+            means.append(tracker.modes[0].mean)
+        return np.array(means), float(np.mean(iterations))
+
+
+def least_squares(residuals: np.ndarray, jacobians: np.ndarray) -> Evaluation:
+    """Gauss-Newton terms of (N, m) whitened residuals and their (N, m, d) Jacobians."""
+    return Evaluation(
+        0.5 * np.sum(residuals**2, axis=1),
+        (residuals[:, None] @ jacobians)[:, 0],
+        jacobians.transpose(0, 2, 1) @ jacobians,
+    )

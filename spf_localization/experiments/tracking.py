@@ -1,0 +1,86 @@
+"""The paper's tracking and run-time tables: every method with 5, 20 and 50 particles."""
+
+import numpy as np
+from matplotlib.figure import Figure
+
+from spf_localization.experiments.datasets import Dataset
+from spf_localization.experiments.plots import Contender, panels
+from spf_localization.experiments.results import METHOD_NAMES, Results, Row, Table
+from spf_localization.experiments.trials import Trial, pooled, tracking_trials
+
+_PARTICLES = (5, 20, 50)
+# RMSE, 10 % and 90 % quantiles in metres; milliseconds per update and per iteration.
+_PAPER = {
+    Contender("spf", 5): (1.19, 0.31, 1.76, 42.88, 0.13),
+    Contender("spf", 20): (1.02, 0.28, 1.41, 89.80, 0.37),
+    Contender("spf", 50): (0.62, 0.18, 0.88, 143.0, 1.74),
+    Contender("pf", 5): (106.19, 1.38, 194.54, 40.28, None),
+    Contender("pf", 20): (1.75, 0.21, 2.82, 82.40, None),
+    Contender("pf", 50): (0.72, 0.17, 0.91, 108.20, None),
+}
+_NOT_IN_PAPER = (None,) * 5
+
+
+def run(data: Dataset, seeds: range) -> Results:
+    """Each seed is one pass over the same scans."""
+    contenders = [Contender(method, count) for method in METHOD_NAMES for count in _PARTICLES]
+    trials = {c: tracking_trials(data, seeds, **c._asdict()) for c in contenders}
+    every = {contender: pooled(runs) for contender, runs in trials.items()}
+    tables = {
+        "errors": Table(
+            [_error_row(*item) for item in every.items()],
+            "Position error over all scans of all runs, from the true first pose and with "
+            "recovery off. The paper's figures are for the Newer College data set.",
+        ),
+        "times": Table(
+            [_time_row(c, every[c], every[Contender("pf", c.particles)]) for c in contenders],
+            "Processor time per scan, without decoding. As in the paper, an iteration's "
+            "cost is the median time beyond PF's, divided by the iterations.",
+        ),
+    }
+    return Results(tables, {"overview": _figure(trials)})
+
+
+def _error_row(contender: Contender, trial: Trial) -> Row:
+    rmse_m, q10_m, q90_m, *_ = _PAPER.get(contender, _NOT_IN_PAPER)
+    return {
+        **contender.columns,
+        "RMSE (m)": trial.rmse_m,
+        "sd (m)": float(np.nanstd(trial.position_m)),
+        "10 % (m)": float(np.nanquantile(trial.position_m, 0.1)),
+        "90 % (m)": float(np.nanquantile(trial.position_m, 0.9)),
+        "tracking (%)": 100 * trial.tracking.mean(),
+        "paper RMSE": rmse_m,
+        "paper 10 %": q10_m,
+        "paper 90 %": q90_m,
+    }
+
+
+def _time_row(contender: Contender, trial: Trial, pf: Trial) -> Row:
+    *_, update_ms, iteration_ms = _PAPER.get(contender, _NOT_IN_PAPER)
+    iterations, extra_ms = trial.iterations.mean(), trial.median_ms - pf.median_ms
+    iterates = contender.method != "pf" and iterations > 0
+    return {
+        **contender.columns,
+        "median (ms)": trial.median_ms,
+        "mean (ms)": trial.ms.mean(),
+        "iterations": iterations if iterates else None,
+        "iteration (ms)": extra_ms / iterations if iterates else None,
+        "paper mean": update_ms,
+        "paper iteration": iteration_ms,
+    }
+
+
+def _figure(trials: dict[Contender, list[Trial]]) -> Figure:
+    figure, axes = panels(1, len(_PARTICLES))
+    for contender, (first, *_) in trials.items():
+        panel = axes[_PARTICLES.index(contender.particles)]
+        style = {**contender.style, "label": METHOD_NAMES[contender.method]}
+        panel.semilogy(first.elapsed_s, first.position_m, linewidth=0.6, **style)
+        panel.set(title=f"{contender.particles} particles", xlabel="time (s)")
+    limits = [panel.get_ylim() for panel in axes]
+    for panel in axes:
+        panel.set_ylim(np.min(limits), np.max(limits))
+    axes[0].set_ylabel("error in the first run (m)")
+    axes[-1].legend(fontsize="small", ncol=2)
+    return figure
