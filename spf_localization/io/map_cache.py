@@ -38,8 +38,8 @@ class MapCache:
                     NearestGrid(stored[f"{g}_table"], stored[f"{g}_cells"], float(stored[f"{g}_m"]))
                     for g in ("fine", "coarse")
                 )
-                parts = (stored[name] for name in ("origin_m", "surfels", "stands"))
-                return PointMap(*parts, fine=fine, coarse=coarse), stored["notices"].tolist()
+                parts = {name: stored[name] for name in ("origin_m", "surfels", "stands")}
+                return PointMap(**parts, fine=fine, coarse=coarse), stored["notices"].tolist()
         except (FileNotFoundError, NotADirectoryError):
             return None
         except Exception as error:  # Damage can surface as any error of zipfile's or numpy's.

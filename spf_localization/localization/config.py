@@ -95,7 +95,7 @@ class Config:
         "plane", "Point-to-plane, or point-to-point.", choices=("plane", "point"), live=True
     )
     effective_points: float = _tuning(
-        60.0, "Independent points a scan is worth; fewer widen the covariance.", "", 1, 10_000
+        500.0, "Most independent points a scan is worth; few widen the covariance.", "", 1, 10_000
     )
 
     use_odometry: bool = _setting(True, "Predict from odometry when there is any.")

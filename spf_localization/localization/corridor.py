@@ -57,7 +57,7 @@ def _against_map(matcher: Matcher, placed: np.ndarray) -> tuple[np.ndarray, np.n
     ids = matcher.nearest(placed)
     found = matcher.point_map.surfels.take(ids, axis=0)
     gaps = placed.T - found[:, POSITION]
-    facing = np.abs(found[:, NORMAL] @ np.float32(matcher.open_axis)) > _FACING_COS
+    facing = np.abs(found[:, NORMAL] @ matcher.open_axis) > _FACING_COS
     facing &= (ids >= 0) & (found[:, ROUGHNESS] < PLANAR_ROUGHNESS)
     across_m = np.where(ids < 0, np.inf, np.abs(np.einsum("ij,ij->i", gaps, found[:, NORMAL])))
     return facing, across_m, np.sqrt(np.einsum("ij,ij->i", gaps, gaps))

@@ -63,7 +63,8 @@ class Hypotheses:
         """Re-project the particles of tracks that lost, or that ran into a likelier one."""
         if len(self.tracks) < 2 or not matcher.config.reprojection or not frame.sweep.usable:
             return
-        kept, gifts = self.tracks[:1], {}
+        kept = self.tracks[:1]
+        gifts: dict[Track, list[Track]] = {}
         for track in self.tracks[1:]:
             twins = [k for k in kept if same_place(k.T_local_base, track.T_local_base)]
             if all_rivals or twins or track.evidence < -RETIRED:

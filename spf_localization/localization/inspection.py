@@ -134,15 +134,10 @@ def _walk_rays(
                 continue
             gx, gy, gz = surfels[row, 0] - x, surfels[row, 1] - y, surfels[row, 2] - z
             distance_m = math.sqrt(gx * gx + gy * gy + gz * gz)
-            facing = dx * surfels[row, 3] + dy * surfels[row, 4] + dz * surfels[row, 5]
-            if (
-                distance_m < 0.9
-                and abs(facing) > 0.25
-                and surfels[row, ROUGHNESS] < PLANAR_ROUGHNESS
-            ):
-                ahead_m = (
-                    gx * surfels[row, 3] + gy * surfels[row, 4] + gz * surfels[row, 5]
-                ) / facing
+            nx, ny, nz = surfels[row, 3], surfels[row, 4], surfels[row, 5]
+            facing, planar = dx * nx + dy * ny + dz * nz, surfels[row, ROUGHNESS] < PLANAR_ROUGHNESS
+            if distance_m < 0.9 and abs(facing) > 0.25 and planar:
+                ahead_m = (gx * nx + gy * ny + gz * nz) / facing
                 behind_m = (range_m - along_m - ahead_m) * abs(facing)
                 if abs(ahead_m) < 0.8 and behind_m > least_behind_m and along_m + ahead_m > 0.3:
                     x, y, z = x + ahead_m * dx, y + ahead_m * dy, z + ahead_m * dz

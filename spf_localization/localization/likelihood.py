@@ -2,6 +2,8 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -47,15 +49,12 @@ class PairedScan:
             costs_and_gradients(*scan, states[part], cost[part], gradient[part])
 
         in_slices(work, len(states), self.points.shape[1] // 4, self.threads)
-        return Evaluation(cost, gradient, gauss_newton(*scan))
+        return Evaluation(cost, gradient, self.curvature)
 
-    def noise_m(self) -> float:
-        """The scatter of the points that lie near their planes, robustly."""
-        near = (self.pairs[WEIGHT] > 0) & (self.pairs[GAP2] == 0)
-        residuals_m = np.abs(self.pairs[RESIDUAL, near])
-        residuals_m = residuals_m[residuals_m < 0.4]
-        middle = len(residuals_m) // 2
-        return 1.48 * float(np.partition(residuals_m, middle)[middle]) if middle else 0.1
+    @cached_property
+    def curvature(self) -> np.ndarray:
+        """Gauss-Newton's, where the pairs were found."""
+        return gauss_newton(self.state, self.points, self.pairs, self.temper)
 
 
 @dataclass(frozen=True, eq=False)
@@ -72,33 +71,31 @@ class Matcher:
         return self.point_map.nearest(placed, self.config.nearest_search == "kdtree")
 
     def paired(
-        self, state: np.ndarray, points: np.ndarray, noise_m: float, trust: float = 1.0
+        self, state: np.ndarray, points: np.ndarray, noise_m: float, temper: float
     ) -> PairedScan:
-        """The correspondences at `state`. `trust` multiplies the scan's worth."""
-        placed, surfels, voxel_m = (
-            place(state, points),
-            self.point_map.surfels,
-            self.point_map.voxel_m,
-        )
+        """The correspondences at `state`."""
+        surfels, voxel_m = self.point_map.surfels, self.point_map.voxel_m
+        placed = place(state, points)
         ids = self.nearest(placed)
-        temper = trust * min(1.0, self.config.effective_points / points.shape[1])
         if self.config.residual == "plane":
             pairs = pair(state, placed, ids, surfels, voxel_m, noise_m, self.open_axis)
         else:
             targets = surfels[ids, :3].T
-            pairs = point_pairs(state, placed, targets, math.hypot(noise_m, voxel_m / 2))
+            pairs = _point_pairs(state, placed, targets, math.hypot(noise_m, voxel_m / 2))
             pairs[WEIGHT] *= np.tile(ids >= 0, 3)
             points, temper = np.tile(points, 3), temper / 3
         return PairedScan(state, points, pairs, temper, self.config.threads)
 
-    def each_its_own(self, states: np.ndarray, points: np.ndarray, noise_m: float) -> Evaluation:
+    def each_its_own(
+        self, points: np.ndarray, noise_m: float, temper: float, states: np.ndarray
+    ) -> Evaluation:
         """The likelihood with a nearest-neighbour search for every particle."""
-        each = [self.paired(state, points, noise_m)(state[None]) for state in states]
+        each = [self.paired(state, points, noise_m, temper)(state[None]) for state in states]
         cost, gradient, curvature = (np.array(part) for part in zip(*each, strict=True))
         return Evaluation(cost[:, 0], gradient[:, 0], curvature)
 
 
-def point_pairs(
+def _point_pairs(
     state: np.ndarray, placed: np.ndarray, targets: np.ndarray, noise_m: float
 ) -> np.ndarray:
     """Point-to-point pairs, as three planes for each point: all x, then all y, then all z."""
@@ -112,7 +109,7 @@ def point_pairs(
 
 
 @inlined
-def _to_base(state: np.ndarray, x: float, y: float, z: float) -> tuple[float, float, float]:
+def _to_base(state: np.ndarray, x: Any, y: Any, z: Any) -> tuple[float, float, float]:
     return (
         state[0] * x + state[4] * y + state[8] * z,
         state[1] * x + state[5] * y + state[9] * z,

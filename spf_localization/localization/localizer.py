@@ -101,7 +101,7 @@ class Localizer:
         guess = np.eye(4)
         guess[:3, 3] = points[0] + self._map.origin_m
         # One stand is enough, and keeps the searches short.
-        small = replace(self._map, stands=np.float32([[*points[0], 0, 0, 1]]))
+        small = replace(self._map, stands=np.array([[*points[0], 0, 0, 1]], np.float32))
         scratch = Localizer(small, Config(min_range_m=0.0, particles=2))
         scratch.set_pose(guess)
         for stamp_s in (0.0, 0.1):

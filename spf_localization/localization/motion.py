@@ -7,7 +7,7 @@ import numpy as np
 from spf_localization.geometry import local, retract
 from spf_localization.localization.config import Config
 from spf_localization.localization.frames import Frame
-from spf_localization.localization.state import POSE, SCALE, TWIST, poses_of
+from spf_localization.localization.state import POSE, SCALE, TWIST, VELOCITY, poses_of
 from spf_localization.stein.prediction import Transition
 
 # Standard deviations for a twist of which nothing is known, and for a fresh odometry's scale.
@@ -17,6 +17,7 @@ _SCALE_DRIFT_PER_ROOT_M = 3e-4
 # Beyond these, a prediction is no longer a small perturbation, and the search takes over.
 _WIDEST = np.array([*[3.0] * 3, *[0.4] * 3, *UNKNOWN_TWIST, UNKNOWN_SCALE])
 _LONGEST_COAST_S = 1.0
+_GUESS_WIDENING = 6.0
 _IDENTITY = np.eye(4)
 
 
@@ -56,26 +57,36 @@ def by_odometry(frame: Frame, config: Config) -> tuple[Transition, np.ndarray]:
     )
 
 
-def by_velocity(
-    frame: Frame, config: Config, twist: np.ndarray | None = None
-) -> tuple[Transition, np.ndarray]:
-    """The same for constant velocity: each particle's own, or the given twist for all."""
+def by_velocity(frame: Frame, config: Config) -> tuple[Transition, np.ndarray]:
+    """The same for constant velocity, which each particle carries."""
     coast_s = min(frame.elapsed_s, _LONGEST_COAST_S)
 
     def transition(states: np.ndarray) -> np.ndarray:
         moved = states.copy()
-        if twist is not None:
-            moved[:, TWIST] = twist
         moves = retract(_IDENTITY, coast_s * moved[:, TWIST])
         moved[:, POSE] = (poses_of(states) @ moves).reshape(-1, 16)
         # A car's velocity turns with it and a walker's does not: take the middle.
-        moved[:, 16:19] += 0.5 * (
-            np.einsum("nji,nj->ni", moves[:, :3, :3], moved[:, 16:19]) - moved[:, 16:19]
-        )
+        velocity = moved[:, VELOCITY]
+        moved[:, VELOCITY] = 0.5 * (velocity + np.einsum("nji,nj->ni", moves[:, :3, :3], velocity))
         return moved
 
     change = frame.elapsed_s * np.repeat([config.acceleration_m_s2, config.acceleration_rad_s2], 3)
-    # A twist that is only a guess leaves more to doubt.
-    doubt_s = frame.elapsed_s * (0.5 if twist is None else 3.0)
-    spreads = change if twist is None else UNKNOWN_TWIST
-    return transition, _noise(doubt_s * change[0], doubt_s * change[3], spreads, 0.0)
+    doubt_m, doubt_rad = 0.5 * frame.elapsed_s * change[[0, 3]]
+    return transition, _noise(doubt_m, doubt_rad, change, 0.0)
+
+
+def by_guess(
+    frame: Frame, config: Config, before: np.ndarray, twist: np.ndarray
+) -> tuple[Transition, np.ndarray]:
+    """A second try from the state `before`: a twist for all, with its speed much in doubt."""
+    steady, noise = by_velocity(frame, config)
+
+    def transition(states: np.ndarray) -> np.ndarray:
+        guessed = states.copy()
+        guessed[:, TWIST] = twist
+        return steady(guessed)
+
+    way_m = poses_of(before)[:3, :3] @ twist[:3] * min(frame.elapsed_s, _LONGEST_COAST_S)
+    noise = np.diag(np.minimum(_GUESS_WIDENING**2 * noise.diagonal(), _WIDEST**2))
+    noise[:3, :3] += 0.25 * np.outer(way_m, way_m)
+    return transition, noise

@@ -61,7 +61,7 @@ def prepare(scan: Scan, T_base_sensor: np.ndarray, config: Config) -> Sweep:
         raise InputError(f"a scan has shape {shape}: pass (N, 3) with N up to {MAX_SCAN_POINTS:,}")
     if scan.offsets_s is not None and np.shape(scan.offsets_s) != shape[:1]:
         raise InputError("a scan's offsets_s do not match its points: pass one for each, or None")
-    points = np.require(scan.points_sensor, np.float32, "CW")
+    points = np.require(scan.points_sensor, np.float32, ["C", "W"])
     kept = _spread(points, config.min_range_m, config.max_range_m, config.scan_points)
     rows = np.zeros((4, len(kept)), np.float32)
     rows[:3] = T_base_sensor[:3, :3] @ points.take(kept, axis=0).T + T_base_sensor[:3, 3:]

@@ -23,7 +23,8 @@ def borrowed_pairs(
     """
     placed = place(donor, sweep.thinned(_POINTS))
     voxel_m = matcher.point_map.voxel_m
-    around = placed[:, None] + np.float32(voxel_m * np.vstack([np.eye(3), -np.eye(3)]).T)[..., None]
+    steps_m = voxel_m * np.hstack([np.eye(3), -np.eye(3)])
+    around = (placed[:, None] + steps_m[..., None]).astype(np.float32)
     ids = np.unique(matcher.nearest(np.hstack([placed, around.reshape(3, -1)])))
     points_map, points_scan = matcher.point_map.surfels[ids[ids >= 0], POSITION], placed.T
     if not len(points_map):

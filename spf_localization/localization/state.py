@@ -5,7 +5,7 @@ import numpy as np
 from spf_localization import geometry
 
 # Columns of a state row. The pose is a flattened `T_local_base`.
-POSE, TWIST, SCALE = slice(0, 16), slice(16, 22), 22
+POSE, TWIST, VELOCITY, SCALE = slice(0, 16), slice(16, 22), slice(16, 19), 22
 # A tangent vector is the pose's six, the twist's six, and the scale.
 DIMENSION = 13
 

@@ -6,6 +6,7 @@ from functools import partial
 import numpy as np
 
 from spf_localization.localization import icp, motion
+from spf_localization.localization.calibration import Calibration
 from spf_localization.localization.corridor import open_axis
 from spf_localization.localization.frames import Frame, twist_between
 from spf_localization.localization.inspection import Inspection, inspect
@@ -15,12 +16,10 @@ from spf_localization.stein.baselines import UPDATES
 from spf_localization.stein.model import Belief, Likelihood, Mode, Options
 from spf_localization.stein.prediction import Transition, draw, predict, square_root
 
-# No sensor and map agree better than this, however clean the residuals look.
-_LEAST_NOISE_M = 0.03
 # Map errors repeat from scan to scan, so what earlier scans saw must fade by this factor.
 _FADING = 3.0
 # A prediction that keeps less than this share of the last fit gets a second try.
-_RETRY_FIT = 0.85
+_RETRY_FIT = 0.92
 
 
 class Track:
@@ -35,6 +34,7 @@ class Track:
     ) -> None:
         spreads = np.array([*pose_spreads, *motion.UNKNOWN_TWIST, motion.UNKNOWN_SCALE])
         self._rng = rng
+        self.belief: Belief
         self._seed(Mode(states_at(T_local_base), np.diag(spreads**2), np.arange(particles)))
         self.evidence = 0.0
         # The levelling that proposed it, and its quality when a later search failed to refute it.
@@ -44,7 +44,7 @@ class Track:
         self.inspection: Inspection | None = None
         # The motion between the last two poses, whatever the odometry said.
         self.seen_twist = np.zeros(6)
-        self._noise_m = 0.1
+        self._calibration = Calibration()
         self._fading = np.zeros((6, 6))
         self._last_update: tuple[Mode, Likelihood] | None = None
 
@@ -84,15 +84,17 @@ class Track:
             self.refine(matcher, frame)
             return
         config, before, last = matcher.config, self.belief, self.inspection
-        T_before = self.T_local_base
+        T_before, calibration = self.T_local_base, self._calibration
         model = motion.by_velocity if frame.T_last_base is None else motion.by_odometry
         self._step(matcher, frame, before, *model(frame, config))
-        if last and self.inspection and self.inspection.fit < _RETRY_FIT * max(last.fit, 0.5):
+        if last and self.inspection and self.inspection.fit < _RETRY_FIT * max(last.fit, 0.4):
             # Odometry can reset, freeze or slip, and a velocity can be stale.
-            first = self.belief, self.inspection, self._last_update
-            self._step(matcher, frame, before, *motion.by_velocity(frame, config, self.seen_twist))
+            first = self.belief, self.inspection, self._last_update, self._calibration
+            self._calibration = calibration
+            guess = motion.by_guess(frame, config, before.modes[0].mean, self.seen_twist)
+            self._step(matcher, frame, before, *guess)
             if self.inspection.evidence_over(first[1]) <= 0:
-                self.belief, self.inspection, self._last_update = first
+                self.belief, self.inspection, self._last_update, self._calibration = first
         self.seen_twist = twist_between(T_before, self.T_local_base, frame.elapsed_s)
         self._fade()
 
@@ -135,17 +137,19 @@ class Track:
             return
         particles, prior = predicted.particles, predicted.modes[0]
         matcher = replace(matcher, open_axis=open_axis(prior))
+        noise_m = self._calibration.noise_m
+        temper = self._calibration.temper(len(sweep), matcher.config.effective_points)
         likelihood: Likelihood
         if matcher.config.icp_prediction:
             # ICP carries the particles to where the scan fits. The target keeps the true prior.
-            state, widened = icp.align(matcher, sweep, prior, self._noise_m)
-            likelihood = paired = matcher.paired(state, sweep.points, self._noise_m)
-            narrowed = np.linalg.inv(paired(state[None]).curvature + widened.precision)
+            state, widened = icp.align(matcher, sweep, prior, noise_m, temper)
+            likelihood = paired = matcher.paired(state, sweep.points, noise_m, temper)
+            narrowed = np.linalg.inv(paired.curvature + widened.precision)
             offsets = _respread(SPACE.local(prior.mean, particles), prior.covariance, narrowed)
             particles, prior = SPACE.retract(state[None], offsets), widened
-            self._noise_m += 0.5 * (max(paired.noise_m(), _LEAST_NOISE_M) - self._noise_m)
+            self._calibration = self._calibration.updated(paired)
         else:
-            likelihood = partial(matcher.each_its_own, points=sweep.points, noise_m=self._noise_m)
+            likelihood = partial(matcher.each_its_own, sweep.points, noise_m, temper)
         self._update(matcher, particles, prior, likelihood)
         self.inspection = inspect(matcher.point_map, self.mode.mean, sweep)
 

@@ -3,7 +3,7 @@
 import math
 
 import numpy as np
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import cdist, pdist
 
 from spf_localization.jit import compiled
 from spf_localization.threads import in_slices
@@ -31,6 +31,16 @@ def stein_directions(
 
     in_slices(work, len(rows), len(offsets), threads)
     return pushes @ root.T - pulls
+
+
+def pooled_curvature(
+    offsets: np.ndarray, curvature: np.ndarray, root: np.ndarray, rows: np.ndarray
+) -> np.ndarray:
+    """Curvature averaged with the same weights as the gradients in `stein_directions`."""
+    whitened = offsets @ root
+    weights = np.exp(-cdist(whitened[rows], whitened, "sqeuclidean") / len(root))
+    weights /= weights.sum(axis=1, keepdims=True)
+    return (weights @ curvature.reshape(len(offsets), -1)).reshape(-1, *root.shape)
 
 
 @compiled

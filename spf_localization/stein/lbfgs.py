@@ -9,6 +9,9 @@ from spf_localization.jit import compiled
 _MEMORY = 5
 # Powell's damping: one pair may lower the curvature along its step to this share, and no further.
 _LEAST_SHARE = 0.3
+# A gradient change far from the direction that the seed expects comes from a bend, not from
+# curvature, and would make the matrix nearly singular.
+_LEAST_COS2 = 0.6
 
 
 class Lbfgs:
@@ -25,24 +28,33 @@ class Lbfgs:
 
     def refine(self, curvature: np.ndarray) -> None:
         """Turn (N, d, d) seeds into the quasi-Newton Hessians, in place."""
+        seeds, factors = curvature.copy(), factorize(curvature)
         for steps, changes in zip(self._steps, self._changes, strict=True):
-            _apply_pairs(curvature, steps, changes)
+            _apply_pairs(curvature, seeds, steps, changes, precondition(factors, changes))
 
 
 @compiled
-def _apply_pairs(curvature: np.ndarray, steps: np.ndarray, changes: np.ndarray) -> None:
+def _apply_pairs(
+    curvature: np.ndarray,
+    seeds: np.ndarray,
+    steps: np.ndarray,
+    changes: np.ndarray,
+    seeded_steps: np.ndarray,
+) -> None:
     size = steps.shape[1]
     expected, seen = np.empty(size), np.empty(size)
     for n in range(len(steps)):
-        modelled = measured = 0.0
+        modelled = measured = step2 = change2 = 0.0
         for i in range(size):
             total = 0.0
             for j in range(size):
                 total += curvature[n, i, j] * steps[n, j]
+                step2 += steps[n, i] * seeds[n, i, j] * steps[n, j]
+            change2 += changes[n, i] * seeded_steps[n, i]
             expected[i] = total
             modelled += total * steps[n, i]
             measured += changes[n, i] * steps[n, i]
-        if modelled < 1e-8:
+        if modelled < 1e-8 or measured <= 0 or measured**2 < _LEAST_COS2 * step2 * change2:
             continue
         trust = 1.0
         if measured < _LEAST_SHARE * modelled:
@@ -60,7 +72,7 @@ def _apply_pairs(curvature: np.ndarray, steps: np.ndarray, changes: np.ndarray) 
 def factorize(matrices: np.ndarray) -> np.ndarray:
     """Cholesky factors of (N, d, d) matrices, as (d, d, N) so that the loops run across them."""
     count, size = matrices.shape[:2]
-    factors = np.empty((size, size, count))
+    factors = np.zeros((size, size, count))
     for i in range(size):
         for j in range(i + 1):
             row = factors[i, j]

@@ -1,13 +1,27 @@
 """The Stein update: Algorithm 1 of the paper, for any state space and likelihood."""
 
+from typing import NamedTuple
+
 import numpy as np
 
-from spf_localization.stein.kernel import median_root, stein_directions
+from spf_localization.stein.kernel import median_root, pooled_curvature, stein_directions
 from spf_localization.stein.lbfgs import Lbfgs, factorize, precondition
-from spf_localization.stein.model import Belief, Likelihood, Options
+from spf_localization.stein.model import Belief, Evaluation, Likelihood, Options
 from spf_localization.stein.modes import UNSPANNED, find_groups, summarize
 from spf_localization.stein.spaces import Space
 from spf_localization.stein.target import Target
+
+# Curvature counts as even across a group while the log volume of its mean exceeds the mean of
+# the log volumes by less than this.
+_EVEN = 0.3
+
+
+class _Group(NamedTuple):
+    members: np.ndarray
+    offsets: np.ndarray
+    # Offsets times this lower triangle are whitened by the group's mean curvature.
+    root: np.ndarray
+    even: bool
 
 
 def stein_update(
@@ -33,39 +47,45 @@ def stein_update(
             if options.lbfgs:
                 lbfgs.remember(steps, gradient - last.gradient)
                 lbfgs.refine(curvature)
-        factors, last = factorize(curvature), now
-
-        groups, directions = [], np.empty((count, size))
-        newton_steps = precondition(factors, -gradient)
-        for members, offsets in find_groups(space, particles, now, newton_steps):
-            root = _root(curvature[members].sum(axis=0) / len(members))
-            kernel_root = root if options.hessian_kernel else median_root(offsets)
-            directions[members] = stein_directions(
-                offsets, gradient, kernel_root, members, options.threads
-            )
-            groups.append((members, offsets[members], root))
+        groups, directions, factors = _directions(space, particles, now, options)
         # Neighbours that push each other back and forth need shorter steps.
         if np.vdot(directions, flow) < -0.3 * descent:
             gain = max(gain / 2, 0.1)
-        flow = precondition(factors, directions)
+        flow, last = precondition(factors, directions), now
         steps, descent, moved2 = gain * flow, float(np.vdot(directions, flow)), 0.0
-        for members, offsets, root in groups:
-            unroot = np.linalg.inv(root)
-            whitened = _match_moments(
-                offsets @ root, gradient[members] @ unroot.T, steps[members] @ root
-            )
+        for members, offsets, root, even in groups:
+            unroot, whitened = np.linalg.inv(root), steps[members] @ root
+            if even:
+                whitened = _match_moments(offsets @ root, gradient[members] @ unroot.T, whitened)
             moved2 = max(moved2, float(np.vdot(whitened, whitened)) / whitened.size)
             steps[members] = rates[members] * (whitened @ unroot)
         particles = space.retract(particles, steps)
         if moved2 < options.tolerance**2:
             break
-    modes = [summarize(space, particles, members, root) for members, _, root in groups]
+    modes = [summarize(space, particles, group.members, group.root) for group in groups]
     return Belief(particles, sorted(modes, key=lambda mode: -len(mode.members)), iteration)
 
 
-def _root(metric: np.ndarray) -> np.ndarray:
-    """A lower triangle L with L L^T = metric. Offsets times L are whitened."""
-    return np.tril(factorize(metric[None])[:, :, 0])
+def _directions(
+    space: Space, particles: np.ndarray, target: Evaluation, options: Options
+) -> tuple[list[_Group], np.ndarray, np.ndarray]:
+    """The groups, each particle's Stein direction, and the factors of its preconditioner."""
+    _, gradient, curvature = target
+    assert curvature is not None
+    groups, directions, factors = [], np.empty_like(gradient), factorize(curvature)
+    volumes = np.log(factors.diagonal()).sum(axis=1)
+    for members, offsets in find_groups(space, particles, target, precondition(factors, -gradient)):
+        root = factorize(curvature[members].sum(axis=0, keepdims=True) / len(members))[:, :, 0]
+        kernel = root if options.hessian_kernel else median_root(offsets)
+        directions[members] = stein_directions(offsets, gradient, kernel, members, options.threads)
+        even = np.log(root.diagonal()).sum() - volumes[members].sum() / len(members) < _EVEN
+        if not (even and options.hessian_kernel):
+            # A neighbour's gradient would fling a particle along its own soft direction.
+            factors[:, :, members] = factorize(
+                pooled_curvature(offsets, curvature, kernel, members)
+            )
+        groups.append(_Group(members, offsets[members], root, even))
+    return groups, directions, factors
 
 
 def _match_moments(offsets: np.ndarray, gradient: np.ndarray, steps: np.ndarray) -> np.ndarray:

@@ -122,7 +122,7 @@ def test_the_direction_is_the_papers_formula(threads):
 
 def test_lbfgs_is_the_papers_inverse_update():
     rng = np.random.default_rng(2)
-    hessian = np.diag([1.0, 2, 3, 4])
+    hessian = np.diag([1.0, 1.4, 2, 2.5])
     lbfgs, inverse = Lbfgs(), np.eye(4)
     for s in rng.normal(size=(3, 4)):
         y = hessian @ s

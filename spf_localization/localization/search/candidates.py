@@ -109,9 +109,10 @@ def refine(
 
 
 def _distinct(poses: np.ndarray, count: int) -> np.ndarray:
-    free, kept = np.ones(len(poses), bool), []
+    free = np.ones(len(poses), bool)
+    kept: list[int] = []
     while free.any() and len(kept) < count:
-        kept.append(free.argmax())
+        kept.append(int(free.argmax()))
         free &= ~same_place(poses[kept[-1]], poses)
     return poses[kept]
 

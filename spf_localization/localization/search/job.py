@@ -135,14 +135,13 @@ class Search:
     def _spread(self) -> Generator[None, None, Findings]:
         """Each particle descends the likelihood from where it was dropped."""
         point_map, config = self._matcher.point_map, self._matcher.config
-        poses, scores = uniform_poses(point_map, config.particles, self._rng), []
-        points = self._frame.sweep.thinned(300)
+        poses = uniform_poses(point_map, config.particles, self._rng)
+        points, scores = self._frame.sweep.thinned(300), np.empty(len(poses))
         # The resampling baseline has no gradients to follow.
         noises_m = () if config.method == "pf" else _UNIFORM_NOISES_M
         for start in range(0, len(poses), 10):
             part = slice(start, start + 10)
-            poses[part], score = refine(point_map, poses[part], points, noises_m)
-            scores.extend(score)
+            poses[part], scores[part] = refine(point_map, poses[part], points, noises_m)
             yield
         tracks = []
         for index in np.argsort(scores)[::-1][:_UNIFORM_TRACKS]:
