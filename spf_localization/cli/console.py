@@ -6,6 +6,7 @@ import sys
 from collections.abc import Iterable, Iterator
 from typing import Any
 
+_log = logging.getLogger(__name__)
 _MAX_NOTICES = 100
 _LOG_FILE_PERIOD_S = 10
 
@@ -48,6 +49,26 @@ def notices_shown(keep_stdout_clean: bool) -> Iterator[None]:
     finally:
         logger.removeHandler(_notices)
         logger.setLevel(level)
+
+
+@contextlib.contextmanager
+def compilation_announced() -> Iterator[None]:
+    """Explain the silence of a first start. Loading compiled code from the cache says nothing."""
+    from numba.core import event
+
+    class Announcer(event.Listener):
+        said = False
+
+        def on_start(self, _: object) -> None:
+            if not self.said:
+                self.said = True
+                _log.info("Compiling, which takes up to a minute and is kept for later starts")
+
+        def on_end(self, _: object) -> None:
+            pass
+
+    with event.install_listener("numba:compile", Announcer()):
+        yield
 
 
 def warnings_so_far() -> list[str]:

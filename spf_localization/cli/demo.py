@@ -14,7 +14,7 @@ from spf_localization.localization.config import Config
 from spf_localization.simulation.bag import write_bag
 from spf_localization.simulation.demo import demo_map_path, demo_run
 
-_MAX_SECONDS = 120
+_MIN_SECONDS = 0.1
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,15 +26,16 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         help="for the results (default: the first free one of demo/run-1, demo/run-2, ...)",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace results that DIR holds")
-    parser.add_argument("--seconds", type=float, help="length of the walk")
+    parser.add_argument("--seconds", type=float, help="cut the walk short")
     parser.add_argument("--keep-bag", action="store_true", help="keep the bag as DIR/demo.bag")
     settings.add_filter_flags(settings.add_source_flags(parser))
 
 
 def run(args: argparse.Namespace) -> int:
     """Simulate, replay, and leave the report and the true trajectory."""
-    if args.seconds is not None and not 0.1 <= args.seconds <= _MAX_SECONDS:
-        raise InputError(f"--seconds is {args.seconds:g}: choose from 0.1 to {_MAX_SECONDS}")
+    whole_s = demo_run().seconds
+    if args.seconds is not None and not _MIN_SECONDS <= args.seconds <= whole_s:
+        raise InputError(f"--seconds is {args.seconds:g}: choose {_MIN_SECONDS} to {whole_s:g}")
     Config().updated(settings.chosen_settings(args))
     numbered = (Path("demo", f"run-{number}") for number in itertools.count(1))
     folder = args.output or next(path for path in numbered if not path.exists())

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from spf_localization.cli import interrupt
-from spf_localization.cli.console import notices_shown
+from spf_localization.cli.console import compilation_announced, notices_shown
 from spf_localization.errors import InputError
 
 # Each is the module cli/<name>.py, with add_arguments(parser) and run(args) -> int.
@@ -82,7 +82,7 @@ def _run(words: list[str]) -> int:
         return 0
     if not args.command:
         parser.error(f"name a command: {', '.join(COMMANDS)}")
-    with notices_shown(keep_stdout_clean=getattr(args, "json", False)):
+    with notices_shown(keep_stdout_clean=getattr(args, "json", False)), compilation_announced():
         return int(args.run(args))
 
 

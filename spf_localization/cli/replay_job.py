@@ -19,6 +19,7 @@ from spf_localization.evaluation.run_folder import replacing_results
 from spf_localization.evaluation.scan_log import STATES, ScanLog, ScanTable, read_scan_log
 from spf_localization.evaluation.snapshots import SnapshotRecorder
 from spf_localization.evaluation.summary import (
+    NEVER_LOCALIZED_ADVICE,
     SUMMARY_VERSION,
     figure_rows,
     timing_statistics,
@@ -73,6 +74,8 @@ class ReplayJob:
                 raise failure
         cut = "Interrupted. " if summary["status"] == "interrupted" else ""
         print(f"{cut}{summary['verdict']}.")
+        if not (summary["localized"] or cut):
+            print(NEVER_LOCALIZED_ADVICE)
         print_rows([*figure_rows(summary), ("Report", self.folder / "report.html")])
         return interrupt.EXIT_STATUS if cut else 0
 

@@ -15,6 +15,7 @@ from spf_localization.evaluation.scan_log import ScanTable
 from spf_localization.evaluation.snapshots import Snapshot
 from spf_localization.evaluation.summary import (
     CONDITIONS,
+    NEVER_LOCALIZED_ADVICE,
     Episode,
     conditions,
     counted,
@@ -189,10 +190,7 @@ def _findings(
         items.append(f'<button data-row="{row}">{text}</button>')
     notes = [summary["failure"]]
     if not summary["localized"]:
-        notes.append(
-            "Is this the recording's map, and is the sensor's mount right? "
-            "If so, give a start with --initial-pose X Y YAW."
-        )
+        notes.append(NEVER_LOCALIZED_ADVICE)
     elif not comparison:
         notes.append(summary["errors_note"] or "No --reference was given, so errors are unknown.")
     items += [f"<span>{escape(note)}</span>" for note in notes if note]

@@ -10,7 +10,7 @@ from spf_localization.localization.messages import Estimate, State
 MAX_SNAPSHOTS = 320
 MAX_PARTICLES = 200
 MAX_POINTS = 400
-MAX_HYPOTHESES = 6
+MAX_HYPOTHESES = 25
 # A fix is followed by this many scans in which the particles are still worth watching.
 _SETTLING_SCANS = 10
 

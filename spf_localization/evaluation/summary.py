@@ -12,6 +12,10 @@ from spf_localization.evaluation.scan_log import STATES, ScanTable
 SUMMARY_VERSION = 1
 # The states, and a tracked pose that the reference contradicts.
 CONDITIONS = (*(state.value for state in STATES), "wrong")
+NEVER_LOCALIZED_ADVICE = (
+    "Is this the recording's map, and is the sensor's mount right? "
+    "If so, give a start with --initial-pose X Y YAW."
+)
 
 
 @dataclass(frozen=True)
@@ -65,7 +69,7 @@ def verdict(summary: dict[str, Any]) -> tuple[str, str]:
     dropped = scans - before - tracked
     if not dropped:
         grade = "good" if tracked >= before else "mixed"
-        return grade, f"Localized at scan {before + 1} of {scans} and tracked to the end"
+        return grade, f"Localized at scan {before + 1} of {scans} and never lost"
     ending = "and recovered" if summary["final_state"] == "tracking" else "and ended without it"
     grade = "bad" if dropped > tracked else "mixed"
     return grade, f"Lost the track for {dropped} of {scans} scans {ending}"

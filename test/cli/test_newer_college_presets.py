@@ -65,6 +65,13 @@ def test_one_command_replays_a_download(year, spfloc, results, tmp_path):
     rmse = f"RMSE {summary['errors']['rmse_m']:.3f} m"
     assert rmse in spfloc("evaluate", run, poses, "--preset", preset).out
 
+    (tmp_path / "all.yaml").write_text(spfloc("parameters", "--preset", preset).out)
+    again = ["replay", tmp_path / "rosbag", "--map", demo_map_path(), "--output", run, *flags]
+    again += ["--config", tmp_path / "all.yaml", "--overwrite", "--max-scans", 1]
+    for more, expected_s in (([], shift_s), (["--reference-offset", 0], 0)):
+        spfloc(*again, *more)
+        assert results(run)[0]["reference"]["offset_s"] == expected_s
+
 
 def test_the_published_and_the_corrected_ground_truth_agree_on_real_scans(
     shared_data, spfloc, results, tmp_path

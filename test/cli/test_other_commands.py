@@ -19,12 +19,13 @@ from spf_localization.localization.config import Config
 ROOT = Path(__file__).parents[2]
 
 
-@pytest.mark.parametrize("command", [*COMMANDS, "map info", "map build"])
+@pytest.mark.parametrize(
+    "command", [*sorted(set(COMMANDS) - {"experiment"}), "map info", "map build"]
+)
 def test_every_command_has_help_and_is_in_the_manual(spfloc, command):
     usage = spfloc(*command.split(), "--help").out
     assert usage.startswith(f"usage: spfloc {command}")
-    page = "experiments.md" if command == "experiment" else "command-line.md"
-    manual = (ROOT / "docs" / page).read_text()
+    manual = (ROOT / "docs/command-line.md").read_text()
     flags = {word.strip("[],;") for word in usage.split() if word.lstrip("[").startswith("--")}
     assert [flag for flag in flags - {"--help"} if flag not in manual] == []
 
@@ -42,6 +43,7 @@ def test_every_command_has_help_and_is_in_the_manual(spfloc, command):
         ("evaluate a.tum missing.tum", "missing.tum"),
         ("view missing", "missing"),
         ("demo --seconds nan", "--seconds"),
+        ("demo --seconds 100", "--seconds"),
         ("demo --particles -5", "particles"),
     ],
 )

@@ -11,13 +11,13 @@ from pathlib import Path
 import numpy as np
 import pytest
 from evo.tools.file_interface import read_tum_trajectory_file
-from spf_localization.localization.localizer import Localizer
 
 from spf_localization.cli.main import main
 from spf_localization.errors import InputError
 from spf_localization.evaluation.run_folder import RESULT_FILES
 from spf_localization.geometry import xyz_rpy_from_pose
 from spf_localization.io.parameters import read_parameters
+from spf_localization.localization.localizer import Localizer
 
 COLUMNS = "stamp,state,x,y,z,qx,qy,qz,qw,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,hypotheses,ms"
 
@@ -68,6 +68,24 @@ def test_a_replay_writes_the_documented_files(walk, spfloc, results, tmp_path):
     assert "base_link" in printed.out
 
 
+@pytest.mark.parametrize(
+    ("site", "recording", "map_name", "reference", "most_m"),
+    [
+        ("newer-college-quad", ".", "new_college.bt", "reference_in_octomap.tum", 0.30),
+        ("kitti-drive", "drive", "map.pcd", "reference.tum", 0.12),
+    ],
+)
+def test_real_recordings_are_tracked(
+    shared_data, spfloc, results, tmp_path, site, recording, map_name, reference, most_m
+):
+    folder = shared_data / site
+    flags = ["--reference", folder / reference, "--initial-pose", "reference", "--output", tmp_path]
+    spfloc("replay", folder / recording, "--map", folder / map_name, *flags)
+    summary = results(tmp_path)[0]
+    assert summary["tracked_share"] >= 0.95
+    assert summary["errors"]["rmse_m"] < most_m
+
+
 def test_the_seed_and_the_saved_configuration_repeat_a_run(walk, spfloc, tmp_path):
     flags = ["--particles", 20, "--start", 0.45, "--max-scans", 12]
     spfloc(*walk.replay(tmp_path / "a", "--seed", 3, *flags))
@@ -114,6 +132,7 @@ def test_a_run_that_never_localizes_finishes_and_says_so(walk, spfloc, results, 
     printed = spfloc(*walk.replay(tmp_path, *flags, start=False))
     summary, rows = results(tmp_path)
     assert "Never localized in 3 scans" in printed.out
+    assert "--initial-pose" in printed.out
     assert (summary["localized"], summary["errors"], summary["unusable_scans"]) == (False, None, 3)
     assert {(row["state"], row["x"]) for row in rows} == {("searching", "")}
     assert (tmp_path / "trajectory.tum").read_text() == ""

@@ -52,7 +52,7 @@ const timer = setInterval(() => {
 </script>"""
 
 
-def write_run(folder, states, *, wrong_rows=(), posed=True):
+def write_run(folder, states, *, wrong_rows=(), wrong_m=7, posed=True):
     """A report on made-up estimates round a circle in UTM coordinates."""
     random, angle = np.random.default_rng(0), np.linspace(0, 5, len(states))
     xyz_m = UTM_M + 20 * np.column_stack([np.cos(angle), np.sin(angle), 0 * angle])
@@ -61,7 +61,7 @@ def write_run(folder, states, *, wrong_rows=(), posed=True):
     log, recorder = ScanLog(folder), snapshots.SnapshotRecorder()
     for row, state in enumerate(states):
         pose = truth[row].copy()
-        pose[0, 3] += 7 if row in wrong_rows else 0.02
+        pose[0, 3] += wrong_m if row in wrong_rows else 0.02
         estimate = Estimate(
             stamp_s=stamps_s[row],
             state=State(state),
@@ -125,7 +125,9 @@ def browse(folder):
 
 
 def test_the_page_shows_each_state_and_leads_to_the_trouble(tmp_path):
-    write_run(tmp_path, ["searching"] * 5 + ["tracking"] * 50 + ["lost"] * 10 + ["tracking"] * 35)
+    states = ["searching"] * 5 + ["tracking"] * 50 + ["lost"] * 10 + ["tracking"] * 35
+    # One lost pose is far away, and the map must still fill the view.
+    write_run(tmp_path, states, wrong_rows={64}, wrong_m=5000)
     seen = browse(tmp_path)
     assert "Lost the track for 10 of 100 scans and recovered" in seen["text"]
     assert min(seen["colours"]) > 50

@@ -110,8 +110,8 @@ function valueAxis(values, bottom, top) {
   const most = Math.max(2, Math.floor((bottom - top) / 22));
   const pixel = (share) => bottom + (top - bottom) * Math.max(share, 0);
   const ticks = [];
-  if (quantile(1) > 15 * quantile(0.4)) {
-    const low = Math.floor(Math.log10(quantile(0.05)));
+  if (quantile(1) > Math.min(15 * quantile(0.4), 200 * quantile(0.02))) {
+    const low = Math.floor(Math.log10(quantile(0.02)));
     const high = Math.ceil(Math.log10(quantile(1)));
     const step = Math.ceil((high - low) / (most + 1));
     for (let power = low; power <= high; power += step) ticks.push(10 ** power);

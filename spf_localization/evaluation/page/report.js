@@ -59,6 +59,22 @@ function pathSteps() {
 }
 const steps = pathSteps();
 
+/** Hypotheses whose labels would overlap share one, until the reader zooms in. */
+function drawProbabilities(g, at, hypotheses) {
+  const places = [];
+  for (const hypothesis of hypotheses) {
+    const [x, y] = at(hypothesis);
+    let place = places.find((p) => Math.abs(p.x - x) < 110 && Math.abs(p.y - y) < 16);
+    if (!place) places.push((place = { x, y, share: 0, count: 0 }));
+    place.share += hypothesis[2];
+    place.count++;
+  }
+  for (const { x, y, share, count } of places.filter((place) => place.share >= 0.01)) {
+    const text = `${Math.round(100 * share)} %${count > 1 ? ` (${count} poses)` : ""}`;
+    label(g, text, x + 14, y, { ink: "ink", weight: 600 });
+  }
+}
+
 function drawMap(frame) {
   const [g, at] = [surface(byId("map")), view.projection()];
   drawLayers(g, at);
@@ -78,11 +94,7 @@ function drawMap(frame) {
   dot(g, [x, y], 10, colour(condition[frame.i]));
   dot(g, [x, y], 7.5, "#fff");
   drawParticles(g, at, frame.particles, 2.5);
-  for (const place of frame.hypotheses.length > 1 ? frame.hypotheses : []) {
-    const [left, middle] = at(place);
-    const text = `${Math.round(100 * place[2])} %`;
-    if (place[2] >= 0.01) label(g, text, left + 14, middle, { ink: "ink", weight: 600 });
-  }
+  if (frame.hypotheses.length > 1) drawProbabilities(g, at, frame.hypotheses);
   view.drawScale(g);
 }
 
@@ -202,8 +214,16 @@ function seek(column, value) {
 }
 
 function fit(wholeMap) {
-  const box = wholeMap || !tracked.includes(true) ? null : boxOf([...path, ...truth]);
-  view = new View(byId("map"), box ?? run.layers[0].box, 25, box ? 0.7 : 0.9);
+  view = new View(byId("map"), run.layers[0].box, 5, 0.92);
+  if (!wholeMap && tracked.includes(true)) {
+    // A lost pose can drift for kilometres, and must not shrink the map.
+    const [x0, y0, x1, y1] = run.layers[0].box;
+    const shown = ([x, y], i) => tracked[i] || (x0 < x && x < x1 && y0 < y && y < y1);
+    const box = boxOf([...path.filter(shown), ...truth.filter(shown)]);
+    const near = new View(byId("map"), box, 25, 0.7);
+    // Cropping a small site would gain little.
+    if (Math.abs(Math.log(near.scale / view.scale)) > 0.25) view = near;
+  }
   draw();
 }
 
