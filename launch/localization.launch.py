@@ -35,6 +35,15 @@ def nodes(context):
     }
     from_preset = preset(given["preset"]) if given["preset"] else {}
     return [
+        # First: if RViz is not installed, launch gives up without stopping what it has started.
+        Node(
+            package="rviz2",
+            executable="rviz2",
+            namespace=given["namespace"] or None,
+            arguments=["-d", str(SHARE / "config/localization.rviz")],
+            parameters=[{"use_sim_time": overrides.get("use_sim_time", False)}],
+            condition=IfCondition(given["rviz"]),
+        ),
         Node(
             package="spf_localization",
             executable="spf_node",
@@ -43,14 +52,6 @@ def nodes(context):
             parameters=[params_file, from_preset | overrides],
             remappings=[("points", given["points"]), ("odom", given["odom"])],
             output="screen",
-        ),
-        Node(
-            package="rviz2",
-            executable="rviz2",
-            namespace=given["namespace"] or None,
-            arguments=["-d", str(SHARE / "config/localization.rviz")],
-            parameters=[{"use_sim_time": overrides.get("use_sim_time", False)}],
-            condition=IfCondition(given["rviz"]),
         ),
     ]
 

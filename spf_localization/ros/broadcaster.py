@@ -1,6 +1,7 @@
 """The map's transform on /tf."""
 
 import logging
+import math
 import threading
 from collections import deque
 from typing import Any
@@ -40,8 +41,10 @@ class Broadcaster:
     def update(self, correction: Correction | None, scan_s: float) -> None:
         """Send a scan's correction, or with None stop sending."""
         with self._lock:
+            if scan_s < self._scan_s:
+                self._sent_s = -math.inf  # Time has jumped back.
             # tf2 drops a repeated stamp, and an older one would not count as the latest.
-            behind = scan_s >= self._scan_s and scan_s <= self._sent_s < scan_s + _HOLD_S
+            behind = scan_s <= self._sent_s < scan_s + _HOLD_S
             self._correction, self._scan_s = correction, scan_s
             if correction:
                 self._send(self._sent_s + 1e-5 if behind and correction.is_odometry else scan_s)

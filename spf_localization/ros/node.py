@@ -92,6 +92,8 @@ class LocalizationNode(LifecycleNode):
     def on_activate(self, state: Any) -> TransitionCallbackReturn:
         assert self._preparation and self._outputs
         point_map, localizer = self._preparation.result.result()
+        # First, because thinning a large map would hold up the first scans.
+        self._outputs.publish_map(point_map, self.get_clock().now().to_msg())
         localizer.config = self._config
         self._session = Session(self, localizer, self._outputs, self._health)
         if self._early_pose:
@@ -101,7 +103,6 @@ class LocalizationNode(LifecycleNode):
             self.create_service(Empty, "reinitialize_global_localization", self._on_reinitialize),
             self.create_service(Empty, "request_nomotion_update", self._on_nomotion_update),
         ]
-        self._outputs.publish_map(point_map, self.get_clock().now().to_msg())
         _log.info("Ready for point clouds on %s", self.resolve_topic_name("points"))
         return _SUCCESS
 

@@ -14,8 +14,6 @@ from spf_localization.localization.localizer import Localizer
 from spf_localization.mapping.point_map import PointMap
 
 _log = logging.getLogger(__name__)
-# Half of a 10 Hz scan period goes to a global search.
-_SEARCH_SLICE_S = 0.05
 
 
 class Preparation:
@@ -46,7 +44,7 @@ class Preparation:
         point_map = load_map(config.map_path, config)
         self.stage = "the filter to compile, which is slow only at the first start"
         _log.info("Compiling the filter, or loading it from the cache")
-        localizer = Localizer(point_map, config, search_slice_s=_SEARCH_SLICE_S)
+        localizer = Localizer(point_map, config)
         localizer.warm_up()
         cloud.warm_up()
         _log.info("Prepared in %.1f s", time.monotonic() - started_s)

@@ -35,7 +35,6 @@ class Session:
         self.retune(localizer.config)
         self._cloud_stamp: Any = None
         self._uncorrected_scans = 0
-        self._cloud_at_s: float | None = None
 
         self._transforms = [
             node.create_subscription(TFMessage, "/tf_static", self._on_tf(True), qos.TF_STATIC),
@@ -62,12 +61,13 @@ class Session:
 
     def waiting_for(self) -> str:
         """What is missing, where, and what to do about it; empty if nothing is."""
-        topic = self._points.topic
-        silent = self._cloud_at_s is None or time.monotonic() - self._cloud_at_s > _SILENCE_S
+        topic, received_s = self._points.topic, self.worker.received_s
+        silent = received_s is None or time.monotonic() - received_s > _SILENCE_S
         if (sensor := self.worker.unplaced_frame) is not None:
             return (
                 f"the transform {self.frames.base} -> {sensor or '(empty frame_id)'} on /tf or "
-                "/tf_static: publish it, or set base_frame_id, or set_sensor_pose and sensor_pose"
+                "/tf_static: publish it, or set set_sensor_pose and sensor_pose, or change "
+                f"base_frame_id (launch with base_frame:={sensor} to localize the sensor itself)"
             )
         if not silent:
             return self._waiting_for_odometry()
@@ -102,7 +102,6 @@ class Session:
         )
 
     def _on_cloud(self, message: PointCloud2) -> None:
-        self._cloud_at_s = time.monotonic()
         if not (self._points.may_repeat and message.header.stamp == self._cloud_stamp):
             self._cloud_stamp = message.header.stamp
             self.worker.offer(message)

@@ -21,6 +21,8 @@ from spf_localization.ros.health import Health
 _log = logging.getLogger(__name__)
 _POLL_S = 0.003
 _SLOW_POLL_S = 0.05
+# A search gets half of the time between two clouds, within these bounds.
+_SHORTEST_SLICE_S, _LONGEST_SLICE_S = 0.05, 1.0
 
 # Work on the localizer, in the worker's thread. An estimate that it returns is published.
 Command = Callable[[Localizer], Estimate | None]
@@ -29,6 +31,8 @@ Command = Callable[[Localizer], Estimate | None]
 class _Cloud(NamedTuple):
     message: Any
     received_s: float
+    # Since the cloud before.
+    period_s: float
 
 
 class Worker:
@@ -49,6 +53,8 @@ class Worker:
         self._wake = threading.Event()
         self._stopping = False
         self._stamp: Any = None
+        # When the last cloud arrived.
+        self.received_s: float | None = None
         # The cloud's frame while TF does not link it to the base.
         self.unplaced_frame: str | None = None
         self.failed = False
@@ -57,8 +63,11 @@ class Worker:
 
     def offer(self, message: Any) -> None:
         """Hand over a cloud. It replaces one that is still queued."""
+        now_s = time.monotonic()
+        cloud = _Cloud(message, now_s, now_s - (self.received_s or now_s))
+        self.received_s = now_s
         with self._lock:
-            replaced, self._newest = self._newest, _Cloud(message, time.monotonic())
+            replaced, self._newest = self._newest, cloud
         if replaced:
             self._health.count("dropped_scans")
         self._wake.set()
@@ -113,6 +122,8 @@ class Worker:
         if T_base_sensor is None:
             self._health.count("dropped_scans")
             return
+        slice_s = min(max(cloud.period_s / 2, _SHORTEST_SLICE_S), _LONGEST_SLICE_S)
+        self._localizer.search_slice_s = slice_s
         estimate = self._localizer.update(scan, T_base_sensor)
         if estimate is None:
             self._health.count("skipped_scans")
