@@ -54,7 +54,10 @@ def is_pose(matrix: ArrayLike) -> bool:
     pose = np.asarray(matrix, float)
     if pose.shape != (4, 4) or not np.abs(pose).max() < 1e9:
         return False
-    return bool(np.abs(pose[:3, :3] @ pose[:3, :3].T - np.eye(3)).max() < 1e-3)
+    (a, b, c), (d, e, f), (g, h, i) = pose[:3, :3].tolist()
+    # Only a rotation has both a determinant of 1 and these squares summing to 3.
+    volume = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    return abs(volume - 1) < 1e-3 and abs(math.hypot(a, b, c, d, e, f, g, h, i) ** 2 - 3) < 2e-3
 
 
 def invert(poses: np.ndarray) -> np.ndarray:

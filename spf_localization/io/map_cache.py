@@ -17,6 +17,7 @@ _log = logging.getLogger(__name__)
 # Raise this whenever preparation or a map reader gives different arrays.
 CACHE_VERSION = 1
 _PROBE_BYTES = 65_536
+_ARRAYS = ("origin_m", "surfels", "stands", "closeness")
 
 
 class MapCache:
@@ -38,7 +39,7 @@ class MapCache:
                     NearestGrid(stored[f"{g}_table"], stored[f"{g}_cells"], float(stored[f"{g}_m"]))
                     for g in ("fine", "coarse")
                 )
-                parts = {name: stored[name] for name in ("origin_m", "surfels", "stands")}
+                parts = {name: stored[name] for name in _ARRAYS}
                 return PointMap(**parts, fine=fine, coarse=coarse), stored["notices"].tolist()
         except (FileNotFoundError, NotADirectoryError):
             return None
@@ -48,7 +49,7 @@ class MapCache:
 
     def write(self, point_map: PointMap, notices: list[str]) -> None:
         """Store the map if the disk allows it."""
-        arrays = {name: getattr(point_map, name) for name in ("origin_m", "surfels", "stands")}
+        arrays = {name: getattr(point_map, name) for name in _ARRAYS}
         arrays.update(
             version=CACHE_VERSION, source=self._fingerprint, notices=np.array(notices, str)
         )

@@ -11,8 +11,8 @@ from spf_localization.localization.pairing import GAP2, RESIDUAL, WEIGHT, WIDTH2
 from spf_localization.stein.lbfgs import factorize, precondition
 
 # No sensor and map agree better than this, however clean the residuals look.
-_LEAST_NOISE_M = 0.015
-_NEAR_PLANE_M = 0.4
+_LEAST_NOISE_M = 0.012
+_NEAR_PLANE_M, _SHARP_MAP_M = 0.4, 0.05
 # Residuals cannot show the errors that a pose absorbs, which are this many times larger.
 _HIDDEN = 10.0
 _REGIONS, _REGION_PER_RANGE = 64, 0.7
@@ -30,6 +30,11 @@ class Calibration:
     def temper(self, points: int, effective_points: float) -> float:
         """What one point counts for."""
         return min(1 / (_HIDDEN * self.discord), effective_points / points, 1.0)
+
+    @property
+    def twist_share(self) -> float:
+        """How much of an unknown twist to take from one sweep: a warped map mimics motion."""
+        return min((_SHARP_MAP_M / self.noise_m) ** 2, 1.0)
 
     def updated(self, paired: PairedScan) -> "Calibration":
         """Take in a scan that has been aligned."""

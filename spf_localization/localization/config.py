@@ -95,12 +95,12 @@ class Config:
         "plane", "Point-to-plane, or point-to-point.", choices=("plane", "point"), live=True
     )
     effective_points: float = _tuning(
-        500.0, "Most independent points a scan is worth; few widen the covariance.", "", 1, 10_000
+        1000.0, "Most independent points a scan is worth; few widen the covariance.", "", 1, 10_000
     )
 
     use_odometry: bool = _setting(True, "Predict from odometry when there is any.")
     odometry_drift_m: float = _tuning(
-        0.03, "Random position error of odometry after one metre.", "m", 0.0001, 2
+        0.02, "Random position error of odometry after one metre.", "m", 0.0001, 2
     )
     odometry_drift_rad: float = _tuning(
         0.03, "Random angle error of odometry after one metre or radian.", "rad", 0.0001, 1

@@ -13,7 +13,10 @@ _HOPELESS, _BAD_SHARE = 0.2, 0.6
 _LEAST_POINTS = 25
 # A fall of this many of its usual standard deviations, and at least this much, raises doubt.
 _DOUBT_SIGMAS, _LEAST_FALL = 4.0, 0.025
-_FIRST_SPREAD, _RATE = 0.02, 0.1
+# A fall this large is checked at once, and not only if it lasts.
+_ALARMING_FALL = 0.12
+# Until it is learnt, the spread is taken to go with the share of points that do not fit.
+_FIRST_SPREAD_SHARE, _RATE = 0.15, 0.1
 
 
 class Verdict(Enum):
@@ -21,6 +24,7 @@ class Verdict(Enum):
 
     GOOD = auto()
     DOUBTFUL = auto()
+    ALARMING = auto()
     BAD = auto()
     # Too little is in view to say.
     BLIND = auto()
@@ -39,7 +43,8 @@ class FitMonitor:
     """The recent level of a track's fit, with nearby clutter set aside."""
 
     def __init__(self, inspection: Inspection) -> None:
-        self._level, self._variance = _clear_quality(inspection), _FIRST_SPREAD**2
+        self._level = _clear_quality(inspection)
+        self._variance = min(0.005 + _FIRST_SPREAD_SHARE * (1 - self._level), 0.03) ** 2
 
     def judge(self, inspection: Inspection | None) -> Verdict:
         """Compare a scan with the level."""
@@ -52,6 +57,8 @@ class FitMonitor:
         if now < least and (far < least or inspection.far_points < 2 * _LEAST_POINTS):
             return Verdict.BAD
         fall = max(_DOUBT_SIGMAS * math.sqrt(self._variance), _LEAST_FALL)
+        if now < self._level - max(fall, _ALARMING_FALL):
+            return Verdict.ALARMING
         return Verdict.DOUBTFUL if now < self._level - fall else Verdict.GOOD
 
     def learn(self, inspection: Inspection) -> None:

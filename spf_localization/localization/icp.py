@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from spf_localization.localization.calibration import Calibration
 from spf_localization.localization.corridor import slide
 from spf_localization.localization.likelihood import Matcher
 from spf_localization.localization.pairing import NO_AXIS
@@ -24,9 +25,11 @@ _SURPRISE = 30.0
 
 
 def align(
-    matcher: Matcher, sweep: Sweep, prior: Mode, noise_m: float, temper: float
+    matcher: Matcher, sweep: Sweep, prior: Mode, calibration: Calibration
 ) -> tuple[np.ndarray, Mode]:
     """The state that fits best, coarse to fine, and the prior, widened if it proved wrong."""
+    noise_m = calibration.noise_m
+    temper = calibration.temper(len(sweep), matcher.config.effective_points)
     variances = prior.covariance.diagonal()
     doubt_m = np.sqrt(variances[:3].max() + _LEVER_M**2 * variances[3:6].max())
     state, few = prior.mean, sweep.thinned(_COARSE_POINTS)
@@ -41,6 +44,7 @@ def align(
     if correction @ prior.precision @ correction > _SURPRISE:
         # The scale is left out: a slip says nothing about it.
         correction[-1] = 0
+        correction[6:12] *= calibration.twist_share
         prior = Mode(prior.mean, prior.covariance + np.outer(correction, correction), prior.members)
     return _descend(matcher, sweep.points, state, prior, noise_m, temper, _SETTLED), prior
 

@@ -38,7 +38,7 @@ class Localizer:
         search_slice_s: float | None = None,
     ) -> None:
         self.config = config or Config()
-        self._map, self._search_slice_s = point_map, search_slice_s
+        self._map, self.search_slice_s = point_map, search_slice_s
         self._timeline = Timeline()
         self._supervisor = Supervisor(np.random.default_rng(self.config.seed))
         self._frame: Frame | None = None
@@ -84,7 +84,7 @@ class Localizer:
         if frame is None:
             return None
         self._frame = frame
-        self._supervisor.step(Matcher(self._map, self.config), frame, self._search_slice_s)
+        self._supervisor.step(Matcher(self._map, self.config), frame, self.search_slice_s)
         return self._estimate(frame)
 
     def refine(self) -> Estimate | None:
@@ -92,7 +92,7 @@ class Localizer:
         if self._frame is None:
             return None
         frame = replace(self._frame, elapsed_s=0.0, time_jumped=False)
-        self._supervisor.step(Matcher(self._map, self.config), frame, self._search_slice_s)
+        self._supervisor.step(Matcher(self._map, self.config), frame, self.search_slice_s)
         return self._estimate(frame)
 
     def warm_up(self) -> None:

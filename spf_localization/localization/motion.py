@@ -13,10 +13,11 @@ from spf_localization.stein.prediction import Transition
 # Standard deviations for a twist of which nothing is known, and for a fresh odometry's scale.
 UNKNOWN_TWIST = np.repeat([3.0, 1.0], 3)
 UNKNOWN_SCALE = 0.03
-_SCALE_DRIFT_PER_ROOT_M = 3e-4
+_SCALE_DRIFT_PER_ROOT_M = 2e-4
 # Beyond these, a prediction is no longer a small perturbation, and the search takes over.
 _WIDEST = np.array([*[3.0] * 3, *[0.4] * 3, *UNKNOWN_TWIST, UNKNOWN_SCALE])
-_LONGEST_COAST_S = 1.0
+# After this long, an old twist says nothing.
+LONGEST_COAST_S = 1.0
 _GUESS_WIDENING = 6.0
 _IDENTITY = np.eye(4)
 
@@ -59,7 +60,7 @@ def by_odometry(frame: Frame, config: Config) -> tuple[Transition, np.ndarray]:
 
 def by_velocity(frame: Frame, config: Config) -> tuple[Transition, np.ndarray]:
     """The same for constant velocity, which each particle carries."""
-    coast_s = min(frame.elapsed_s, _LONGEST_COAST_S)
+    coast_s = min(frame.elapsed_s, LONGEST_COAST_S)
 
     def transition(states: np.ndarray) -> np.ndarray:
         moved = states.copy()
@@ -68,6 +69,8 @@ def by_velocity(frame: Frame, config: Config) -> tuple[Transition, np.ndarray]:
         # A car's velocity turns with it and a walker's does not: take the middle.
         velocity = moved[:, VELOCITY]
         moved[:, VELOCITY] = 0.5 * (velocity + np.einsum("nji,nj->ni", moves[:, :3, :3], velocity))
+        if frame.elapsed_s > LONGEST_COAST_S:
+            moved[:, TWIST] = 0
         return moved
 
     change = frame.elapsed_s * np.repeat([config.acceleration_m_s2, config.acceleration_rad_s2], 3)
@@ -86,7 +89,7 @@ def by_guess(
         guessed[:, TWIST] = twist
         return steady(guessed)
 
-    way_m = poses_of(before)[:3, :3] @ twist[:3] * min(frame.elapsed_s, _LONGEST_COAST_S)
+    way_m = poses_of(before)[:3, :3] @ twist[:3] * min(frame.elapsed_s, LONGEST_COAST_S)
     noise = np.diag(np.minimum(_GUESS_WIDENING**2 * noise.diagonal(), _WIDEST**2))
     noise[:3, :3] += 0.25 * np.outer(way_m, way_m)
     return transition, noise

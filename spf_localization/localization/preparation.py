@@ -1,6 +1,5 @@
 """Turns a scan into the few well-spread points that the filter works on."""
 
-import math
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -39,6 +38,11 @@ class Sweep:
         """The first and last time offset."""
         times_s = self.points[3]
         return (float(times_s.min()), float(times_s.max())) if len(self) else (0.0, 0.0)
+
+    @property
+    def timed(self) -> bool:
+        """Whether the points carry times, so that motion bends the scan."""
+        return self.span_s[0] < self.span_s[1]
 
     def sensor_at(self, T_local_base: np.ndarray) -> np.ndarray:
         """Where the rays start."""
@@ -81,7 +85,7 @@ def _spread(points: np.ndarray, min_range_m: float, max_range_m: float, budget: 
         valid[count] = n
         count += min_range_m**2 < range2 <= max_range_m**2
     # A collision only costs a point that another replaces, so the table needs no keys.
-    mask = (1 << int(math.log2(8 * count + 1) + 1)) - 1
+    mask = (1 << int(np.log2(8 * count + 1) + 1)) - 1
     seen = np.zeros(mask + 1, np.uint8)
     chosen, fresh = np.zeros(count, np.bool_), np.empty(count, np.int64)
     per_m, left = 1 / _COARSEST_CELL_M, budget

@@ -12,6 +12,7 @@ from spf_localization.localization.inspection import DECISIVE
 from spf_localization.localization.likelihood import Matcher
 from spf_localization.localization.messages import State
 from spf_localization.localization.search.job import (
+    MOST_UNIFORM_TRACKS,
     PROPOSAL_SPREADS,
     Findings,
     Neighbourhood,
@@ -82,7 +83,8 @@ class Supervisor:
         assert track and monitor
         verdict, spread_m = monitor.judge(track.inspection), track.position_spread_m
         self._blind_s = self._blind_s + frame.elapsed_s if verdict is Verdict.BLIND else 0.0
-        self._doubts = self._doubts + 1 if verdict is Verdict.DOUBTFUL else 0
+        doubts = {Verdict.DOUBTFUL: 1, Verdict.ALARMING: _DOUBTS_BEFORE_AUDIT}.get(verdict, 0)
+        self._doubts = self._doubts + doubts if doubts else 0
         if verdict is Verdict.GOOD and track.inspection:
             monitor.learn(track.inspection)
             self._seen_spread_m = spread_m
@@ -90,7 +92,7 @@ class Supervisor:
         failed = verdict is Verdict.BAD or strayed or self._blind_s > _LONGEST_BLIND_S
         if failed or spread_m > _LOST_M or track is not self.hypotheses.leader:
             self._lose()
-        elif self._doubts == _DOUBTS_BEFORE_AUDIT or frame.time_jumped:
+        elif (self._doubts >= _DOUBTS_BEFORE_AUDIT or frame.time_jumped) and not self._search:
             self._audit_due = True
 
     def _resume(self) -> None:
@@ -139,6 +141,7 @@ class Supervisor:
             near=near,
             way_up=way_up,
             last_seen=self._last_seen,
+            uniform=matcher.config.initialization == "uniform" and not (near or promising),
         )
 
     def _conclude(self, matcher: Matcher, frame: Frame, search: Search, found: Findings) -> None:
@@ -162,18 +165,19 @@ class Supervisor:
             if self.state is State.TRACKING:
                 self._lose()
                 self._monitor = None
-        if challenged and search.way_up == challenged.way_up:
+        # After a uniform start, the full search only vets: it proposes nothing.
+        vets_only = config.initialization == "uniform" and not (search.uniform or search.near)
+        if challenged and search.way_up == challenged.way_up and not search.uniform:
             now, challenged.challenges = quality(challenged.inspection), challenged.challenges + 1
             margin = found.over_untracked
             # A middling fit counts only if it stands out on the very scan that was searched.
-            if (
-                now > PLAUSIBLE
-                and (margin if now > STRONG else min(margin, found.over_best)) > DECISIVE
-            ):
+            if now < STRONG or vets_only:
+                margin = min(margin, found.over_best)
+            if now > PLAUSIBLE and margin > DECISIVE:
                 challenged.vetted_quality = now
-        if self._roams(matcher):
-            uniform = config.initialization == "uniform"
-            self.hypotheses.admit(found.newcomers, config.particles, 50 if uniform else MOST_TRACKS)
+        if self._roams(matcher) and not vets_only:
+            most = MOST_UNIFORM_TRACKS if search.uniform else MOST_TRACKS
+            self.hypotheses.admit(found.newcomers, config.particles, most)
         if not search.near:
             self._pause_scans = min(self._failures + 1, _LONGEST_PAUSE_SCANS)
             self._failures += 1

@@ -68,15 +68,16 @@ class Track:
 
     def start(self, matcher: Matcher, frame: Frame) -> None:
         """Take in the scan that this pose was proposed for."""
-        if frame.twist is not None:
-            covariance = self.mode.covariance.copy()
-            covariance[6:12, 6:12] = np.diag(motion.twist_spreads(frame.twist) ** 2)
-            self._seed(
-                Mode(states_at(self.T_local_base, frame.twist), covariance, self.mode.members)
-            )
-        self.refine(matcher, frame)
-        # The first pass measured how well this map and sensor agree.
-        self.refine(matcher, frame)
+        spreads, members = np.sqrt(self.mode.covariance.diagonal()), self.mode.members
+        twist = 0.0 if frame.twist is None else frame.twist
+        state = states_at(self.T_local_base, twist)
+        # The first pass measures how well this map and sensor agree, and the second uses that.
+        for first in (True, False):
+            share = 1.0 if first or frame.twist is not None else self._calibration.twist_share
+            spreads[6:12] = motion.twist_spreads(frame.twist) * (share if frame.sweep.timed else 1)
+            self._fading[:] = 0
+            self._seed(Mode(state, np.diag(spreads**2), members))
+            self.refine(matcher, frame)
 
     def advance(self, matcher: Matcher, frame: Frame) -> None:
         """Predict to the frame and update with its scan."""
@@ -130,6 +131,8 @@ class Track:
         sweep = frame.sweep
         if sweep.usable:
             noise[:6, :6] += self._fading
+        if sweep.timed and frame.twist is None and frame.elapsed_s > motion.LONGEST_COAST_S:
+            noise[6:12, 6:12] *= self._calibration.twist_share**2
         predicted = predict(SPACE, before, move, noise, self._rng)
         if not sweep.usable:
             self.belief, self.inspection, self._last_update = predicted, None, None
@@ -142,7 +145,7 @@ class Track:
         likelihood: Likelihood
         if matcher.config.icp_prediction:
             # ICP carries the particles to where the scan fits. The target keeps the true prior.
-            state, widened = icp.align(matcher, sweep, prior, noise_m, temper)
+            state, widened = icp.align(matcher, sweep, prior, self._calibration)
             likelihood = paired = matcher.paired(state, sweep.points, noise_m, temper)
             narrowed = np.linalg.inv(paired.curvature + widened.precision)
             offsets = _respread(SPACE.local(prior.mean, particles), prior.covariance, narrowed)

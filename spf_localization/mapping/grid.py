@@ -76,16 +76,22 @@ def _fill_cells(
                                     best_m2[at], cells[at] = distance2, ids[n]
 
 
-def build_grid(points: np.ndarray, ids: np.ndarray, cell_m: float, reach_m: float) -> NearestGrid:
-    """Cells within `reach_m` of a point hold the nearest one's id; all others hold -1."""
+def build_grid(
+    points: np.ndarray, ids: np.ndarray, cell_m: float, reach_m: float
+) -> tuple[NearestGrid, np.ndarray]:
+    """Cells within `reach_m` of a point hold the nearest one's id; all others hold -1.
+
+    Also returns each cell's squared distance to that point.
+    """
     table, used, batch = new_table(0), 0, 4096
     blocks_per_point = (math.ceil(reach_m / (2 * cell_m)) + 1) ** 3
     for start in range(0, len(points), batch):
         table = with_room(table, used + batch * blocks_per_point)
         used = _number_blocks(points[start : start + batch], cell_m, reach_m, table, used)
     grid = NearestGrid(table, np.full((used + 1) * _BLOCK_CELLS, -1, np.int32), cell_m)
-    _fill_cells(points, ids, grid, reach_m, np.full(len(grid.cells), reach_m**2, np.float32))
-    return grid
+    distances_m2 = np.full(len(grid.cells), reach_m**2, np.float32)
+    _fill_cells(points, ids, grid, reach_m, distances_m2)
+    return grid, distances_m2
 
 
 @compiled

@@ -35,6 +35,8 @@ class PointMap:
     stands: np.ndarray
     fine: NearestGrid
     coarse: NearestGrid
+    # For each coarse cell: 255 on the map, half that a metre from it. The global search sums these.
+    closeness: np.ndarray
 
     @classmethod
     def from_points(
@@ -46,10 +48,11 @@ class PointMap:
         surfels = fit_surfels(points_local)
         _log.info("Building the look-up grid")
         ids = np.arange(len(points_local))
-        fine = build_grid(points_local, ids, voxel_m, _FINE_REACH_VOXELS * voxel_m)
+        fine = build_grid(points_local, ids, voxel_m, _FINE_REACH_VOXELS * voxel_m)[0]
         ids = np.sort(one_per_cell(points_local, _COARSE_CELL_M))
-        coarse = build_grid(points_local[ids], ids, _COARSE_CELL_M, REACH_M)
-        return cls(origin_m, surfels, find_stands(surfels), fine, coarse)
+        coarse, distances_m2 = build_grid(points_local[ids], ids, _COARSE_CELL_M, REACH_M)
+        closeness = (255 / (1 + distances_m2**2)).astype(np.uint8) * (coarse.cells >= 0)
+        return cls(origin_m, surfels, find_stands(surfels), fine, coarse, closeness)
 
     def __len__(self) -> int:
         return len(self.surfels)

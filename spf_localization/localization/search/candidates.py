@@ -4,6 +4,7 @@ from collections.abc import Generator
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial import cKDTree
 
 from spf_localization.geometry import local, retract
 from spf_localization.jit import compiled
@@ -21,10 +22,11 @@ from spf_localization.stein.lbfgs import factorize, precondition
 
 # Poses taken in, scan points used, and the noise assumed at each Gauss-Newton step.
 _STAGES = (
-    (1000, 150, (0.6, 0.6, 0.4, 0.4, 0.25)),
-    (150, 400, (0.4, 0.3, 0.25, 0.2, 0.15, 0.15, 0.1, 0.1)),
+    (1000, 100, (0.6, 0.5)),
+    (300, 150, (0.5, 0.4, 0.3, 0.25)),
+    (80, 400, (0.4, 0.3, 0.2, 0.15, 0.1, 0.1)),
 )
-_INSPECTED = 60
+_INSPECTED = 40
 _POSES_PER_SLICE = 50
 _SAME_PLACE_M, _SAME_HEADING_RAD = 0.7, 0.1
 # Keeps a step from running along a direction that the scan leaves open.
@@ -73,9 +75,7 @@ def find_candidates(
         ways = levellings(points_base, sweep.sensor_in_base_m)
         levelling = ways[way_up % len(ways)]
         count = min(_STAGES[0][0], 60 + len(stands) // 2)
-        placings = yield from best_placings(
-            point_map.coarse, point_map.surfels, stands, points_base, levelling, count
-        )
+        placings = yield from best_placings(point_map, stands, points_base, levelling, count)
         poses = np.concatenate([guesses, placings])
     for stage, (_, count, noises_m) in enumerate(_STAGES, 1):
         scores = np.empty(len(poses))
@@ -109,11 +109,15 @@ def refine(
 
 
 def _distinct(poses: np.ndarray, count: int) -> np.ndarray:
-    free = np.ones(len(poses), bool)
+    """The first `count` poses that are not the same place as an earlier one."""
     kept: list[int] = []
-    while free.any() and len(kept) < count:
-        kept.append(int(free.argmax()))
-        free &= ~same_place(poses[kept[-1]], poses)
+    covered = np.zeros(len(poses), bool)
+    tree = cKDTree(poses[:, :3, 3])
+    for index, near in enumerate(tree.query_ball_point(tree.data, _SAME_PLACE_M)):
+        if not covered[index] and len(kept) < count:
+            kept.append(index)
+            if len(near) > 1:
+                covered[near] |= same_place(poses[index], poses[near])
     return poses[kept]
 
 

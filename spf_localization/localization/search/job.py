@@ -31,7 +31,7 @@ _CHANCE_RANK = 8
 _FASTEST_M_S = 50.0
 _BACKLOG = 600
 _UNIFORM_NOISES_M = (1.0,) * 20 + (0.6,) * 10
-_UNIFORM_TRACKS = 50
+MOST_UNIFORM_TRACKS = 50
 
 
 @dataclass(frozen=True)
@@ -70,7 +70,9 @@ class Search:
         near: Neighbourhood | None = None,
         way_up: int = 0,
         last_seen: tuple[float, np.ndarray] | None = None,
+        uniform: bool = False,
     ) -> None:
+        self.uniform = uniform
         self.challenged, self.near, self.way_up = challenged, near, way_up
         self._matcher, self._frame, self._rng, self._last_seen = matcher, frame, rng, last_seen
         self._favourite: Candidate | None = None
@@ -94,8 +96,7 @@ class Search:
         return None
 
     def _search(self) -> Generator[None, None, Findings]:
-        uniform = self._matcher.config.initialization == "uniform" and not self.near
-        findings = yield from (self._spread() if uniform else self._rank())
+        findings = yield from (self._spread() if self.uniform else self._rank())
         while self._backlog and findings.newcomers:
             frame = self._backlog.popleft()
             for track in findings.newcomers:
@@ -144,10 +145,10 @@ class Search:
             poses[part], scores[part] = refine(point_map, poses[part], points, noises_m)
             yield
         tracks = []
-        for index in np.argsort(scores)[::-1][:_UNIFORM_TRACKS]:
+        for index in np.argsort(scores)[::-1][:MOST_UNIFORM_TRACKS]:
             tracks.append(self._start(poses[index]))
             yield
-        return self._compare(tracks, [], [])
+        return Findings(tracks)
 
     def _start(self, T_local_base: np.ndarray) -> Track:
         spreads = self.near.spreads if self.near else PROPOSAL_SPREADS

@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from spf_localization.jit import compiled
 from spf_localization.localization.search.levelling import Levelling
-from spf_localization.mapping.grid import NearestGrid
 from spf_localization.mapping.hashing import key_of, one_per_cell, slot_of
+from spf_localization.mapping.point_map import PointMap
 
 HEADINGS = 48
 _POINTS, _FIRST_POINTS = 128, 32
@@ -19,20 +19,18 @@ _TILE_M = 64.0
 _STANDS_PER_SLICE = 1500
 # A candidate whose first points score under this share of the best is dropped there.
 _EARLY_SHARE = 0.5
-_CLOSE_M = 0.8
 _OFF_GROUND_M = 0.5
 
 
 def best_placings(
-    grid: NearestGrid,
-    surfels: np.ndarray,
+    point_map: PointMap,
     stands: np.ndarray,
     points_base: np.ndarray,
     levelling: Levelling,
     count: int,
 ) -> Generator[None, None, np.ndarray]:
     """Up to `count` distinct poses, best first. Yields between slices of the work."""
-    T_ground_base = np.eye(4)
+    grid, T_ground_base = point_map.coarse, np.eye(4)
     T_ground_base[:3, :3], T_ground_base[2, 3] = _tilts(levelling.up[None])[0].T, levelling.height_m
     points = _telling_points(points_base @ T_ground_base[:3, :3].T + T_ground_base[:3, 3])
     turns = Rotation.from_rotvec(np.outer(np.arange(HEADINGS), [0, 0, math.tau / HEADINGS]))
@@ -48,7 +46,7 @@ def best_placings(
         last = np.floor((stands[tile, :3].max(axis=0) + margin_m) / block_m).astype(np.int64)
         volume = np.zeros(4 * (last - first + 1), np.uint8)
         for slab in range(last[0] - first[0] + 1):
-            _fill_slab(grid, surfels, first, slab, volume)
+            _fill_slab(grid.table, point_map.closeness, first, slab, volume)
             yield
         for rows in np.array_split(tile, 1 + len(tile) // _STANDS_PER_SLICE):
             origins = ((stands[rows, :3] - first * block_m) / grid.cell_m).astype(np.float32)
@@ -107,24 +105,17 @@ def _tiles(stands: np.ndarray) -> list[np.ndarray]:
 
 @compiled
 def _fill_slab(
-    grid: NearestGrid, surfels: np.ndarray, first: np.ndarray, slab: int, volume: np.ndarray
+    table: np.ndarray, closeness: np.ndarray, first: np.ndarray, slab: int, volume: np.ndarray
 ) -> None:
-    """Closeness to the map as dense bytes: far quicker to look up than the sparse grid."""
-    table, cells, cell_m = grid
+    """Closeness to the map as a dense array: far quicker to look up than the sparse grid."""
     for bj in range(volume.shape[1] // 4):
         # The top and bottom layers stay empty, for points that lie beyond them.
         for bk in range(1, volume.shape[2] // 4 - 1):
             key = key_of(first[0] + slab, first[1] + bj, first[2] + bk)
             block = table[slot_of(table, key), 1] + 1
             for cell in range(64 if block else 0):
-                row = cells[64 * block + cell]
-                if row >= 0:
-                    i, j, k = 4 * slab + (cell >> 4), 4 * bj + (cell >> 2 & 3), 4 * bk + (cell & 3)
-                    x = (4 * first[0] + i + 0.5) * cell_m - surfels[row, 0]
-                    y = (4 * first[1] + j + 0.5) * cell_m - surfels[row, 1]
-                    z = (4 * first[2] + k + 0.5) * cell_m - surfels[row, 2]
-                    far = (x * x + y * y + z * z) / (1.5 * _CLOSE_M**2)
-                    volume[i, j, k] = int(255 / (1 + far * far))
+                i, j, k = 4 * slab + (cell >> 4), 4 * bj + (cell >> 2 & 3), 4 * bk + (cell & 3)
+                volume[i, j, k] = closeness[64 * block + cell]
 
 
 @compiled

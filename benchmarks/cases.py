@@ -1,0 +1,139 @@
+"""The recordings that the benchmarks share, and how one is run through the localizer."""
+
+import logging
+import os
+import time
+from dataclasses import dataclass, replace
+from functools import cache
+from pathlib import Path
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+
+import numpy as np
+
+from spf_localization import Config, Localizer, PointMap, State, load_map
+from spf_localization.geometry import local
+from spf_localization.io.cloud import decode_cloud
+from spf_localization.io.playback import OdometryEvent, Playback
+from spf_localization.io.trajectory import read_trajectory
+from spf_localization.localization.preparation import decode_budget
+from spf_localization.simulation import scenarios
+from spf_localization.simulation.bag import BagMessages
+
+logging.disable(logging.WARNING)
+
+DATA = Path(os.environ.get("SPF_DATA", Path(__file__).resolve().parents[2] / "shared" / "data"))
+QUAD, KITTI = DATA / "newer-college-quad", DATA / "kitti-drive"
+QUAD_BAGS = [QUAD / "quad_0.bag", QUAD / "quad_1.bag"]
+# Recording, map and reference.
+REAL = {
+    "Quad, map.pcd": (QUAD_BAGS, QUAD / "map.pcd", QUAD / "reference.tum"),
+    "Quad, new_college.bt": (QUAD_BAGS, QUAD / "new_college.bt", QUAD / "reference_in_octomap.tum"),
+    "KITTI drive": (KITTI / "drive", KITTI / "map.pcd", KITTI / "reference.tum"),
+}
+SIMULATED = {
+    "handheld campus": scenarios.campus_handheld,
+    "wheeled, UTM": scenarios.wheeled_utm,
+    "warehouse": scenarios.warehouse,
+    "corridor": scenarios.corridor,
+}
+BUDGET = decode_budget(Config())
+
+
+@dataclass(frozen=True)
+class Case:
+    name: str
+    point_map: PointMap
+    scans: list
+    odometry: list
+    T_base_sensor: np.ndarray
+    truth: np.ndarray
+
+    def part(self, start, count):
+        cut = slice(start, start + count)
+        scans = self.scans[cut]
+        first_s, last_s = scans[0].stamp_s - 1, scans[-1].stamp_s + 1
+        odometry = [sample for sample in self.odometry if first_s < sample[0] < last_s]
+        return replace(self, scans=scans, truth=self.truth[cut], odometry=odometry)
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One row for each scan."""
+
+    tracking: np.ndarray
+    error_m: np.ndarray
+    error_deg: np.ndarray
+    nees: np.ndarray
+    spread_m: np.ndarray
+    seconds: np.ndarray
+
+    @property
+    def rmse_m(self):
+        return np.sqrt(np.mean(self.error_m[self.tracking] ** 2)) if self.tracking.any() else np.nan
+
+    @property
+    def wrong(self):
+        return self.tracking & (self.error_m > 1)
+
+
+def has_real_data():
+    if not DATA.is_dir():
+        print(f"No real recordings at {DATA} (set SPF_DATA): only simulated cases run.")
+    return DATA.is_dir()
+
+
+def label(name):
+    return f"{name} ({'real' if name in REAL else 'simulated'})"
+
+
+@cache
+def load(name):
+    if name in SIMULATED:
+        run, messages = SIMULATED[name](), BagMessages()
+        scans = [
+            decode_cloud(messages.cloud(run.scan(i)), BUDGET) for i in range(len(run.stamps_s))
+        ]
+        point_map, truth = PointMap.from_points(run.map_points), run.T_map_base(run.stamps_s)
+        return Case(name, point_map, scans, run.odometry, run.T_base_sensor, truth)
+    recording, map_path, reference = REAL[name]
+    clouds, odometry = read_events(recording)
+    truth, _ = read_trajectory(reference).at([cloud.stamp_s for cloud in clouds])
+    scans = [cloud.decode(BUDGET) for cloud in clouds]
+    return Case(name, load_map(map_path), scans, odometry, clouds[0].T_base_sensor, truth)
+
+
+def read_events(recording):
+    with Playback(recording) as playback:
+        events = list(playback)
+    odometry = [(e.stamp_s, e.T_odom_base) for e in events if isinstance(e, OdometryEvent)]
+    return [e for e in events if not isinstance(e, OdometryEvent)], odometry
+
+
+def localize(case, start=None, stop_after_tracking=None, **settings):
+    """Run a case from the pose `start`, or globally, optionally only until it has tracked a while."""
+    localizer = Localizer(case.point_map, Config(**settings))
+    localizer.warm_up()
+    for sample in case.odometry:
+        localizer.add_odometry(*sample)
+    if start is not None:
+        localizer.set_pose(start)
+    rows = []
+    for scan, truth in zip(case.scans, case.truth, strict=True):
+        began_s = time.perf_counter()
+        estimate = localizer.update(scan, case.T_base_sensor)
+        seconds = time.perf_counter() - began_s
+        error, covariance = local(truth, estimate.T_map_base), estimate.covariance[:3, :3]
+        rows.append(
+            (
+                estimate.state is State.TRACKING,
+                np.linalg.norm(error[:3]),
+                np.degrees(np.linalg.norm(error[3:])),
+                error[:3] @ np.linalg.solve(covariance, error[:3]),
+                np.sqrt(covariance.trace()),
+                seconds,
+            )
+        )
+        if sum(row[0] for row in rows) == stop_after_tracking:
+            break
+    return Outcome(*map(np.array, zip(*rows, strict=True)))

@@ -1,0 +1,70 @@
+"""Small simulated runs, and a loop that plays them into a localizer."""
+
+from dataclasses import dataclass, replace
+from functools import cache
+
+import numpy as np
+
+from spf_localization import Config, Localizer, PointMap, State
+from spf_localization.geometry import local, pose_from_xyz_rpy
+from spf_localization.simulation import routes, sites
+from spf_localization.simulation.demo import demo_run
+
+
+@cache
+def _walk():
+    return demo_run()
+
+
+def walk(seconds, **changes):
+    """Handheld round the yard, with no odometry."""
+    return replace(_walk(), seconds=seconds, **changes)
+
+
+def drive(seconds, speed_m_s=1.2, **changes):
+    """Wheeled round the yard, with odometry 2 % long."""
+    route = routes.wheeled(_walk().site, sites.YARD_PATH_M, speed_m_s)
+    mast = pose_from_xyz_rpy([0.2, 0, 0.9, 0, 0, 0])
+    return walk(
+        seconds, **{"route": route, "T_base_sensor": mast, "odometry_error": 0.02, **changes}
+    )
+
+
+@cache
+def yard_map():
+    return PointMap.from_points(_walk().map_points)
+
+
+@dataclass
+class Played:
+    estimates: list
+    truth: np.ndarray
+
+    def __post_init__(self):
+        errors = np.array(
+            [local(T, e.T_map_base) for T, e in zip(self.truth, self.estimates, strict=True)]
+        )
+        covariances = np.array([e.covariance[:3, :3] for e in self.estimates])
+        self.error_m = np.linalg.norm(errors[:, :3], axis=1)
+        self.error_deg = np.degrees(np.linalg.norm(errors[:, 3:], axis=1))
+        self.rmse_m = np.sqrt(np.mean(self.error_m**2))
+        self.spread_m = np.sqrt(np.trace(covariances, axis1=1, axis2=2))
+        self.nees = np.einsum(
+            "ni,nij,nj->n", errors[:, :3], np.linalg.inv(covariances), errors[:, :3]
+        )
+        self.tracking = np.array([e.state is State.TRACKING for e in self.estimates])
+        self.wrong = self.tracking & (self.error_m > 1)
+
+
+def play(run, point_map=None, start="known", spoil=None, odometry=None, **settings):
+    """`start` is "known", None for a global start, or a pose. `spoil(index, scan)` edits scans."""
+    localizer = Localizer(point_map or yard_map(), Config(**settings))
+    truth = run.T_map_base(run.stamps_s)
+    if start is not None:
+        localizer.set_pose(truth[0] if isinstance(start, str) else start)
+    for sample in run.odometry if odometry is None else odometry:
+        localizer.add_odometry(*sample)
+    scans = map(run.scan, range(len(truth)))
+    if spoil:
+        scans = (spoil(index, scan) for index, scan in enumerate(scans))
+    return Played([localizer.update(scan, run.T_base_sensor) for scan in scans], truth)

@@ -1,0 +1,205 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from localizer_runs import Played, drive, play, walk, yard_map
+
+from spf_localization import Config, Localizer, PointMap, Scan, State
+from spf_localization.geometry import local, pose_from_xyz_rpy, xyz_rpy_from_pose
+from spf_localization.localization.likelihood import Matcher
+from spf_localization.localization.preparation import prepare
+from spf_localization.localization.reprojection import reproject
+from spf_localization.localization.search.uniform import uniform_poses
+from spf_localization.localization.state import poses_of, states_at
+from spf_localization.simulation import scenarios
+from spf_localization.simulation.lidar import Lidar
+
+
+@pytest.fixture(scope="module")
+def warehouse():
+    run = replace(scenarios.warehouse(), lidar=Lidar(32, 512))
+    return run, PointMap.from_points(run.map_points)
+
+
+def assert_found(played, within=5):
+    assert played.tracking[within - 1 :].all() and played.error_m[played.tracking].max() < 0.15
+
+
+def turned(run, rpy):
+    """The same scans with the sensor as the base, so that no mount says which way is up."""
+    tilt = run.T_base_sensor @ pose_from_xyz_rpy([0, 0, 0, *rpy])
+    return replace(run, route=lambda times_s: run.route(times_s) @ tilt, T_base_sensor=np.eye(4))
+
+
+@pytest.mark.parametrize("start_s", [0, 13, 27])
+@pytest.mark.parametrize(
+    "vary",
+    [
+        lambda run: run,
+        lambda run: turned(run, [0.3, 0.43, 0]),
+        lambda run: turned(run, [np.pi, 0, 1]),
+        lambda run: replace(run, lidar=Lidar(8, 128, vertical_fov_deg=30)),
+    ],
+    ids=["level", "tilted", "upside down", "sparse"],
+)
+def test_a_global_start(vary, start_s):
+    assert_found(play(vary(walk(0.8, route_start_s=start_s)), start=None))
+
+
+@pytest.mark.parametrize("start_s", [6, 17, 30])
+def test_a_global_start_with_a_70_degree_view(start_s):
+    lidar = Lidar(64, 200, vertical_fov_deg=70, horizontal_fov_deg=70)
+    assert_found(play(drive(3, lidar=lidar, route_start_s=start_s), start=None), within=30)
+
+
+def test_a_global_start_in_a_tilted_map():
+    run = walk(0.8, route_start_s=20, T_map_site=pose_from_xyz_rpy([5, 5, -11, 0.35, -0.35, 2]))
+    assert_found(play(run, PointMap.from_points(run.map_points), start=None))
+
+
+def test_a_rough_pose_takes_its_floor_and_height_from_the_map(warehouse):
+    run = walk(0.8, route_start_s=9, T_map_site=pose_from_xyz_rpy([0, 0, 158, 0, 0, 0]))
+    lower_floor = warehouse[0].map_points + np.array([-20, -14, 150])
+    point_map = PointMap.from_points([run.map_points, lower_floor])
+    x, y, _, _, _, yaw = xyz_rpy_from_pose(run.T_map_base(run.stamps_s[0]))
+    guess = pose_from_xyz_rpy([x + 1.4, y - 1.4, 0, 0, 0, yaw + np.radians(30)])
+    assert_found(play(run, point_map, start=guess), within=1)
+    assert_found(play(run, point_map, start=None))
+
+
+def test_a_wrong_initial_pose_is_not_believed(warehouse):
+    run = replace(warehouse[0], seconds=1, route_start_s=10)
+    next_aisle = pose_from_xyz_rpy([0, 11.2, 0, 0, 0, 0]) @ run.T_map_base(run.stamps_s[0])
+    assert_found(play(run, warehouse[1], start=next_aisle))
+
+
+@pytest.mark.parametrize("start_s", [12, 45, 78])
+def test_identical_aisles_are_told_apart_by_their_stock(warehouse, start_s):
+    run = replace(warehouse[0], seconds=1, route_start_s=start_s)
+    assert_found(play(run, warehouse[1], start=None), within=10)
+
+
+def test_a_symmetric_hall_keeps_both_modes_until_they_differ():
+    run = scenarios.twin_hall(seconds=10)
+    played = play(run, PointMap.from_points(run.map_points), start=None)
+    # The block at x = 27 is out of the sensor's 15 m until then.
+    alike = played.truth[:, 0, 3] < 11.5
+    assert (
+        not played.tracking[alike].any() and not played.wrong.any() and played.tracking[-10:].all()
+    )
+    for index in np.flatnonzero(alike)[3:]:
+        estimate, x_m = played.estimates[index], played.truth[index, 0, 3]
+        first, second = estimate.hypotheses[:2]
+        assert sorted(h.T_map_base[0, 3] for h in (first, second)) == pytest.approx(
+            [-x_m, x_m], abs=0.1
+        )
+        assert second.probability > 0.2
+        assert sum(h.particles for h in estimate.hypotheses) == len(estimate.particles) == 50
+
+
+def test_a_bare_corridor_is_never_claimed():
+    run = replace(scenarios.corridor(seconds=3, length_m=100), route_start_s=25)
+    assert not play(run, PointMap.from_points(run.map_points), start=None).tracking.any()
+
+
+@pytest.mark.parametrize("jump_s", [3, 18])
+def test_a_kidnapped_robot_says_so_and_comes_back(jump_s):
+    played = play(walk(3, kidnap_s=(1.5, jump_s)))
+    assert (
+        played.wrong.sum() <= 1 and played.tracking[20:].all() and played.error_m[20:].max() < 0.05
+    )
+
+
+def test_kidnapping_to_the_same_spot_in_another_aisle(warehouse):
+    run, point_map = warehouse
+
+    def route(times_s):
+        poses = run.route(times_s + 10)
+        poses[:, 1, 3] += 11.2 * (times_s[0] > 2.99)
+        return poses
+
+    played = play(replace(run, seconds=4.5, route=route), point_map, odometry=[])
+    assert played.wrong.sum() <= 3 and played.tracking[-5:].all() and played.error_m[-1] < 0.05
+
+
+def test_without_recovery_a_lost_robot_stays_lost():
+    played = play(walk(3, kidnap_s=(1, 18)), recovery=False)
+    assert {e.state for e in played.estimates[11:]} == {State.LOST}
+
+
+@pytest.mark.parametrize("start", [None, pose_from_xyz_rpy([10, 5.6, 0, 0, 0, 0])])
+def test_the_wrong_map_is_never_tracked(warehouse, start):
+    assert not play(walk(3), warehouse[1], start=start).tracking.any()
+
+
+def crowded(index, scan):
+    """People at 1.5 to 3 m block four fifths of the view, for three seconds."""
+    if not 10 <= index < 40:
+        return scan
+    points = scan.points_sensor
+    ranges_m = np.linalg.norm(points, axis=1)
+    person = (np.arctan2(points[:, 1], points[:, 0]) + 0.03 * index) // 0.25
+    distance_m = 1.5 + (person * 0.618 % 1) * 1.5
+    hidden = (person % 5 != 0) & (ranges_m > distance_m)
+    return replace(scan, points_sensor=points * np.where(hidden, distance_m / ranges_m, 1)[:, None])
+
+
+@pytest.mark.parametrize("make", [walk, drive])
+def test_a_crowd_does_not_cost_the_track(make):
+    played = play(make(5), spoil=crowded)
+    assert played.tracking.all() and played.error_m.max() < 0.15
+
+
+def test_a_covered_handheld_sensor_is_lost_and_then_found_at_once():
+    def covered(index, scan):
+        return Scan(scan.stamp_s, scan.points_sensor * 0.001) if 10 <= index < 40 else scan
+
+    played = play(walk(5), spoil=covered)
+    assert not played.wrong.any() and not played.tracking[30:40].any()
+    assert played.tracking[41:].all() and played.error_m[41:].max() < 0.1
+
+
+def test_a_search_in_slices_catches_up_with_the_robot():
+    run, estimates = walk(4), []
+    localizer = Localizer(yard_map(), search_slice_s=0)
+    for index in range(40):
+        # Nothing may be finished in no time; then everything is, however slow this machine.
+        localizer.search_slice_s = 0 if index < 25 else 60
+        estimates.append(localizer.update(run.scan(index), run.T_base_sensor))
+    assert all(e.state is State.SEARCHING and e.T_map_base is None for e in estimates[:25])
+    played = Played(estimates[25:], run.T_map_base(run.stamps_s[25:]))
+    assert played.error_m.max() < 0.05 and played.tracking[2:].all()
+
+
+def test_reprojection_moves_particles_that_would_stay_in_a_wrong_mode():
+    def near_truth(reprojection):
+        played = play(
+            walk(1.5), start=None, initialization="uniform", reprojection=reprojection, seed=1
+        )
+        assert played.error_m[-1] < 0.05
+        offsets = local(played.truth[-1], played.estimates[-1].particles)
+        return np.sum(np.linalg.norm(offsets, axis=1) < 0.3)
+
+    assert near_truth(False) < 25 and near_truth(True) == 50
+
+
+def test_particles_off_the_map_come_back_on_borrowed_pairs_and_are_not_copies():
+    run, rng = drive(1), np.random.default_rng(0)
+    truth = run.T_map_base(run.stamps_s[0])
+    truth[:3, 3] -= yard_map().origin_m
+    strays = pose_from_xyz_rpy(
+        rng.uniform([900, 900, -50, -3, -1, -3], [999, 999, 50, 3, 1, 3], (20, 6))
+    )
+    sweep = prepare(run.scan(0), run.T_base_sensor, Config())
+    donor = states_at(truth, np.array([1.2, 0, 0, 0, 0, 0]))
+    moved = reproject(Matcher(yard_map(), Config()), states_at(strays), donor, sweep, rng)
+    offsets = local(truth, poses_of(moved))
+    assert np.abs(offsets).max() < 0.1 and offsets.std(axis=0).min() > 1e-4
+
+
+def test_the_uniform_start_is_the_papers():
+    poses = uniform_poses(yard_map(), 600, np.random.default_rng(0))
+    values = np.array([xyz_rpy_from_pose(pose) for pose in poses])
+    assert np.ptp(values[:, :2], axis=0) == pytest.approx([44, 30], abs=2)
+    assert np.ptp(values[:, 2]) <= 10 and np.abs(values[:, 3:5]).max() <= np.radians(2)
+    assert sorted(set(np.round(np.degrees(values[:, 5]), 6) % 360)) == list(range(0, 360, 30))

@@ -1,0 +1,66 @@
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from localizer_runs import Played
+
+from spf_localization import Config, Localizer, load_map
+from spf_localization.io.playback import OdometryEvent, Playback
+from spf_localization.io.trajectory import read_trajectory
+
+QUAD, KITTI = "newer-college-quad", "kitti-drive"
+
+
+def replay(data, site, map_path, reference="reference.tum", known=True, alone=False, **settings):
+    recording = sorted((data / site).glob("*.bag")) or data / site / "drive"
+    truth, config = read_trajectory(data / site / reference), Config(**settings)
+    point_map, estimates = load_map(data / map_path), []
+    localizer = Localizer(point_map, config)
+    with Playback(recording, config) as playback:
+        for event in playback:
+            if isinstance(event, OdometryEvent):
+                localizer.add_odometry(event.stamp_s, event.T_odom_base)
+                continue
+            if alone:
+                localizer = Localizer(point_map, replace(config, use_odometry=False))
+            elif known and not estimates:
+                localizer.set_pose(truth.at(event.stamp_s)[0][0])
+            estimates.append(localizer.update(event.decode(8400), event.T_base_sensor))
+    return Played(estimates, truth.at([e.stamp_s for e in estimates])[0])
+
+
+@pytest.mark.parametrize(
+    ("site", "map_name", "reference", "rmse_m"),
+    [
+        (QUAD, "map.pcd", "reference.tum", 0.11),
+        (QUAD, "new_college.bt", "reference_in_octomap.tum", 0.30),
+        (KITTI, "map.pcd", "reference.tum", 0.12),
+    ],
+)
+def test_tracking(shared_data, site, map_name, reference, rmse_m):
+    played = replay(shared_data, site, f"{site}/{map_name}", reference)
+    assert played.tracking.all() and played.rmse_m < rmse_m
+
+
+def test_a_car_with_no_odometry_and_no_pose(shared_data):
+    settings = {"known": False, "use_odometry": False, "max_scans": 60}
+    played = replay(shared_data, KITTI, f"{KITTI}/map.pcd", **settings)
+    assert played.tracking[9:].all() and played.error_m[played.tracking].max() < 0.3
+
+
+def test_single_scans_are_found_in_the_old_octomap(shared_data):
+    names = (f"{QUAD}/new_college.bt", "reference_in_octomap.tum")
+    played = replay(shared_data, QUAD, *names, alone=True)
+    assert np.sum((played.error_m < 1) & (played.error_deg < 5)) >= 23
+
+
+@pytest.mark.parametrize(
+    ("site", "map_path"),
+    [
+        (QUAD, f"{KITTI}/map.pcd"),
+        (KITTI, f"{QUAD}/new_college.bt"),
+        (KITTI, "formats/fr_campus.bt"),
+    ],
+)
+def test_the_wrong_map_is_never_tracked(shared_data, site, map_path):
+    assert not replay(shared_data, site, map_path, known=False, max_scans=15).tracking.any()
