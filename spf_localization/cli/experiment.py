@@ -26,7 +26,7 @@ _EXPERIMENTS = {
     "sines": ("amplitude and phase of sine waves, in 4 to 20 dimensions", 10),
     "tracking": ("LiDAR tracking with 5, 20 and 50 particles", 2),
     "global": ("LiDAR localization from no first pose", 10),
-    "ablation": ("the filter without each of four of its parts", 10),
+    "ablation": ("the filter without each of four of its parts", 5),
 }
 _TOYS = {"occlusion": occlusion.run, "sines": sines.run}
 _MAX_RUNS = 1000

@@ -1,5 +1,6 @@
 """What each part of the filter is worth: switch it off, and measure again."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -7,42 +8,46 @@ from matplotlib.figure import Figure
 
 from spf_localization.experiments import occlusion, occlusion_scene, sines
 from spf_localization.experiments.datasets import Dataset
+from spf_localization.experiments.global_start import outcome
 from spf_localization.experiments.plots import Contender, panels
 from spf_localization.experiments.results import Results, Row, Table
 from spf_localization.experiments.toy import QUICK_OPTIONS
-from spf_localization.experiments.trials import global_trials, pooled, tracking_trials
+from spf_localization.experiments.trials import global_trials, tracking_trials
 from spf_localization.stein import Options
 
 _SPF = Contender("spf")
-_TOY_PARTS = {
-    "nothing": {},
-    "L-BFGS": {"lbfgs": False},
-    "Hessian kernel": {"hessian_kernel": False},
+_STEIN_VARIANTS = {
+    "whole filter": {},
+    "no L-BFGS": {"lbfgs": False},
+    "no Hessian kernel": {"hessian_kernel": False},
 }
-_LIDAR_PARTS = {
-    **_TOY_PARTS,
-    "ICP prediction": {"icp_prediction": False},
-    "re-projection": {"reprojection": False},
-}
+_TRACKING_VARIANTS = {**_STEIN_VARIANTS, "no ICP prediction": {"icp_prediction": False}}
+# Re-projection acts only while there are rival hypotheses.
+_GLOBAL_VARIANTS = {"whole filter": {}, "no re-projection": {"reprojection": False}}
+_TRACKED_SCANS = 300
+_DIMENSION = 8
 
 
 def run(data: Dataset, seeds: range, quick: bool) -> Results:
     """Each seed is a run of both toy problems and a global start. The first also tracks."""
-    toys = [{"without": part, **_toys(off, seeds, quick)} for part, off in _TOY_PARTS.items()]
-    lidar = [{"without": part, **_lidar(off, data, seeds)} for part, off in _LIDAR_PARTS.items()]
+    first = max(len(data.stamps_s) - _TRACKED_SCANS, 0) // 2
+    middle = replace(data, stamps_s=data.stamps_s[first : first + _TRACKED_SCANS])
     tables = {
         "toys": Table(
-            toys,
-            "SPF with 50 particles on the toy problems, stopping once converged. Iterations are "
-            "the mean per update.",
+            [{"variant": v, **_toys(off, seeds, quick)} for v, off in _STEIN_VARIANTS.items()],
+            "Errors on the toy problems, and mean iterations until an update has converged.",
         ),
-        "lidar": Table(
-            lidar,
-            "SPF on LiDAR: one pass from the true first pose with recovery off, and global starts "
-            "from the paper's uniform spread.",
+        "tracking": Table(
+            [{"variant": v, **_track(off, middle, seeds)} for v, off in _TRACKING_VARIANTS.items()],
+            f"LiDAR tracking of the middle {len(middle.stamps_s)} scans, with recovery off.",
+        ),
+        "global": Table(
+            [{"variant": v, **_find(off, data, seeds)} for v, off in _GLOBAL_VARIANTS.items()],
+            "Global starts from the paper's uniform spread. Gathered is the share of particles "
+            "that end on the robot, in the runs that find it.",
         ),
     }
-    return Results(tables, {"overview": _figure(lidar)})
+    return Results(tables, {"overview": _figure(tables["tracking"].rows)})
 
 
 def _toys(off: dict, seeds: range, quick: bool) -> Row:
@@ -52,7 +57,7 @@ def _toys(off: dict, seeds: range, quick: bool) -> Row:
         track, iterations = problem.track(_SPF, options)
         errors_m = occlusion.errors_m(problem, track)
         crossings.append((errors_m.mean(), errors_m[0], iterations))
-        waves = sines.draw_waves(4 if quick else 20, seed, quick)
+        waves = sines.draw_waves(4 if quick else _DIMENSION, seed, quick)
         track, iterations = waves.problem.track(_SPF, options)
         sets.append((waves.value_rmse(track), iterations))
     names = ["occlusion (m)", "at step 1 (m)", "occlusion iterations"]
@@ -60,25 +65,28 @@ def _toys(off: dict, seeds: range, quick: bool) -> Row:
     return dict(zip(names, np.hstack([crossings, sets]).mean(axis=0), strict=True))
 
 
-def _lidar(off: dict, data: Dataset, seeds: range) -> Row:
-    tracked = pooled(tracking_trials(data, seeds[:1], method="spf", **off))
-    starts = global_trials(data, seeds, method="spf", initialization="uniform", **off)
+def _track(off: dict, data: Dataset, seeds: range) -> Row:
+    (trial,) = tracking_trials(data, seeds[:1], method="spf", **off)
     return {
-        "RMSE (m)": tracked.rmse_m,
-        "worst (m)": float(np.nanmax(tracked.position_m)),
-        "iterations": tracked.iterations.mean(),
-        "median (ms)": tracked.median_ms,
-        "global starts": len(starts),
-        "found": sum(bool(trial.right[-1]) for trial in starts),
+        "RMSE (m)": trial.rmse_m,
+        "worst (m)": float(np.nanmax(trial.position_m)),
+        "iterations": trial.iterations.mean(),
+        "median (ms)": trial.median_ms,
     }
 
 
-def _figure(rows: list[Row]) -> Figure:
-    columns = ("RMSE (m)", "iterations", "median (ms)", "found")
-    figure, axes = panels(1, len(columns), height_in=2.6)
+def _find(off: dict, data: Dataset, seeds: range) -> Row:
+    trials = global_trials(data, seeds, method="spf", initialization="uniform", **off)
+    shares = [trial.gathered[-1] for trial in trials if trial.right[-1]]
+    return {**outcome(trials), "gathered (%)": 100 * float(np.mean(shares)) if shares else None}
+
+
+def _figure(rows: Sequence[Row]) -> Figure:
+    label, *columns = rows[0]
+    figure, axes = panels(1, len(columns), height_in=2.4)
     for panel, column in zip(axes, columns, strict=True):
-        parts = [f"without {row['without']}" for row in rows]
-        panel.barh(parts, [row[column] for row in rows], color=_SPF.style["color"])
+        values = [row[column] for row in rows]
+        panel.barh([row[label] for row in rows], values, color=_SPF.style["color"])
         panel.set_title(column)
         panel.tick_params(labelleft=panel is axes[0])
         panel.invert_yaxis()

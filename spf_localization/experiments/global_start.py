@@ -24,7 +24,7 @@ def run(data: Dataset, seeds: range) -> Results:
         for contender, start in _PAPER
     }
     rows = [
-        {**contender.columns, "start": start, **_outcome(runs), "paper": _PAPER[contender, start]}
+        {**contender.columns, "start": start, **outcome(runs), "paper": _PAPER[contender, start]}
         for (contender, start), runs in trials.items()
     ]
     caption = (
@@ -34,7 +34,8 @@ def run(data: Dataset, seeds: range) -> Results:
     return Results({"successes": Table(rows, caption)}, {"overview": _figure(trials)})
 
 
-def _outcome(trials: list[Trial]) -> Row:
+def outcome(trials: list[Trial]) -> Row:
+    """The cells that sum up several global starts."""
     found = [trial for trial in trials if trial.right[-1]]
     scans = [np.flatnonzero(~trial.right).max(initial=-1) + 2 for trial in found]
     return {

@@ -24,16 +24,15 @@ _NOT_IN_PAPER = (None,) * 5
 def run(data: Dataset, seeds: range) -> Results:
     """Each seed is one pass over the same scans."""
     contenders = [Contender(method, count) for method in METHOD_NAMES for count in _PARTICLES]
-    trials = {c: tracking_trials(data, seeds, **c._asdict()) for c in contenders}
-    every = {contender: pooled(runs) for contender, runs in trials.items()}
+    trials = {c: pooled(tracking_trials(data, seeds, **c._asdict())) for c in contenders}
     tables = {
         "errors": Table(
-            [_error_row(*item) for item in every.items()],
+            [_error_row(*item) for item in trials.items()],
             "Position error over all scans of all runs, from the true first pose and with "
             "recovery off. The paper's figures are for the Newer College data set.",
         ),
         "times": Table(
-            [_time_row(c, every[c], every[Contender("pf", c.particles)]) for c in contenders],
+            [_time_row(c, trials[c], trials[Contender("pf", c.particles)]) for c in contenders],
             "Processor time per scan, without decoding. As in the paper, an iteration's "
             "cost is the median time beyond PF's, divided by the iterations.",
         ),
@@ -71,16 +70,15 @@ def _time_row(contender: Contender, trial: Trial, pf: Trial) -> Row:
     }
 
 
-def _figure(trials: dict[Contender, list[Trial]]) -> Figure:
+def _figure(trials: dict[Contender, Trial]) -> Figure:
     figure, axes = panels(1, len(_PARTICLES))
-    for contender, (first, *_) in trials.items():
-        panel = axes[_PARTICLES.index(contender.particles)]
+    worst_m = max(np.nanmax(trial.position_m) for trial in trials.values())
+    for contender, trial in trials.items():
+        panel, errors_m = axes[_PARTICLES.index(contender.particles)], np.sort(trial.position_m)
         style = {**contender.style, "label": METHOD_NAMES[contender.method]}
-        panel.semilogy(first.elapsed_s, first.position_m, linewidth=0.6, **style)
-        panel.set(title=f"{contender.particles} particles", xlabel="time (s)")
-    limits = [panel.get_ylim() for panel in axes]
-    for panel in axes:
-        panel.set_ylim(np.min(limits), np.max(limits))
-    axes[0].set_ylabel("error in the first run (m)")
-    axes[-1].legend(fontsize="small", ncol=2)
+        panel.semilogx(errors_m, np.linspace(0, 100, len(errors_m)), **style)
+        panel.set(title=f"{contender.particles} particles", xlabel="position error (m)")
+        panel.set_xlim(1e-3, max(worst_m, 0.1))
+    axes[0].set_ylabel("scans within that error (%)")
+    axes[0].legend(fontsize="small")
     return figure

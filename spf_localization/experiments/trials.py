@@ -25,6 +25,8 @@ class Trial(NamedTuple):
     elapsed_s: np.ndarray
     position_m: np.ndarray
     rotation_deg: np.ndarray
+    # The share of particles that stand at the true position.
+    gathered: np.ndarray
     tracking: np.ndarray
     ms: np.ndarray
     iterations: np.ndarray
@@ -85,11 +87,13 @@ def _trial(data: Dataset, stamps_s: np.ndarray, from_truth: bool, settings: dict
         T_map_truth, covered = data.reference.at(event.scan.stamp_s)
         if estimate is None or not covered[0]:
             continue
-        errors = (np.nan, np.nan)
+        errors = (np.nan, np.nan, 0.0)
         if estimate.T_map_base is not None:
             T_truth_base = invert(T_map_truth) @ estimate.T_map_base
             angle_deg = np.degrees(rotation_angle_rad(T_truth_base)[0])
-            errors = (float(np.linalg.norm(T_truth_base[0, :3, 3])), angle_deg)
+            gaps_m = np.linalg.norm(estimate.particles[:, :3, 3] - T_map_truth[:, :3, 3], axis=1)
+            gathered = float(np.mean(gaps_m < WRONG_M))
+            errors = (float(np.linalg.norm(T_truth_base[0, :3, 3])), angle_deg, gathered)
         tracking = estimate.state is State.TRACKING
         rows.append((estimate.stamp_s - stamps_s[0], *errors, tracking, ms, estimate.iterations))
     return Trial(*map(np.array, zip(*rows, strict=True)))

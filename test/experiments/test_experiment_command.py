@@ -94,9 +94,9 @@ def test_ablation_switches_parts_off(tmp_path):
     small = ("--quick", "--max-scans", 3, "--set", "particles=3")
     assert experiment("ablation", *small, "--output", tmp_path) == 0
     assert len({row["sines RMSE"] for row in rows_of(tmp_path / "ablation-toys.csv")}) == 3
-    whole, *others = rows_of(tmp_path / "ablation-lidar.csv")
+    whole, *others = rows_of(tmp_path / "ablation-tracking.csv")
     assert float(whole["RMSE (m)"]) < 0.15
-    assert others[2]["without"] == "ICP prediction"
+    assert others[2]["variant"] == "no ICP prediction"
     assert others[2]["RMSE (m)"] != whole["RMSE (m)"]
 
 
