@@ -97,6 +97,8 @@ def test_colcon_builds_a_node_that_runs_on_the_shipped_parameter_file(source, tm
     shutil.rmtree(tmp_path / "src")
     prefix = tmp_path / "install" / NAME
     assert_complete(prefix, source)
+    (requirements,) = prefix.glob("**/requires.txt")
+    assert "rosbags" not in requirements.read_text(), "the node must start without pip's packages"
     assert os.access(prefix / "lib" / NAME / "spf_player", os.X_OK)
 
     share = prefix / "share" / NAME
@@ -117,6 +119,8 @@ def test_colcon_builds_a_node_that_runs_on_the_shipped_parameter_file(source, tm
 def test_git_url_installs_everything(source, tmp_path):
     sandbox = Sandbox(tmp_path / "venv").install(f"git+{source.as_uri()}")
     assert_complete(sandbox.folder, source)
+    (metadata,) = sandbox.folder.glob(f"**/{NAME}-*.dist-info/METADATA")
+    assert "Requires-Dist: rosbags" in metadata.read_text()
     version = run(sandbox.folder / "bin/spfloc", "--version", env=sandbox.env, cwd=tmp_path)
     assert f"<version>{version.split()[-1]}</version>" in (source / "package.xml").read_text()
 
