@@ -13,8 +13,9 @@ from spf_localization.stein.lbfgs import factorize, precondition
 # No sensor and map agree better than this, however clean the residuals look.
 _LEAST_NOISE_M = 0.012
 _NEAR_PLANE_M, _SHARP_MAP_M = 0.4, 0.05
-# Residuals cannot show the errors that a pose absorbs, which are this many times larger.
-_HIDDEN = 10.0
+# Residuals cannot show the errors that a pose absorbs. Those are this many times larger, from
+# where regions agree to where they disagree.
+_DISCORDS, _HIDDEN = (0.2, 1.2), (6.0, 12.0)
 _REGIONS, _REGION_PER_RANGE = 64, 0.7
 
 
@@ -29,7 +30,8 @@ class Calibration:
 
     def temper(self, points: int, effective_points: float) -> float:
         """What one point counts for."""
-        return min(1 / (_HIDDEN * self.discord), effective_points / points, 1.0)
+        hidden = float(np.interp(self.discord, _DISCORDS, _HIDDEN))
+        return min(1 / (hidden * self.discord), effective_points / points, 1.0)
 
     @property
     def twist_share(self) -> float:

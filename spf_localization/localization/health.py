@@ -5,12 +5,12 @@ from enum import Enum, auto
 
 from spf_localization.localization.inspection import Inspection
 
-# Below this no pose is believed. Between the two, a true pose on an old map and a chance fit on
-# the wrong one look alike, and only their margin over rivals tells them apart.
+# Below the first, no pose is believed. Between the two, a true pose on an old map and a chance fit
+# on the wrong one look alike.
 PLAUSIBLE, STRONG = 0.33, 0.65
 _THROUGH_WEIGHT = 1.5
-_HOPELESS, _BAD_SHARE = 0.2, 0.6
-_LEAST_POINTS = 25
+_HOPELESS, _BAD_SHARE, _SIMILAR_SHARE = 0.2, 0.6, 0.7
+_LEAST_POINTS, _USUAL_LAG = 25, 0.08
 # A fall of this many of its usual standard deviations, and at least this much, raises doubt.
 _DOUBT_SIGMAS, _LEAST_FALL = 4.0, 0.025
 # A fall this large is checked at once, and not only if it lasts.
@@ -33,6 +33,12 @@ class Verdict(Enum):
 def quality(inspection: Inspection | None) -> float:
     """The fit, less a charge for rays through walls: nothing in the way can cause those."""
     return inspection.fit - _THROUGH_WEIGHT * inspection.through if inspection else 0.0
+
+
+def far_quality(inspection: Inspection) -> float:
+    """The quality, less if far points lag: a wrong pose fits near walls sooner than far ones."""
+    lag = inspection.fit - inspection.far_fit if inspection.far_points >= _LEAST_POINTS else 0.0
+    return quality(inspection) - max(lag - _USUAL_LAG, 0.0)
 
 
 def _clear_quality(inspection: Inspection) -> float:
@@ -60,6 +66,10 @@ class FitMonitor:
         if now < self._level - max(fall, _ALARMING_FALL):
             return Verdict.ALARMING
         return Verdict.DOUBTFUL if now < self._level - fall else Verdict.GOOD
+
+    def could_be(self, inspection: Inspection | None) -> bool:
+        """Whether a new place fits well enough for a sensor and map that used to agree so."""
+        return quality(inspection) > min(_SIMILAR_SHARE * self._level, STRONG)
 
     def learn(self, inspection: Inspection) -> None:
         """Take in a scan that was judged good."""

@@ -14,6 +14,8 @@ from spf_localization.stein.model import Mode
 _COARSE_POINTS = 400
 _COARSEST_NOISE_M, _NOISE_RATIO = 0.6, 0.45
 _STAGE_ITERATIONS = 8
+# Pairs mean nothing beyond this: metres, radians, and both per second.
+_LONGEST_STEP = np.array([*[2.0] * 3, *[0.3] * 3, *[10.0] * 3, *[2.0] * 3, 0.2])
 # A stage ends at a step shorter than this squared Mahalanobis distance.
 _COARSE_SETTLED, _SETTLED = 4.0, 0.5
 # A turn moves a typical point by this many metres a radian.
@@ -68,6 +70,7 @@ def _descend(
             lbfgs.remember(last[0], gradient - last[1])
             lbfgs.refine(curvature)
         step = precondition(factorize(curvature), -gradient)
+        step /= max(np.abs(step / _LONGEST_STEP).max(), 1)
         state, last = SPACE.retract(state[None], step)[0], (step, gradient)
         if -np.vdot(step, gradient) < settled:
             break

@@ -13,7 +13,7 @@ from spf_localization.mapping.grid import NearestGrid, cell_address, look_up
 from spf_localization.mapping.point_map import REACH_M, PointMap
 from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS
 
-_RAYS = 200
+_RAYS, _LONGEST_RAY_M = 200, 300.0
 # Unmapped things this near the sensor may be a crowd, or the robot's own load.
 _CROWD_M, _FAR_M = 4.0, 10.0
 _LEVEL_COS, _GROUND_BAND_M = 0.75, 0.5
@@ -126,7 +126,7 @@ def _walk_rays(
         dx, dy, dz = ends[0, k] - sensor[0], ends[1, k] - sensor[1], ends[2, k] - sensor[2]
         range_m = math.sqrt(dx * dx + dy * dy + dz * dz)
         dx, dy, dz, along_m = dx / range_m, dy / range_m, dz / range_m, 0.5
-        while along_m < range_m - least_behind_m:
+        while along_m < range_m - least_behind_m and along_m < _LONGEST_RAY_M:
             x, y, z = sensor[0] + along_m * dx, sensor[1] + along_m * dy, sensor[2] + along_m * dz
             row = coarse.cells[cell_address(coarse.table, coarse.cell_m, x, y, z)]
             if row < 0:

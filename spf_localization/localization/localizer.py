@@ -118,7 +118,7 @@ class Localizer:
             stamp_s=frame.stamp_s,
             state=self._supervisor.state,
             T_map_base=places[0] if leader else None,
-            covariance=leader.mode.covariance[:6, :6].copy() if leader else None,
+            covariance=leader.pose_covariance if leader else None,
             particles=self._in_map(poses_of(np.concatenate(states))),
             hypotheses=tuple(
                 Hypothesis(pose, float(probability), len(track))

@@ -8,6 +8,7 @@ from spf_localization.geometry import local, retract
 from spf_localization.localization.config import Config
 from spf_localization.localization.frames import Frame
 from spf_localization.localization.state import POSE, SCALE, TWIST, VELOCITY, poses_of
+from spf_localization.stein.model import Mode
 from spf_localization.stein.prediction import Transition
 
 # Standard deviations for a twist of which nothing is known, and for a fresh odometry's scale.
@@ -16,6 +17,7 @@ UNKNOWN_SCALE = 0.03
 _SCALE_DRIFT_PER_ROOT_M = 2e-4
 # Beyond these, a prediction is no longer a small perturbation, and the search takes over.
 _WIDEST = np.array([*[3.0] * 3, *[0.4] * 3, *UNKNOWN_TWIST, UNKNOWN_SCALE])
+_BOUNDS = _WIDEST * [*[4] * 3, *[1.5] * 10]
 # After this long, an old twist says nothing.
 LONGEST_COAST_S = 1.0
 _GUESS_WIDENING = 6.0
@@ -25,6 +27,15 @@ _IDENTITY = np.eye(4)
 def _noise(position_m: float, angle_rad: float, twist: np.ndarray, scale: float) -> np.ndarray:
     spreads = np.array([*[position_m] * 3, *[angle_rad] * 3, *twist, scale])
     return np.diag(np.minimum(spreads, _WIDEST) ** 2)
+
+
+def bounded(predicted: Mode) -> Mode:
+    """A track that sees nothing for long must stay a Gaussian on which arithmetic makes sense."""
+    spreads = np.sqrt(predicted.covariance.diagonal())
+    if (spreads <= _BOUNDS).all():
+        return predicted
+    shrink = np.minimum(_BOUNDS / spreads, 1)
+    return Mode(predicted.mean, predicted.covariance * np.outer(shrink, shrink), predicted.members)
 
 
 def twist_spreads(twist: np.ndarray | None) -> np.ndarray:

@@ -2,6 +2,7 @@
 
 import math
 import time
+from functools import partial
 
 import numpy as np
 
@@ -19,13 +20,14 @@ from spf_localization.localization.search.job import (
     Search,
 )
 from spf_localization.localization.track import Track
+from spf_localization.localization.vetting import Margins, Vetting
 
 _SURE = 0.99
 # A given pose that fits this well needs no second opinion.
 _FLAWLESS = 0.95
 _DOUBTS_BEFORE_AUDIT = 2
 # How uncertain the position may be: to be confirmed, while blind, and at all.
-_FOUND_M, _BLIND_M, _LOST_M = 0.3, 0.5, 5.0
+_FOUND_M, _BLIND_M, _LOST_M = 0.45, 0.5, 5.0
 _LONGEST_BLIND_S = 15.0
 _NEAR_M, _NEAR_GROWTH_M_S, _NEAR_MOST_M, _NEAR_FOR_S = 5.0, 2.0, 30.0, 20.0
 _LONGEST_PAUSE_SCANS = 10
@@ -49,8 +51,8 @@ class Supervisor:
         self._monitor: FitMonitor | None = None
         # When and where the robot was last thought to be.
         self._last_seen: tuple[float, np.ndarray] | None = None
-        self._blind_s, self._doubts, self._audit_due = 0.0, 0, False
-        self._failures, self._pause_scans, self._near_due = 0, 0, False
+        self._blind_s, self._seen_spread_m, self._doubts, self._audit_due = 0.0, 0.0, 0, False
+        self._failures, self._pause_scans, self._near_due, self._deficit = 0, 0, False, 0.0
 
     def step(self, matcher: Matcher, frame: Frame, slice_s: float | None) -> None:
         """Advance the hypotheses, judge them, and search for at most `slice_s`."""
@@ -68,9 +70,10 @@ class Supervisor:
             self._search = None if findings else search
             if findings is None:
                 break
-            self._conclude(matcher, frame, search, findings)
             if not search.near:
+                self._conclude_global(matcher, search, findings)
                 break
+            self._conclude_near(matcher, findings)
         if self.state is not State.TRACKING:
             self._confirm()
         self.hypotheses.retire(matcher, frame, all_rivals=self.state is State.TRACKING)
@@ -104,109 +107,105 @@ class Supervisor:
 
     def _confirm(self) -> None:
         leader = self.hypotheses.leader
-        if leader and leader.vetted_quality is not None:
-            if quality(leader.inspection) < leader.vetted_quality - 0.1:
-                leader.vetted_quality = None
-            elif self.hypotheses.probabilities()[0] > _SURE and leader.position_spread_m < _FOUND_M:
-                self._search = None
-                self._believe(leader, audit=False)
+        if leader is None or not leader.vetting.holds(leader.inspection):
+            return
+        if self._promising(leader) and leader.position_spread_m < _FOUND_M:
+            self._search = None
+            self._believe(leader, audit=False)
 
     def _next_search(self, matcher: Matcher, frame: Frame) -> Search | None:
-        leader = self.hypotheses.leader
+        """An audit, or a search round the given pose, round the last good one, or everywhere."""
+        leader, begin = self.hypotheses.leader, partial(Search, matcher, frame, self._rng)
         if not frame.sweep.usable:
             return None
-        if self._audit_due:
+        if leader and self._audit_due:
             self._audit_due = False
-            assert leader
-            return Search(matcher, frame, self._rng, challenged=leader, way_up=leader.way_up)
-        if self.state is State.TRACKING:
-            return None
+            return begin(challenged=leader, way_up=leader.way_up)
         if self._given:
-            return Search(matcher, frame, self._rng, near=self._given)
-        promising = leader is not None and self._promising(leader)
-        if not self._roams(matcher) or (self._pause_scans > 0 and not promising):
+            return begin(near=self._given)
+        if self.state is State.TRACKING or not self._roams(matcher):
             return None
-        if leader and leader.vetted_quality is not None:
+        if leader and leader.vetting.holds(leader.inspection) and self._could_be(leader):
             return None
-        near = self._near_last_seen(frame) if self._near_due else None
-        self._near_due = False
-        way_up = leader.way_up if leader else 0
-        if not (near or promising) and self._failures % 2:
-            way_up = 1 + self._failures // 2
-        return Search(
-            matcher,
-            frame,
-            self._rng,
-            challenged=None if near else leader,
-            near=near,
-            way_up=way_up,
-            last_seen=self._last_seen,
-            uniform=matcher.config.initialization == "uniform" and not (near or promising),
+        challenge = bool(
+            leader
+            and leader is not self._incumbent
+            and self._promising(leader)
+            and leader.vetting.is_due(leader.T_local_base[:3, 3])
         )
+        if self._pause_scans > 0 and not challenge:
+            return None
+        way_up, near_due, self._near_due = leader.way_up if leader else 0, self._near_due, False
+        if near_due and (near := self._near_last_seen(frame)):
+            return begin(near=near, way_up=way_up, last_seen=self._last_seen)
+        if not challenge:
+            # Every other search tries a less likely way up.
+            way_up = 1 + self._failures // 2 if self._failures % 2 else 0
+        uniform = matcher.config.initialization == "uniform" and not challenge
+        return begin(challenged=leader, way_up=way_up, last_seen=self._last_seen, uniform=uniform)
 
-    def _conclude(self, matcher: Matcher, frame: Frame, search: Search, found: Findings) -> None:
+    def _conclude_near(self, matcher: Matcher, found: Findings) -> None:
+        track, given, self._given = found.newcomers[0], self._given, None
+        now = quality(track.inspection)
+        if not (given or (found.margins.alone and self._fits_as_before(track))):
+            self.hypotheses.admit(found.newcomers, matcher.config.particles)
+            return
+        self.hypotheses.replace_with(track, matcher.config.particles)
+        if given and now < STRONG:
+            # A middling fit proves nothing until an audit has passed it.
+            self._incumbent, self._audit_due = track, now > PLAUSIBLE
+        else:
+            self._believe(track, audit=now < _FLAWLESS)
+
+    def _conclude_global(self, matcher: Matcher, search: Search, found: Findings) -> None:
         config, challenged = matcher.config, search.challenged
-        if search.near:
-            track, now = found.newcomers[0], quality(found.newcomers[0].inspection)
-            alone = min(found.over_best, found.over_untracked) > DECISIVE
-            if self._given or (alone and self._fits_as_before(track)):
-                self.hypotheses.replace_with(track, config.particles)
-                if now > PLAUSIBLE:
-                    self._believe(track, audit=now < _FLAWLESS)
-                    # A middling fit proves nothing until the audit is over.
-                    if self._given and now < STRONG:
-                        self.state, self._monitor = State.SEARCHING, None
-                self._given = None
+        if challenged and challenged is self._incumbent:
+            # A rival's slight lead adds up over audits, and keeps the doubt alive meanwhile.
+            self._deficit = self._deficit - lead if (lead := found.margins.over_best) < -0.5 else 0
+            if self._deficit < DECISIVE and self._upheld(challenged, found.margins):
+                self._believe(challenged, audit=self._deficit > 0)
                 return
-        elif challenged and challenged is self._incumbent:
-            if self._upheld(challenged, found):
-                self._believe(challenged, audit=False)
-                return
+            # One that was lost, and is not beaten, may only be hidden.
+            if self.state is not State.LOST or self._deficit:
+                self._incumbent = None
             if self.state is State.TRACKING:
                 self._lose()
-                self._monitor = None
+            self._deficit = 0.0
         # After a uniform start, the full search only vets: it proposes nothing.
-        vets_only = config.initialization == "uniform" and not (search.uniform or search.near)
-        if challenged and search.way_up == challenged.way_up and not search.uniform:
-            now, challenged.challenges = quality(challenged.inspection), challenged.challenges + 1
-            margin = found.over_untracked
-            # A middling fit counts only if it stands out on the very scan that was searched.
-            if now < STRONG or vets_only:
-                margin = min(margin, found.over_best)
-            if now > PLAUSIBLE and margin > DECISIVE:
-                challenged.vetted_quality = now
-        if self._roams(matcher) and not vets_only:
+        proposes = search.uniform or config.initialization != "uniform"
+        if challenged and found.favourite and search.way_up == challenged.way_up:
+            pose, seen = found.favourite
+            challenged.vetting.challenged(pose[:3, 3], seen, found.margins, proposes)
+        if proposes and self._roams(matcher):
             most = MOST_UNIFORM_TRACKS if search.uniform else MOST_TRACKS
             self.hypotheses.admit(found.newcomers, config.particles, most)
-        if not search.near:
-            self._pause_scans = min(self._failures + 1, _LONGEST_PAUSE_SCANS)
-            self._failures += 1
-            self._near_due = self._monitor is not None
+        self._pause_scans = min(self._failures + 1, _LONGEST_PAUSE_SCANS)
+        self._failures, self._near_due = self._failures + 1, self._monitor is not None
 
-    def _upheld(self, track: Track, found: Findings) -> bool:
+    def _upheld(self, track: Track, margins: Margins) -> bool:
         """An incumbent need not beat its rivals, which a corridor never lets it, only hold them."""
-        now = quality(track.inspection)
-        if track is not self.hypotheses.leader or found.over_best < -DECISIVE / 2:
-            return False
-        if self.state is State.TRACKING and self._monitor and track.inspection:
-            return now > STRONG or found.over_chance > DECISIVE / 2 or self._obscured(track)
-        if self._monitor:
-            # It was lost: it has no more right to be believed than a newcomer.
-            return False
-        return track.challenges == 0 and now > PLAUSIBLE and found.over_chance > DECISIVE
-
-    def _obscured(self, track: Track) -> bool:
-        inspection = track.inspection
-        return inspection is not None and max(inspection.clear_fit, inspection.far_fit) > STRONG
+        seen = track.inspection
+        if self.state is State.TRACKING:
+            strong = seen is None or max(seen.clear_fit, seen.far_fit) > STRONG
+            return strong or margins.over_chance > DECISIVE / 2
+        # A given pose has this right. One that was lost has no more than a newcomer.
+        given = self.state is State.SEARCHING
+        return given and not self._deficit and margins.over_chance > DECISIVE
 
     def _promising(self, leader: Track) -> bool:
-        fresh = leader.challenges == 0 and leader is not self._incumbent
-        sure = self.hypotheses.probabilities()[0] > _SURE
-        return fresh and sure and quality(leader.inspection) > PLAUSIBLE
+        return self.hypotheses.probabilities()[0] > _SURE and self._could_be(leader)
+
+    def _could_be(self, track: Track) -> bool:
+        usual = self._monitor is None or self._monitor.could_be(track.inspection)
+        return usual and quality(track.inspection) > PLAUSIBLE
 
     def _fits_as_before(self, track: Track) -> bool:
         good = self._monitor is not None and self._monitor.judge(track.inspection) is Verdict.GOOD
-        return good and track.position_spread_m < _FOUND_M
+        return (
+            good
+            and track.position_spread_m < self._seen_spread_m + _FOUND_M
+            and self._could_be(track)
+        )
 
     def _near_last_seen(self, frame: Frame) -> Neighbourhood | None:
         if self._last_seen is None or frame.stamp_s - self._last_seen[0] > _NEAR_FOR_S:
@@ -223,7 +222,7 @@ class Supervisor:
         self.state, self._incumbent, self._audit_due = State.TRACKING, track, audit
         self._may_roam, self._seen_spread_m = False, track.position_spread_m
         self._blind_s, self._doubts, self._failures, self._pause_scans = 0.0, 0, 0, 0
-        track.vetted_quality = None
+        track.vetting = Vetting()
 
     def _lose(self) -> None:
         self.state, self._search, self._audit_due, self._near_due = State.LOST, None, False, True

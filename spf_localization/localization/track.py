@@ -12,6 +12,7 @@ from spf_localization.localization.frames import Frame, twist_between
 from spf_localization.localization.inspection import Inspection, inspect
 from spf_localization.localization.likelihood import Matcher
 from spf_localization.localization.state import DIMENSION, SPACE, poses_of, states_at
+from spf_localization.localization.vetting import Vetting
 from spf_localization.stein.baselines import UPDATES
 from spf_localization.stein.model import Belief, Likelihood, Mode, Options
 from spf_localization.stein.prediction import Transition, draw, predict, square_root
@@ -37,15 +38,14 @@ class Track:
         self.belief: Belief
         self._seed(Mode(states_at(T_local_base), np.diag(spreads**2), np.arange(particles)))
         self.evidence = 0.0
-        # The levelling that proposed it, and its quality when a later search failed to refute it.
+        self.vetting = Vetting()
+        # Which of the search's levellings proposed it.
         self.way_up = 0
-        self.vetted_quality: float | None = None
-        self.challenges = 0
         self.inspection: Inspection | None = None
         # The motion between the last two poses, whatever the odometry said.
         self.seen_twist = np.zeros(6)
         self._calibration = Calibration()
-        self._fading = np.zeros((6, 6))
+        self._fading, self._bend_rad2 = np.zeros((6, 6)), 0.0
         self._last_update: tuple[Mode, Likelihood] | None = None
 
     def __len__(self) -> int:
@@ -60,6 +60,11 @@ class Track:
     def T_local_base(self) -> np.ndarray:
         """The mean pose."""
         return poses_of(self.mode.mean)
+
+    @property
+    def pose_covariance(self) -> np.ndarray:
+        """The particles', plus the rotation that their steady twist cannot follow."""
+        return self.mode.covariance[:6, :6] + np.diag([0, 0, 0, *[self._bend_rad2] * 3])
 
     @property
     def position_spread_m(self) -> float:
@@ -96,7 +101,11 @@ class Track:
             self._step(matcher, frame, before, *guess)
             if self.inspection.evidence_over(first[1]) <= 0:
                 self.belief, self.inspection, self._last_update, self._calibration = first
-        self.seen_twist = twist_between(T_before, self.T_local_base, frame.elapsed_s)
+        twist = twist_between(T_before, self.T_local_base, frame.elapsed_s)
+        # A turn that speeds up within a sweep misleads a steady one by a twelfth of this.
+        bend_rad = (twist - self.seen_twist)[3:] / frame.elapsed_s * np.ptp(frame.sweep.span_s) ** 2
+        self._bend_rad2 += 0.1 * (min(bend_rad @ bend_rad, 0.1) / (3 * 12**2) - self._bend_rad2)
+        self.seen_twist = twist
         self._fade()
 
     def refine(self, matcher: Matcher, frame: Frame) -> None:
@@ -134,11 +143,13 @@ class Track:
         if sweep.timed and frame.twist is None and frame.elapsed_s > motion.LONGEST_COAST_S:
             noise[6:12, 6:12] *= self._calibration.twist_share**2
         predicted = predict(SPACE, before, move, noise, self._rng)
-        if not sweep.usable:
-            self.belief, self.inspection, self._last_update = predicted, None, None
-            self._seed(predicted.modes[0])
-            return
         particles, prior = predicted.particles, predicted.modes[0]
+        if (bounded := motion.bounded(prior)) is not prior or not sweep.usable:
+            self._seed(replace(bounded, members=np.arange(len(particles))))
+            particles, prior = self.belief.particles, self.mode
+        if not sweep.usable:
+            self.inspection, self._last_update = None, None
+            return
         matcher = replace(matcher, open_axis=open_axis(prior))
         noise_m = self._calibration.noise_m
         temper = self._calibration.temper(len(sweep), matcher.config.effective_points)

@@ -4,14 +4,16 @@ import math
 import time
 from collections import deque
 from collections.abc import Generator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+from itertools import chain
 
 import numpy as np
 
 from spf_localization.geometry import local
 from spf_localization.localization.frames import Frame, twist_between
+from spf_localization.localization.health import quality
 from spf_localization.localization.hypotheses import MOST_TRACKS, RETIRED
-from spf_localization.localization.inspection import DECISIVE, Inspection
+from spf_localization.localization.inspection import DECISIVE
 from spf_localization.localization.likelihood import Matcher
 from spf_localization.localization.search.candidates import (
     Candidate,
@@ -22,6 +24,7 @@ from spf_localization.localization.search.candidates import (
 )
 from spf_localization.localization.search.uniform import uniform_poses
 from spf_localization.localization.track import Track
+from spf_localization.localization.vetting import Margins
 
 # Standard deviations of a proposed position and rotation.
 PROPOSAL_SPREADS = np.repeat([0.5, 0.05], 3)
@@ -45,16 +48,14 @@ class Neighbourhood:
 
 @dataclass(frozen=True)
 class Findings:
-    """New tracks, and how the favourite compares with other places on the searched scan.
+    """New tracks, and how the favourite compared with other places on the searched scan.
 
     The favourite is the track that was challenged or, after a near search, the first new one.
     """
 
     newcomers: list[Track]
-    over_best: float = -math.inf
-    # Over the best place that there was no room to track.
-    over_untracked: float = -math.inf
-    over_chance: float = -math.inf
+    favourite: Candidate | None = None
+    margins: Margins = field(default_factory=Margins)
 
 
 class Search:
@@ -167,21 +168,33 @@ class Search:
         self, tracks: list[Track], untracked: list[Candidate], chance: list[Candidate]
     ) -> Findings:
         places = [Candidate(t.T_local_base, t.inspection) for t in tracks if t.inspection]
+        first = max(range(len(places)), key=lambda index: places[index].inspection.marks.sum())
+        if not self.near:
+            margins = _margins(places[first], places, untracked, chance)
+            tracks[first].vetting.proposed(places[first].T_local_base[:3, 3], margins)
         favourite = places[0] if self.near else self._favourite
         if favourite is None:
             return Findings(tracks)
-        pose, inspection = favourite
-
-        def margin(others: list[Candidate]) -> float:
-            return min((_margin(pose, inspection, other) for other in others), default=math.inf)
-
         if not self.near:
-            tracks = [t for t, p in zip(tracks, places, strict=True) if margin([p]) < RETIRED]
-        return Findings(tracks, margin(places), margin(untracked), margin(chance))
+            tracks = [
+                t for t, p in zip(tracks, places, strict=True) if _lead(favourite, p) < RETIRED
+            ]
+        return Findings(tracks, favourite, _margins(favourite, places, untracked, chance))
 
 
-def _margin(T_local_base: np.ndarray, inspection: Inspection, other: Candidate) -> float:
+def _margins(favourite: Candidate, *groups: list[Candidate]) -> Margins:
+    leads = [[_lead(favourite, other) for other in group] for group in groups]
+    rivals = [
+        quality(other.inspection)
+        for other, lead in zip(chain(*groups), chain(*leads), strict=True)
+        if lead < math.inf
+    ]
+    best, untracked, chance = (min(group, default=math.inf) for group in leads)
+    return Margins(best, untracked, chance, max(rivals, default=0.0))
+
+
+def _lead(favourite: Candidate, other: Candidate) -> float:
     """The same place is no rival, unless it fits decisively better."""
-    evidence = inspection.evidence_over(other.inspection)
-    itself = evidence > -DECISIVE and same_place(T_local_base, other.T_local_base)
+    evidence = favourite.inspection.evidence_over(other.inspection)
+    itself = evidence > -DECISIVE and same_place(favourite.T_local_base, other.T_local_base)
     return math.inf if itself else evidence

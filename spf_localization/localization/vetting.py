@@ -1,0 +1,76 @@
+"""What it takes to believe a place that nobody gave: it must stand out in fresh searches."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spf_localization.localization.health import PLAUSIBLE, far_quality, quality
+from spf_localization.localization.inspection import DECISIVE, Inspection
+
+# A fit this good is no chance fit. A fair one is not either, if rivals miss this many times more.
+_CONVINCING, _FAIR, _MISSES_RATIO = 0.85, 0.5, 1.7
+# Any other must stand out from two viewpoints this far apart. A chance fit, such as one corner
+# in another, does not survive the way between them.
+_APART_M = 8.0
+_LAPSE = 0.1
+
+
+@dataclass(frozen=True)
+class Margins:
+    """How a favourite compares with the other places that a search found, in log odds."""
+
+    over_best: float = -math.inf
+    # Over the best place that there was no room to track.
+    over_untracked: float = -math.inf
+    # Over a place far enough down the list to show what chance achieves.
+    over_chance: float = -math.inf
+    rival_quality: float = 1.0
+
+    @property
+    def alone(self) -> bool:
+        """Whether no other place comes near."""
+        return min(self.over_best, self.over_untracked) > DECISIVE
+
+
+class Vetting:
+    """One track's record against searches."""
+
+    def __init__(self) -> None:
+        self._challenged_at_m: np.ndarray | None = None
+        self._stood_out_at_m: np.ndarray | None = None
+        self._passed_at_quality: float | None = None
+
+    def is_due(self, position_m: np.ndarray) -> bool:
+        """Whether a search from here would say something new."""
+        last_m = self._challenged_at_m
+        return last_m is None or math.dist(position_m, last_m) > _APART_M / 2
+
+    def proposed(self, position_m: np.ndarray, margins: Margins) -> None:
+        """The search that found the track counts as a first viewpoint."""
+        if margins.alone:
+            self._stood_out_at_m = position_m
+
+    def challenged(
+        self, position_m: np.ndarray, seen: Inspection, margins: Margins, rivals_tracked: bool
+    ) -> None:
+        """Take in a later search. Rivals that are tracked can be beaten afterwards."""
+        self._challenged_at_m, now = position_m, quality(seen)
+        if now < PLAUSIBLE:
+            return
+        if far_quality(seen) > _CONVINCING and rivals_tracked:
+            passed = margins.over_untracked > DECISIVE
+        elif passed := margins.alone:
+            if self._stood_out_at_m is None:
+                self._stood_out_at_m = position_m
+            clear = 1 - margins.rival_quality > _MISSES_RATIO * (1 - now)
+            passed = math.dist(position_m, self._stood_out_at_m) > _APART_M
+            passed |= clear and far_quality(seen) > _FAIR
+        if passed:
+            self._passed_at_quality = now
+
+    def holds(self, inspection: Inspection | None) -> bool:
+        """Whether the track has passed, and has fitted about as well ever since."""
+        if self._passed_at_quality and quality(inspection) < self._passed_at_quality - _LAPSE:
+            self._passed_at_quality = None
+        return self._passed_at_quality is not None
