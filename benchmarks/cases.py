@@ -111,7 +111,7 @@ def read_events(recording):
 
 
 def localize(case, start=None, stop_after_tracking=None, **settings):
-    """Run a case from the pose `start`, or globally, optionally only until it has tracked a while."""
+    """Run a case from the pose `start`, or globally. It may stop after so many tracked scans."""
     localizer = Localizer(case.point_map, Config(**settings))
     localizer.warm_up()
     for sample in case.odometry:

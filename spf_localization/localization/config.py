@@ -106,7 +106,7 @@ class Config:
         0.03, "Random angle error of odometry after one metre or radian.", "rad", 0.0001, 1
     )
     acceleration_m_s2: float = _tuning(
-        2.0, "Typical acceleration, for prediction without odometry.", "m/s^2", 0.01, 100
+        2.0, "Least acceleration assumed without odometry; more is learnt.", "m/s^2", 0.01, 100
     )
     acceleration_rad_s2: float = _tuning(3.0, "The same for turning.", "rad/s^2", 0.01, 100)
 

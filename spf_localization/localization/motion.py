@@ -6,7 +6,7 @@ import numpy as np
 
 from spf_localization.geometry import local, retract
 from spf_localization.localization.config import Config
-from spf_localization.localization.frames import Frame
+from spf_localization.localization.frames import Frame, twist_between
 from spf_localization.localization.state import POSE, SCALE, TWIST, VELOCITY, poses_of
 from spf_localization.stein.model import Mode
 from spf_localization.stein.prediction import Transition
@@ -21,7 +21,28 @@ _BOUNDS = _WIDEST * [*[4] * 3, *[1.5] * 10]
 # After this long, an old twist says nothing.
 LONGEST_COAST_S = 1.0
 _GUESS_WIDENING = 6.0
+_HARDEST_ACCELERATIONS = np.array([15.0, 15.0])
 _IDENTITY = np.eye(4)
+
+
+class SeenMotion:
+    """How a track has moved from scan to scan, whatever the odometry said."""
+
+    def __init__(self) -> None:
+        self.twist = np.zeros(6)
+        # Recent root mean squares, linear and angular.
+        self.accelerations = np.zeros(2)
+        # By how much a steady twist misplaces the start of a sweep whose turn is not steady.
+        self.bend_rad = 0.0
+
+    def add(self, T_local_before: np.ndarray, T_local_now: np.ndarray, frame: Frame) -> None:
+        """Take in one step."""
+        twist = twist_between(T_local_before, T_local_now, frame.elapsed_s)
+        squares = ((twist - self.twist) ** 2).reshape(2, 3).sum(axis=1) / (3 * frame.elapsed_s**2)
+        squares = np.minimum(squares, _HARDEST_ACCELERATIONS**2)
+        self.twist, self.accelerations = twist, np.sqrt(0.9 * self.accelerations**2 + 0.1 * squares)
+        first_s, last_s = frame.sweep.span_s
+        self.bend_rad = self.accelerations[1] * (last_s - first_s) ** 2 / 12
 
 
 def _noise(position_m: float, angle_rad: float, twist: np.ndarray, scale: float) -> np.ndarray:
@@ -69,7 +90,7 @@ def by_odometry(frame: Frame, config: Config) -> tuple[Transition, np.ndarray]:
     )
 
 
-def by_velocity(frame: Frame, config: Config) -> tuple[Transition, np.ndarray]:
+def by_velocity(frame: Frame, config: Config, seen: SeenMotion) -> tuple[Transition, np.ndarray]:
     """The same for constant velocity, which each particle carries."""
     coast_s = min(frame.elapsed_s, LONGEST_COAST_S)
 
@@ -84,23 +105,24 @@ def by_velocity(frame: Frame, config: Config) -> tuple[Transition, np.ndarray]:
             moved[:, TWIST] = 0
         return moved
 
-    change = frame.elapsed_s * np.repeat([config.acceleration_m_s2, config.acceleration_rad_s2], 3)
+    least = (config.acceleration_m_s2, config.acceleration_rad_s2)
+    change = frame.elapsed_s * np.maximum(seen.accelerations, least).repeat(3)
     doubt_m, doubt_rad = 0.5 * frame.elapsed_s * change[[0, 3]]
     return transition, _noise(doubt_m, doubt_rad, change, 0.0)
 
 
 def by_guess(
-    frame: Frame, config: Config, before: np.ndarray, twist: np.ndarray
+    frame: Frame, config: Config, seen: SeenMotion, T_local_before: np.ndarray
 ) -> tuple[Transition, np.ndarray]:
-    """A second try from the state `before`: a twist for all, with its speed much in doubt."""
-    steady, noise = by_velocity(frame, config)
+    """A second try: the last seen twist for all, with its speed much in doubt."""
+    twist, (steady, noise) = seen.twist, by_velocity(frame, config, seen)
 
     def transition(states: np.ndarray) -> np.ndarray:
         guessed = states.copy()
         guessed[:, TWIST] = twist
         return steady(guessed)
 
-    way_m = poses_of(before)[:3, :3] @ twist[:3] * min(frame.elapsed_s, LONGEST_COAST_S)
+    way_m = T_local_before[:3, :3] @ twist[:3] * min(frame.elapsed_s, LONGEST_COAST_S)
     noise = np.diag(np.minimum(_GUESS_WIDENING**2 * noise.diagonal(), _WIDEST**2))
     noise[:3, :3] += 0.25 * np.outer(way_m, way_m)
     return transition, noise

@@ -26,10 +26,13 @@ _SURE = 0.99
 # A given pose that fits this well needs no second opinion.
 _FLAWLESS = 0.95
 _DOUBTS_BEFORE_AUDIT = 2
+_BLURRED_M = 0.08
+# A view of one bare wall fits every wall, and some of them a trifle better.
+_TRIFLING_FIT = 0.02
 # How uncertain the position may be: to be confirmed, while blind, and at all.
 _FOUND_M, _BLIND_M, _LOST_M = 0.45, 0.5, 5.0
 _LONGEST_BLIND_S = 15.0
-_NEAR_M, _NEAR_GROWTH_M_S, _NEAR_MOST_M, _NEAR_FOR_S = 5.0, 2.0, 30.0, 20.0
+_NEAR_M, _NEAR_GROWTH_M_S, _NEAR_MOST_M = 5.0, 2.0, 40.0
 _LONGEST_PAUSE_SCANS = 10
 
 
@@ -49,7 +52,8 @@ class Supervisor:
         # The track that is, or last was, believed, and how well it used to fit.
         self._incumbent: Track | None = None
         self._monitor: FitMonitor | None = None
-        # When and where the robot was last thought to be.
+        # When and where the robot was last tracked, and where a leader last fitted well.
+        self._last_tracked: tuple[float, np.ndarray] | None = None
         self._last_seen: tuple[float, np.ndarray] | None = None
         self._blind_s, self._seen_spread_m, self._doubts, self._audit_due = 0.0, 0.0, 0, False
         self._failures, self._pause_scans, self._near_due, self._deficit = 0, 0, False, 0.0
@@ -59,7 +63,8 @@ class Supervisor:
         self.hypotheses.advance(matcher, frame)
         self._pause_scans -= 1
         if frame.time_jumped:
-            self._search, self._last_seen, self._pause_scans = None, None, 0
+            self._search = self._last_tracked = self._last_seen = None
+            self._pause_scans = 0
         if self.state is State.TRACKING:
             self._watch(frame)
         else:
@@ -80,6 +85,8 @@ class Supervisor:
         leader = self.hypotheses.leader
         if leader and (self.state is State.TRACKING or quality(leader.inspection) > STRONG):
             self._last_seen = frame.stamp_s, leader.T_local_base
+        if self.state is State.TRACKING:
+            self._last_tracked = self._last_seen
 
     def _watch(self, frame: Frame) -> None:
         track, monitor = self._incumbent, self._monitor
@@ -136,7 +143,7 @@ class Supervisor:
         if self._pause_scans > 0 and not challenge:
             return None
         way_up, near_due, self._near_due = leader.way_up if leader else 0, self._near_due, False
-        if near_due and (near := self._near_last_seen(frame)):
+        if near_due and (near := self._near_last_tracked(frame)):
             return begin(near=near, way_up=way_up, last_seen=self._last_seen)
         if not challenge:
             # Every other search tries a less likely way up.
@@ -147,7 +154,8 @@ class Supervisor:
     def _conclude_near(self, matcher: Matcher, found: Findings) -> None:
         track, given, self._given = found.newcomers[0], self._given, None
         now = quality(track.inspection)
-        if not (given or (found.margins.alone and self._fits_as_before(track))):
+        placed = found.margins.alone and track.position_spread_m < _FOUND_M
+        if not (given or (placed and self._fits_as_before(track))):
             self.hypotheses.admit(found.newcomers, matcher.config.particles)
             return
         self.hypotheses.replace_with(track, matcher.config.particles)
@@ -155,13 +163,14 @@ class Supervisor:
             # A middling fit proves nothing until an audit has passed it.
             self._incumbent, self._audit_due = track, now > PLAUSIBLE
         else:
-            self._believe(track, audit=now < _FLAWLESS)
+            self._believe(track, audit=not given or now < _FLAWLESS)
 
     def _conclude_global(self, matcher: Matcher, search: Search, found: Findings) -> None:
         config, challenged = matcher.config, search.challenged
         if challenged and challenged is self._incumbent:
             # A rival's slight lead adds up over audits, and keeps the doubt alive meanwhile.
-            self._deficit = self._deficit - lead if (lead := found.margins.over_best) < -0.5 else 0
+            deficit = _deficit(found)
+            self._deficit = self._deficit + deficit if deficit else 0.0
             if self._deficit < DECISIVE and self._upheld(challenged, found.margins):
                 self._believe(challenged, audit=self._deficit > 0)
                 return
@@ -190,7 +199,9 @@ class Supervisor:
             return strong or margins.over_chance > DECISIVE / 2
         # A given pose has this right. One that was lost has no more than a newcomer.
         given = self.state is State.SEARCHING
-        return given and not self._deficit and margins.over_chance > DECISIVE
+        # A blurred map explains a middling fit. On a sharp one the place must stand out.
+        explained = margins.alone or (track.noise_m > _BLURRED_M and not self._deficit)
+        return given and explained and margins.over_chance > DECISIVE
 
     def _promising(self, leader: Track) -> bool:
         return self.hypotheses.probabilities()[0] > _SURE and self._could_be(leader)
@@ -201,17 +212,16 @@ class Supervisor:
 
     def _fits_as_before(self, track: Track) -> bool:
         good = self._monitor is not None and self._monitor.judge(track.inspection) is Verdict.GOOD
-        return (
-            good
-            and track.position_spread_m < self._seen_spread_m + _FOUND_M
-            and self._could_be(track)
-        )
+        placed = track.position_spread_m < self._seen_spread_m + _FOUND_M
+        return good and placed and self._could_be(track)
 
-    def _near_last_seen(self, frame: Frame) -> Neighbourhood | None:
-        if self._last_seen is None or frame.stamp_s - self._last_seen[0] > _NEAR_FOR_S:
+    def _near_last_tracked(self, frame: Frame) -> Neighbourhood | None:
+        if self._last_tracked is None:
             return None
-        radius_m = _NEAR_M + _NEAR_GROWTH_M_S * (frame.stamp_s - self._last_seen[0])
-        return Neighbourhood(self._last_seen[1], min(radius_m, _NEAR_MOST_M), PROPOSAL_SPREADS)
+        stamp_s, T_local_base = self._last_tracked
+        radius_m = _NEAR_M + _NEAR_GROWTH_M_S * (frame.stamp_s - stamp_s)
+        near = Neighbourhood(T_local_base, radius_m, PROPOSAL_SPREADS)
+        return near if radius_m < _NEAR_MOST_M else None
 
     def _roams(self, matcher: Matcher) -> bool:
         return self._may_roam or matcher.config.recovery
@@ -226,3 +236,9 @@ class Supervisor:
 
     def _lose(self) -> None:
         self.state, self._search, self._audit_due, self._near_due = State.LOST, None, False, True
+
+
+def _deficit(found: Findings) -> float:
+    """The log odds by which a rival beat the favourite, if it did so in earnest."""
+    lead, fit = -found.margins.over_best, found.favourite.inspection.fit if found.favourite else 0
+    return lead if lead > 0.5 and found.margins.rival_fit > fit + _TRIFLING_FIT else 0.0

@@ -8,7 +8,7 @@ import numpy as np
 from spf_localization.localization import icp, motion
 from spf_localization.localization.calibration import Calibration
 from spf_localization.localization.corridor import open_axis
-from spf_localization.localization.frames import Frame, twist_between
+from spf_localization.localization.frames import Frame
 from spf_localization.localization.inspection import Inspection, inspect
 from spf_localization.localization.likelihood import Matcher
 from spf_localization.localization.state import DIMENSION, SPACE, poses_of, states_at
@@ -42,10 +42,9 @@ class Track:
         # Which of the search's levellings proposed it.
         self.way_up = 0
         self.inspection: Inspection | None = None
-        # The motion between the last two poses, whatever the odometry said.
-        self.seen_twist = np.zeros(6)
+        self.seen = motion.SeenMotion()
         self._calibration = Calibration()
-        self._fading, self._bend_rad2 = np.zeros((6, 6)), 0.0
+        self._fading = np.zeros((6, 6))
         self._last_update: tuple[Mode, Likelihood] | None = None
 
     def __len__(self) -> int:
@@ -64,7 +63,12 @@ class Track:
     @property
     def pose_covariance(self) -> np.ndarray:
         """The particles', plus the rotation that their steady twist cannot follow."""
-        return self.mode.covariance[:6, :6] + np.diag([0, 0, 0, *[self._bend_rad2] * 3])
+        return self.mode.covariance[:6, :6] + np.diag([0, 0, 0, *[self.seen.bend_rad**2] * 3])
+
+    @property
+    def noise_m(self) -> float:
+        """How far this track's points scatter about the map."""
+        return self._calibration.noise_m
 
     @property
     def position_spread_m(self) -> float:
@@ -91,21 +95,19 @@ class Track:
             return
         config, before, last = matcher.config, self.belief, self.inspection
         T_before, calibration = self.T_local_base, self._calibration
-        model = motion.by_velocity if frame.T_last_base is None else motion.by_odometry
-        self._step(matcher, frame, before, *model(frame, config))
+        if frame.T_last_base is None:
+            self._step(matcher, frame, before, *motion.by_velocity(frame, config, self.seen))
+        else:
+            self._step(matcher, frame, before, *motion.by_odometry(frame, config))
         if last and self.inspection and self.inspection.fit < _RETRY_FIT * max(last.fit, 0.4):
             # Odometry can reset, freeze or slip, and a velocity can be stale.
             first = self.belief, self.inspection, self._last_update, self._calibration
             self._calibration = calibration
-            guess = motion.by_guess(frame, config, before.modes[0].mean, self.seen_twist)
+            guess = motion.by_guess(frame, config, self.seen, T_before)
             self._step(matcher, frame, before, *guess)
             if self.inspection.evidence_over(first[1]) <= 0:
                 self.belief, self.inspection, self._last_update, self._calibration = first
-        twist = twist_between(T_before, self.T_local_base, frame.elapsed_s)
-        # A turn that speeds up within a sweep misleads a steady one by a twelfth of this.
-        bend_rad = (twist - self.seen_twist)[3:] / frame.elapsed_s * np.ptp(frame.sweep.span_s) ** 2
-        self._bend_rad2 += 0.1 * (min(bend_rad @ bend_rad, 0.1) / (3 * 12**2) - self._bend_rad2)
-        self.seen_twist = twist
+        self.seen.add(T_before, self.T_local_base, frame)
         self._fade()
 
     def refine(self, matcher: Matcher, frame: Frame) -> None:

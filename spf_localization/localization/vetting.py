@@ -25,7 +25,9 @@ class Margins:
     over_untracked: float = -math.inf
     # Over a place far enough down the list to show what chance achieves.
     over_chance: float = -math.inf
+    # The best of any other place.
     rival_quality: float = 1.0
+    rival_fit: float = 1.0
 
     @property
     def alone(self) -> bool:

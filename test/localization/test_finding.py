@@ -115,7 +115,7 @@ def test_kidnapping_to_the_same_spot_in_another_aisle(warehouse):
 
     def route(times_s):
         poses = run.route(times_s + 10)
-        poses[:, 1, 3] += 11.2 * (times_s[0] > 2.99)
+        poses[:, 1, 3] += 11.2 * (times_s > 2.99999)
         return poses
 
     played = play(replace(run, seconds=4.5, route=route), point_map, odometry=[])
@@ -130,6 +130,18 @@ def test_without_recovery_a_lost_robot_stays_lost():
 @pytest.mark.parametrize("start", [None, pose_from_xyz_rpy([10, 5.6, 0, 0, 0, 0])])
 def test_the_wrong_map_is_never_tracked(warehouse, start):
     assert not play(walk(3), warehouse[1], start=start).tracking.any()
+
+
+@pytest.mark.parametrize("start", [None, pose_from_xyz_rpy([-10, -6, 0, 0, 0, 0])])
+def test_one_corner_that_fits_another_is_not_believed(warehouse, start):
+    assert not play(replace(warehouse[0], seconds=4), start=start).tracking.any()
+
+
+def test_leaving_the_map_is_lost_for_good(warehouse):
+    played = play(
+        drive(5), spoil=lambda index, scan: warehouse[0].scan(index) if index > 9 else scan
+    )
+    assert played.tracking[:10].all() and not played.tracking[10:].any()
 
 
 def crowded(index, scan):

@@ -136,6 +136,20 @@ def test_unusable_scans_are_predicted_through():
     assert played.spread_m[39] > 4 * played.spread_m[-1]
 
 
+def test_a_long_blackout_stays_finite_and_ends_in_recovery():
+    run, localizer = walk(1), Localizer(yard_map())
+    localizer.set_pose(run.T_map_base(run.stamps_s[0]))
+    localizer.update(run.scan(0), run.T_base_sensor)
+    for second in range(1, 600):
+        estimate = localizer.update(Scan(run.stamps_s[0] + 0.9 * second, np.empty((0, 3))))
+    assert estimate.state is State.LOST and np.isfinite(estimate.particles).all()
+    for index in range(4):
+        scan = run.scan(index)
+        estimate = localizer.update(replace(scan, stamp_s=scan.stamp_s + 600), run.T_base_sensor)
+    assert estimate.state is State.TRACKING
+    assert estimate.T_map_base == pytest.approx(run.T_map_base(scan.stamp_s), abs=0.05)
+
+
 def test_stray_stamps_are_skipped_and_a_loop_carries_on():
     run = drive(8, speed_m_s=3)
     localizer = Localizer(yard_map())

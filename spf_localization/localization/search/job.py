@@ -161,7 +161,7 @@ class Search:
             # A fast vehicle with no odometry is found twice before its speed is known.
             twist = twist_between(self._last_seen[1], track.T_local_base, elapsed_s)
             if np.linalg.norm(twist[:3]) < _FASTEST_M_S:
-                track.seen_twist = twist
+                track.seen.twist = twist
         return track
 
     def _compare(
@@ -184,13 +184,11 @@ class Search:
 
 def _margins(favourite: Candidate, *groups: list[Candidate]) -> Margins:
     leads = [[_lead(favourite, other) for other in group] for group in groups]
-    rivals = [
-        quality(other.inspection)
-        for other, lead in zip(chain(*groups), chain(*leads), strict=True)
-        if lead < math.inf
-    ]
+    pairs = zip(chain(*groups), chain(*leads), strict=True)
+    rivals = [other.inspection for other, lead in pairs if lead < math.inf]
     best, untracked, chance = (min(group, default=math.inf) for group in leads)
-    return Margins(best, untracked, chance, max(rivals, default=0.0))
+    best_fit = max((rival.fit for rival in rivals), default=0.0)
+    return Margins(best, untracked, chance, max(map(quality, rivals), default=0.0), best_fit)
 
 
 def _lead(favourite: Candidate, other: Candidate) -> float:
