@@ -75,7 +75,11 @@ class Driver:
 
     def drive(self, seconds: float, process) -> None:
         process.wait_for_output("Ready for point clouds")
-        self._spin_until(time.monotonic() + 2)
+        # What is published before DDS has matched the two ends is lost.
+        inputs = (self._points, self._odom, self._tf, self._static, self._initial)
+        while process.running and not all(p.get_subscription_count() for p in inputs):
+            self._spin_until(time.monotonic() + 0.1)
+        self._spin_until(time.monotonic() + 1)
         self._static.publish(messages.transform(0, "base_link", "lidar", self.run.T_base_sensor))
         self._initial.publish(messages.initial_pose(self.run.T_map_base(FIRST_STAMP_S)))
         process.wait_for_output("Starting from")
