@@ -22,6 +22,8 @@ TIME_FIELDS = ("t", "time", "timestamp", "offset_time", "time_stamp", "time_offs
 _LONGEST_OFFSET_S = 0.5
 # Times that all stay below this are placeholders, or in a unit that was not recognised.
 _SHORTEST_SWEEP_S = 1e-3
+# Points that are this few, or lie this close to one heading, may really share one moment.
+_SLIVER_POINTS, _SLIVER_HALF_ANGLE_RAD = 50, np.radians(15)
 _PACKED = np.dtype([("x", "f4"), ("y", "f4"), ("z", "f4"), ("time", "f8")])
 
 
@@ -62,7 +64,7 @@ def decode_cloud(msg: Any, max_points: int | None = None) -> Scan:
     fields = tuple([(f.name, f.offset, f.datatype) for f in msg.fields])
     layout = _layout(fields, int(msg.point_step), bool(msg.is_bigendian))
     points, times = _pick(msg, layout, shape, budget)
-    return Scan(stamp, points, _offsets_s(times, stamp, layout) if len(points) else None)
+    return Scan(stamp, points, _offsets_s(points, times, stamp, layout) if len(points) else None)
 
 
 def warm_up() -> None:
@@ -143,7 +145,9 @@ def _pick_packed(packed: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarra
     return pick_points(data, shape, strides, (0, 4, 8, 12), TIME_TYPES.index(_PACKED[3]), budget)
 
 
-def _offsets_s(times: np.ndarray, stamp: float, layout: _Layout) -> np.ndarray | None:
+def _offsets_s(
+    points: np.ndarray, times: np.ndarray, stamp: float, layout: _Layout
+) -> np.ndarray | None:
     if not layout.time_name:
         _notice_once("the clouds have no per-point times, so they are not deskewed")
         return None
@@ -157,10 +161,21 @@ def _offsets_s(times: np.ndarray, stamp: float, layout: _Layout) -> np.ndarray |
                 times *= unit_s
                 times -= origin_s
                 return times.astype(np.float32)
+            if _is_sliver(points):
+                return None
             cause = "is all but constant"
             break
     _notice_once(f"the point time `{layout.time_name}` {cause}: such clouds are not deskewed")
     return None
+
+
+def _is_sliver(points: np.ndarray) -> bool:
+    """Whether so little of the sweep returned that equal times say nothing about the driver."""
+    if len(points) < _SLIVER_POINTS:
+        return True
+    x, y, _ = points[:: len(points) // _SLIVER_POINTS].T
+    headings = x + 1j * y
+    return bool(np.abs(np.angle(headings * headings.sum().conj())).max() < _SLIVER_HALF_ANGLE_RAD)
 
 
 @lru_cache(maxsize=64)

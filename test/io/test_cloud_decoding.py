@@ -101,6 +101,19 @@ def test_useless_times_mean_no_deskewing_and_one_notice(extra, caplog):
     assert caplog.text.count("not deskewed") == 1
 
 
+def test_a_nearly_empty_scan_does_not_cast_doubt_on_the_times(caplog):
+    beam, column = (index.ravel() for index in np.indices((64, 1024)))
+    azimuth = np.pi + 2 * np.pi * column / 1024
+    points = np.column_stack([9 * np.cos(azimuth), 9 * np.sin(azimuth), beam / 10])
+    times = {"t": (column * 1e8 / 1024).astype("u4")}
+    for returned in (column < 8, column == 500, (column == 700) & (beam == 3)):
+        scan = decode_cloud(message(points * returned[:, None], times))
+        assert len(scan.points_sensor) == returned.sum()
+    assert not caplog.text
+    decode_cloud(message(points * (column < 200)[:, None], {"t": 0 * times["t"]}))
+    assert "all but constant" in caplog.text
+
+
 @pytest.mark.parametrize("points", [np.empty((0, 3)), np.full((9, 3), np.nan), np.zeros((9, 3))])
 def test_a_cloud_without_returns_is_an_empty_scan(points):
     assert decode_cloud(message(points), 5).points_sensor.shape == (0, 3)
