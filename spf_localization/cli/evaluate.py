@@ -9,7 +9,7 @@ import numpy as np
 
 from spf_localization.cli import settings
 from spf_localization.cli.console import print_rows
-from spf_localization.cli.reference import add_reference_flags, load_reference
+from spf_localization.cli.reference import FORMATS, add_reference_flags, load_reference
 from spf_localization.errors import InputError
 from spf_localization.evaluation import metrics
 from spf_localization.evaluation.scan_log import ScanTable, is_scan_log, read_scan_log
@@ -20,10 +20,10 @@ from spf_localization.io.trajectory import Trajectory, read_trajectory
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `evaluate`."""
-    path, formats = settings.path_argument, "TUM, KITTI or Newer College CSV"
-    text = f"a replay's folder or its scans.csv, or {formats}"
+    path = settings.path_argument
+    text = f"a replay's folder or its scans.csv, or {FORMATS}"
     parser.add_argument("estimate", type=path, metavar="ESTIMATE", help=text)
-    parser.add_argument("reference", type=path, metavar="REFERENCE", help=formats)
+    parser.add_argument("reference", type=path, metavar="REFERENCE", help=FORMATS)
     add_reference_flags(parser, align=True)
     parser.add_argument("--preset", metavar="NAME", help="shift the reference as that preset does")
     parser.add_argument("--json", action="store_true", help="print the figures as JSON")

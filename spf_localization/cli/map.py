@@ -5,7 +5,7 @@ import json
 
 from spf_localization.cli import settings
 from spf_localization.cli.console import print_rows, progress_bar
-from spf_localization.cli.reference import add_reference_flags, load_reference
+from spf_localization.cli.reference import FORMATS, add_reference_flags, load_reference
 from spf_localization.errors import InputError
 from spf_localization.evaluation.run_folder import check_writable
 from spf_localization.io.maps import check_map_output, map_info, write_map
@@ -25,7 +25,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     text = "make a deskewed, voxelized map from a recording and its poses"
     build = actions.add_parser("build", help=text, description=text)
     settings.add_recording_arguments(build)
-    text = "the base frame's poses: TUM, KITTI or Newer College CSV"
+    text = f"the base frame's poses: {FORMATS}"
     build.add_argument("--poses", type=path, required=True, metavar="TRAJECTORY", help=text)
     text = "a .pcd, .ply, .las, .laz, .xyz or .csv file"
     build.add_argument("--output", type=path, required=True, metavar="MAP", help=text)

@@ -6,8 +6,10 @@ from pathlib import Path
 from typing import Any
 
 from spf_localization.cli.settings import add_setting_flag
-from spf_localization.io.presets import PUBLISHED_CSV_OFFSET_S
+from spf_localization.io.presets import PUBLISHED_CSV_OFFSET_S, preset_held_by
 from spf_localization.io.trajectory import Trajectory, read_trajectory
+
+FORMATS = "TUM, KITTI or Newer College CSV"
 
 
 @dataclass(frozen=True)
@@ -38,17 +40,18 @@ def load_reference(path: Path, args: argparse.Namespace, settings: dict[str, Any
     if trajectory.stamps_s is None:
         return Reference(path, trajectory, 0.0, "no stamps: paired by row")
     published = trajectory.format == "newer-college"
-    preset_s = PUBLISHED_CSV_OFFSET_S.get(args.preset, 0.0)
+    preset = args.preset or preset_held_by(settings) or ""
+    preset_s = PUBLISHED_CSV_OFFSET_S.get(preset, 0.0)
     offset_s, why = 0.0, ""
     # A complete parameter file spells out the default 0, which must not cancel the preset's shift.
     if settings.get("reference_offset_s") or args.reference_offset_s is not None:
         offset_s = settings["reference_offset_s"]
         why = ", as reference_offset_s says" if offset_s else ""
     elif preset_s and published:
-        offset_s, why = preset_s, f", as {args.preset} does for the published CSV"
+        offset_s, why = preset_s, f", as {preset} does for the published CSV"
     elif preset_s:
         why = f"; the preset's {preset_s:+g} s is only for the published sec,nsec CSV"
-    elif published and not args.preset:
+    elif published and not preset:
         why = "; for Newer College 2020, add --preset newer-college-2020"
     note = f"stamps shifted by {offset_s:+.12g} s" if offset_s else "stamps not shifted"
     shifted = replace(trajectory, stamps_s=trajectory.stamps_s + offset_s)

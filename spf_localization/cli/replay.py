@@ -8,7 +8,7 @@ from typing import Any
 
 from spf_localization.cli import initial_pose, settings
 from spf_localization.cli.console import print_rows
-from spf_localization.cli.reference import Reference, add_reference_flags, load_reference
+from spf_localization.cli.reference import FORMATS, Reference, add_reference_flags, load_reference
 from spf_localization.cli.replay_job import ReplayJob
 from spf_localization.errors import InputError
 from spf_localization.evaluation.metrics import no_overlap
@@ -31,9 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--overwrite", action="store_true", help="replace results that DIR holds")
     initial_pose.add_flag(parser)
     group = parser.add_argument_group("errors")
-    group.add_argument(
-        "--reference", type=path, metavar="TRAJECTORY", help="TUM, KITTI or Newer College CSV"
-    )
+    group.add_argument("--reference", type=path, metavar="TRAJECTORY", help=FORMATS)
     add_reference_flags(group, align=True)
     settings.add_filter_flags(settings.add_source_flags(parser))
 
@@ -57,7 +55,6 @@ def run(args: argparse.Namespace) -> int:
         found = _found_settings(playback, config)
         if reference:
             _check_overlap(reference, first_scan_s)
-            found["reference_offset_s"] = reference.offset_s
             if from_reference:
                 found |= initial_pose.reference_pose(reference.trajectory, first_scan_s)
         config = config.updated(found)

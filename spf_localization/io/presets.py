@@ -1,6 +1,7 @@
 """Settings for public data sets, shared by the command line and the launch files."""
 
 import math
+from collections.abc import Mapping
 from typing import Any
 
 from spf_localization.errors import InputError
@@ -39,3 +40,9 @@ def preset(name: str) -> dict[str, Any]:
     if name not in PRESETS:
         raise InputError(f"unknown preset {name!r}: choose one of {', '.join(PRESETS)}")
     return dict(PRESETS[name])
+
+
+def preset_held_by(settings: Mapping[str, Any]) -> str | None:
+    """The preset whose values these settings all have, as a file that was saved from it does."""
+    held = (name for name, values in PRESETS.items() if values.items() <= settings.items())
+    return next(held, None)

@@ -7,7 +7,6 @@ import pytest
 from rosbags.rosbag1 import Writer
 
 from spf_localization.geometry import pose_from_xyz_rpy, xyz_quat_from_pose
-from spf_localization.io.parameters import read_parameters
 from spf_localization.simulation.bag import BagMessages
 from spf_localization.simulation.demo import demo_map_path, demo_run
 from spf_localization.simulation.lidar import Lidar
@@ -61,9 +60,17 @@ def test_one_command_replays_a_download(year, spfloc, results, tmp_path):
     assert summary["errors"]["rotation_rmse_deg"] < 2
     shift_s = DATA_SETS[year][3]
     assert ("stamps shifted by +0.1 s" if shift_s else "stamps not shifted") in printed.out
-    assert read_parameters(run / "config.yaml")["reference_offset_s"] == shift_s
     rmse = f"RMSE {summary['errors']['rmse_m']:.3f} m"
     assert rmse in spfloc("evaluate", run, poses, "--preset", preset).out
+
+    # The saved settings shift the published file again, and no other.
+    saved = ["replay", tmp_path / "rosbag", "--config", run / "config.yaml", "--max-scans", 1]
+    for name, reference, expected_s in (
+        ("csv", poses, shift_s),
+        ("tum", run / "trajectory.tum", 0),
+    ):
+        spfloc(*saved, "--reference", reference, "--output", tmp_path / name)
+        assert results(tmp_path / name)[0]["reference"]["offset_s"] == expected_s
 
     (tmp_path / "all.yaml").write_text(spfloc("parameters", "--preset", preset).out)
     again = ["replay", tmp_path / "rosbag", "--map", demo_map_path(), "--output", run, *flags]
