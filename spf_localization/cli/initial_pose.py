@@ -11,12 +11,15 @@ from spf_localization.cli.settings import path_argument
 from spf_localization.errors import InputError
 from spf_localization.geometry import pose_from_xyz_quat, xyz_rpy_from_pose
 from spf_localization.io.trajectory import Trajectory
-from spf_localization.localization.config import POSE_AXES
+from spf_localization.localization.config import POSE_AXES, Config
+from spf_localization.localization.messages import Estimate
 
 _log = logging.getLogger(__name__)
 FROM_REFERENCE = ["reference"]
 _FORMS = "give X Y Z QX QY QZ QW, or X Y YAW in radians, or the word reference"
 _NEAR_S = 1.0
+# Further than a rough pose is off.
+_ELSEWHERE_M = 5.0
 
 
 class _PoseWords(argparse.Action):
@@ -85,6 +88,19 @@ def reference_pose(reference: Trajectory, first_scan_s: float) -> dict[str, Any]
                 "later" if later_s > 0 else "earlier",
             )
     return _settings(xyz_rpy_from_pose(T_map_base).tolist())
+
+
+def notice_if_overruled(config: Config, first: Estimate) -> None:
+    """The localizer recovers from a wrong start, which would otherwise pass for a right one."""
+    if not config.set_initial_pose or first.T_map_base is None:
+        return
+    apart_m = math.dist(first.T_map_base[:2, 3], (config.initial_pose_x, config.initial_pose_y))
+    if apart_m > _ELSEWHERE_M:
+        _log.warning(
+            "the first scan fits best %.0f m from the initial pose: check that the pose is in "
+            "this map's frame, and of the first replayed scan",
+            apart_m,
+        )
 
 
 def _settings(xyz_rpy: list[float]) -> dict[str, Any]:

@@ -1,6 +1,7 @@
 """`spfloc`: picks the command, and turns failures into one line and an exit status."""
 
 import argparse
+import difflib
 import importlib
 import io
 import os
@@ -33,6 +34,16 @@ class _Parser(argparse.ArgumentParser):
         super().__init__(**options, allow_abbrev=False)
         # argparse's own pattern takes -1e3 for an option.
         self._negative_number_matcher = re.compile(r"-(\.?\d|inf|nan)", re.IGNORECASE)
+
+    def parse_known_args(self, args: Any = None, namespace: Any = None) -> Any:
+        # argparse would leave these to the top parser, which knows none of the command's flags.
+        parsed, unknown = super().parse_known_args(args, namespace)
+        if unknown:
+            flag = unknown[0].partition("=")[0]
+            near = difflib.get_close_matches(flag, self._option_string_actions, 1, cutoff=0.7)
+            hint = f" (did you mean {near[0]}?)" if near and flag.startswith("-") else ""
+            self.error(f"unrecognized arguments: {' '.join(unknown)}{hint}")
+        return parsed, unknown
 
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}; see `{self.prog} --help`")

@@ -11,6 +11,7 @@ from typing import Any
 
 from spf_localization.cli import interrupt
 from spf_localization.cli.console import print_rows, progress_bar, warnings_so_far
+from spf_localization.cli.initial_pose import notice_if_overruled
 from spf_localization.cli.reference import Reference
 from spf_localization.errors import InputError
 from spf_localization.evaluation import metrics
@@ -66,6 +67,7 @@ class ReplayJob:
         first = next(estimates, None)
         if first is None:
             raise InputError("no scan has a usable stamp: check the recording")
+        notice_if_overruled(self.config, first[0])
         with interrupt.deferred(), replacing_results(self.folder, self.overwrite):
             write_parameters(self.folder / "config.yaml", self.config)
             failure = self._record(first, estimates, expected_scans)

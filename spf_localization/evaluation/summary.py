@@ -123,6 +123,9 @@ def _error_rows(errors: dict[str, Any]) -> list[tuple[str, str]]:
         ("Rotation error", rotation.format(**errors)),
         ("Compared", f"{counted(errors['poses'], 'pose')}, {alignment}"),
     ]
+    if errors["wrong_poses"] == errors["poses"] and not errors["aligned"]:
+        hint = "if the reference is in another frame than the map, add --align"
+        rows.append((f"All over {WRONG_M:g} m off", hint))
     if errors["inside_95_share"] is not None:
         inside = percent(errors["inside_95_share"])
         rows.append(("Uncertainty", f"reference inside the reported 95 % region for {inside}"))

@@ -8,6 +8,9 @@ from pathlib import Path
 
 from spf_localization.errors import InputError
 
+# Beyond any coordinate on Earth, even in feet: a marker for no value, or damage.
+FARTHEST_M = 1e9
+
 
 def user_path(path: str | Path) -> Path:
     """The path with `~` expanded."""

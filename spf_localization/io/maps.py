@@ -2,6 +2,7 @@
 
 import codecs
 import importlib
+import logging
 import re
 from collections.abc import Iterator
 from functools import cached_property
@@ -12,8 +13,17 @@ import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.io.atomic import atomic_write
-from spf_localization.io.files import files_in, first_bytes, printable, reading, user_path
+from spf_localization.io.files import (
+    FARTHEST_M,
+    files_in,
+    first_bytes,
+    printable,
+    reading,
+    user_path,
+)
 from spf_localization.io.map_formats.source import PointSource, check_count
+
+_log = logging.getLogger(__name__)
 
 # Extension to module of map_formats. A folder's tiles are its files of the first group that it
 # has any of, so that a poses.txt beside the tiles is not taken for points.
@@ -40,8 +50,6 @@ _WRITERS: dict[str, dict[str, Any]] = {
     ".csv": {"separator": ",", "header": "x,y,z"},
 }
 _READABLE = "PCD, PLY, LAS, LAZ, OctoMap .bt or .ot, XYZ or CSV text, or a mesh"
-# Beyond any coordinate on Earth, even in feet: a marker for no value, or damage.
-_FARTHEST_M = 1e9
 # From here float32 has steps of 3 cm, and from the second of half a millimetre.
 _COARSE_FLOAT32_M = 2.0**18
 _EXACT_FLOAT32_M = 2.0**12
@@ -92,18 +100,18 @@ class MapFile:
         self, path: Path, source: PointSource, points: np.ndarray, as_stored: bool
     ) -> np.ndarray:
         reach_m = max(points.max(initial=0.0), -points.min(initial=0.0))
-        if not reach_m < _FARTHEST_M:
+        if not reach_m < FARTHEST_M:
             points = points[np.isfinite(points).all(axis=1)]
-            near = (abs(points) < _FARTHEST_M).all(axis=1)
+            near = (abs(points) < FARTHEST_M).all(axis=1)
             if not near.all() and not as_stored:
-                self._notice("far", f"{path} has points beyond {_FARTHEST_M:g} m: left out")
+                self._notice("far", f"{path} has points beyond {FARTHEST_M:g} m: left out")
                 points = points[near]
         if source.single_precision and len(points) and not reach_m < _COARSE_FLOAT32_M:
             # The median, so that a stray point does not count; text may have kept its digits.
             sample = points[:: 1 + len(points) // 1000]
             sizes = np.median(abs(sample), axis=0)
             values = sample[:, np.argmax(sizes)]
-            if _COARSE_FLOAT32_M <= sizes.max() < _FARTHEST_M and _fits_float32(values):
+            if _COARSE_FLOAT32_M <= sizes.max() < FARTHEST_M and _fits_float32(values):
                 self._notice(
                     "float32",
                     f"{path} stores coordinates near {sizes.max():,.0f} as float32, which has "
@@ -143,10 +151,13 @@ def open_map(path: str | Path) -> MapFile:
 def map_info(path: str | Path) -> dict[str, Any]:
     """Count and bounds of the finite points as stored: in the file's unit, a mesh's vertices."""
     count, low, high = 0, np.full(3, np.inf), np.full(3, -np.inf)
-    for points in open_map(path)._chunks(as_stored=True):
+    map_file = open_map(path)
+    for points in map_file._chunks(as_stored=True):
         count += len(points)
         low = np.minimum(low, [axis.min() for axis in points.T])
         high = np.maximum(high, [axis.max() for axis in points.T])
+    for notice in map_file.notices:
+        _log.warning("%s", notice)
     return {"points": count, "min": low.tolist(), "max": high.tolist()}
 
 

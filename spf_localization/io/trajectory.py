@@ -12,7 +12,7 @@ from scipy.spatial.transform import Rotation
 
 from spf_localization.errors import InputError
 from spf_localization.geometry import pose_from_xyz_quat, retract, xyz_quat_from_pose
-from spf_localization.io.files import printable, user_path
+from spf_localization.io.files import FARTHEST_M, printable, user_path
 from spf_localization.io.tables import Table
 
 _log = logging.getLogger(__name__)
@@ -22,7 +22,6 @@ _FORMATS = "TUM (8 columns), Newer College CSV (9) or KITTI (12)"
 _SAME_MOMENT_S = 0.005
 # Poses are interpolated across three usual steps, but within these bounds.
 _GAP_S = (0.5, 2.0)
-_FARTHEST_M = 1e9
 _POSITION_NAMES = [rf"([tp]_?|(.*[._])?pos(ition)?[._]|p_rs_r_)?{axis}" for axis in "xyz"]
 _ROTATION_NAMES = [rf"(q[._]?|(.*[._])?(quat|orientation)[._]|q_rs_){axis}" for axis in "xyzw"]
 _STAMP_NAMES = (
@@ -98,7 +97,7 @@ def read_trajectory(path: str | Path) -> Trajectory:
     values, check = np.array(rows), _Checker(table.path, np.array(lines))
     stamps, pose_values = values[:, : len(stamp_columns)], values[:, len(stamp_columns) :]
     check(np.isfinite(values).all(axis=1), "a value is NaN or infinite")
-    check((abs(pose_values) < _FARTHEST_M).all(axis=1), "a pose value is absurdly large")
+    check((abs(pose_values) < FARTHEST_M).all(axis=1), "a pose value is absurdly large")
     poses = _poses(pose_values, check)
     if not stamp_columns:
         return Trajectory(None, poses, "kitti")

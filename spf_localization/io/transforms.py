@@ -10,13 +10,13 @@ import numpy as np
 
 from spf_localization.geometry import interpolate, invert
 from spf_localization.io.cloud import stamp_s as header_stamp_s
+from spf_localization.io.files import FARTHEST_M
 
 # A stamp this much older than the one before means that time has jumped back.
 JUMP_BACK_S = 1.0
 _HISTORY_S = 30.0
 _MAX_SAMPLES = 5_000
 _MAX_FRAMES = 2_000
-_FARTHEST_M = 1e9
 # Stamps that left as the same ROS time may differ by rounding.
 _SAME_STAMP_S = 1e-6
 
@@ -33,7 +33,7 @@ def pose_from_message(message: Any) -> np.ndarray | None:
     else:
         p, q = message.translation, message.rotation
     norm = math.hypot(q.x, q.y, q.z, q.w)
-    if not (1e-3 < norm < 1e3 and math.hypot(p.x, p.y, p.z) < _FARTHEST_M):
+    if not (1e-3 < norm < 1e3 and math.hypot(p.x, p.y, p.z) < FARTHEST_M):
         return None
     # Written out because scipy takes ten times as long, and /tf can carry thousands a second.
     x, y, z, w = q.x / norm, q.y / norm, q.z / norm, q.w / norm
@@ -169,11 +169,6 @@ class TransformBuffer:
         parent = frame_name(frame)
         with self._lock:
             return sorted(c for c, k in self._links.items() if k.parent == parent and not k.static)
-
-    def clear_dynamic(self) -> None:
-        """Forget all but the static transforms, as after a jump in time."""
-        with self._lock:
-            self._links = {child: link for child, link in self._links.items() if link.static}
 
     def _chain(self, frame: str) -> list[str]:
         """The frame and its ancestors, stopping where a faulty tree loops."""

@@ -51,9 +51,11 @@ def test_errors_agree_with_evo(tum, evaluate, align):
     assert (ours["poses"], ours["aligned"]) == (90, align)
 
 
-def test_nothing_is_aligned_unless_asked(tum, evaluate):
+def test_nothing_is_aligned_unless_asked(tum, evaluate, spfloc):
     paths = tum("a.tum", pose_from_xyz_rpy([3, 4, 0, 0, 0, 0]) @ TRUTH), tum("b.tum", TRUTH)
     assert evaluate(*paths)["errors"]["rmse_m"] == pytest.approx(5, abs=1e-5)
+    assert "add --align" in spfloc("evaluate", *paths).out
+    assert "add --align" not in spfloc("evaluate", paths[1], paths[1]).out
 
 
 def test_a_straight_path_cannot_be_aligned(tum, refusal):

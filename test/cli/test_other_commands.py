@@ -53,6 +53,11 @@ def test_a_wrong_command_gets_one_line(refusal, words, cause, tmp_path, monkeypa
     assert not list(tmp_path.iterdir())
 
 
+def test_a_misspelt_flag_gets_the_nearest_one_and_its_commands_help(refusal):
+    line = refusal("map", "info", "site.pcd", "--jsn")
+    assert line.endswith("--jsn (did you mean --json?); see `spfloc map info --help`")
+
+
 def test_the_demo_localizes_and_a_second_one_keeps_the_first(
     spfloc, results, tmp_path, monkeypatch
 ):
@@ -73,6 +78,14 @@ def test_map_info_gives_count_and_bounds(spfloc, tmp_path):
     info = json.loads(spfloc("map", "info", tmp_path / "map.ply", "--json").out)
     assert info == {"points": 2, "min": [5e5, 5e6 - 3, -1.25], "max": [5e5 + 2, 5e6, 4.0]}
     assert "2.000 3.000 5.250" in spfloc("map", "info", tmp_path / "map.ply").out
+
+
+def test_map_info_says_which_files_it_left_out(spfloc, tmp_path):
+    for name in ("tile.pcd", "other.xyz"):
+        write_map(tmp_path / name, np.eye(3))
+    printed = spfloc("map", "info", tmp_path, "--json")
+    assert json.loads(printed.out)["points"] == 3
+    assert "not read as tiles: other.xyz" in printed.err
 
 
 def test_a_built_map_localizes_its_recording(walk, spfloc, refusal, results, tmp_path):

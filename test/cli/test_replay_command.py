@@ -127,6 +127,13 @@ def test_a_start_from_the_reference_takes_its_pose_at_the_first_scan(walk, spflo
     assert [used[f"initial_pose.{axis}"] for axis in "xyz"] == pytest.approx(truth_m, abs=1e-5)
 
 
+def test_a_start_that_the_first_scan_overrules_gets_a_notice(walk, spfloc, tmp_path):
+    assert not spfloc(*walk.replay(tmp_path / "right", "--max-scans", 1)).err
+    wrong = ["--max-scans", 1, "--initial-pose", 10, 5, 0]
+    printed = spfloc(*walk.replay(tmp_path / "wrong", *wrong, start=False))
+    assert "m from the initial pose" in printed.err
+
+
 def test_a_run_that_never_localizes_finishes_and_says_so(walk, spfloc, results, tmp_path):
     flags = ["--set", "min_range_m=99", "--max-scans", 3, "--reference", walk.reference]
     printed = spfloc(*walk.replay(tmp_path, *flags, start=False))

@@ -54,15 +54,15 @@ def read(path: Path) -> source.PointSource:
     if (horizontal_m, vertical_m) != (1.0, 1.0):
         unit = "feet" if abs(min(horizontal_m, vertical_m) - 0.3048) < 1e-4 else "another unit"
         notices.append(
-            f"{path} is in {unit}: converted to metres (x and y times {horizontal_m:.9g}, "
-            f"z times {vertical_m:.9g}), so give poses in metres too"
+            f"{path} is in {unit}: converted to metres for localization (x and y times "
+            f"{horizontal_m:.9g}, z times {vertical_m:.9g}), so give poses in metres too"
         )
 
     def points() -> Iterator[np.ndarray]:
         found = 0
         # The parallel decompressor allocates whatever sizes a damaged file names.
         with _library_errors(path), laspy.open(path, laz_backend=laspy.LazBackend.Lazrs) as reader:
-            step = min(source.CHUNK_POINTS, (16 << 20) // header.point_format.size)
+            step = min(source.CHUNK_POINTS, source.CHUNK_BYTES // header.point_format.size)
             for chunk in reader.chunk_iterator(step):
                 found += len(chunk)
                 with np.errstate(all="ignore"):

@@ -14,7 +14,7 @@ from spf_localization.io.tables import parse_block
 from spf_localization.limits import MAX_MAP_POINTS
 
 CHUNK_POINTS = 250_000
-_CHUNK_BYTES = 16 << 20
+CHUNK_BYTES = 16 << 20
 _TEXT_LINES = 100_000
 _LONGEST_HEADER_LINE = 1 << 16
 _MOST_HEADER_LINES = 10_000
@@ -84,7 +84,7 @@ def whole_number(path: Path, word: str) -> int:
 
 def binary_records(path: Path, start: int, count: int, record: np.dtype) -> Iterator[np.ndarray]:
     """Chunks of fixed-size records."""
-    step = min(CHUNK_POINTS, _CHUNK_BYTES // record.itemsize)
+    step = min(CHUNK_POINTS, CHUNK_BYTES // record.itemsize)
     with path.open("rb") as file:
         file.seek(start)
         for first in range(0, count, step):
