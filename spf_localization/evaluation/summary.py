@@ -124,7 +124,7 @@ def _error_rows(errors: dict[str, Any]) -> list[tuple[str, str]]:
         ("Compared", f"{counted(errors['poses'], 'pose')}, {alignment}"),
     ]
     if errors["wrong_poses"] == errors["poses"] and not errors["aligned"]:
-        hint = "if the reference is in another frame than the map, add --align"
+        hint = "a wrong place, unless the reference is in another frame: then add --align"
         rows.append((f"All over {WRONG_M:g} m off", hint))
     if errors["inside_95_share"] is not None:
         inside = percent(errors["inside_95_share"])
