@@ -54,10 +54,22 @@ def is_pose(matrix: ArrayLike) -> bool:
     pose = np.asarray(matrix, float)
     if pose.shape != (4, 4) or not np.abs(pose).max() < 1e9:
         return False
-    (a, b, c), (d, e, f), (g, h, i) = pose[:3, :3].tolist()
+    (a, b, c, _), (d, e, f, _), (g, h, i, _), last_row = pose.tolist()
+    if math.dist(last_row, (0, 0, 0, 1)) > 1e-3:
+        return False
     # Only a rotation has both a determinant of 1 and these squares summing to 3.
     volume = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
     return abs(volume - 1) < 1e-3 and abs(math.hypot(a, b, c, d, e, f, g, h, i) ** 2 - 3) < 2e-3
+
+
+def squared_up(pose: np.ndarray) -> np.ndarray:
+    """A pose with the rounding taken out of its rotation, which would otherwise compound."""
+    exact = np.eye(4)
+    exact[:3] = pose[:3]
+    for _ in range(2):
+        rotation = exact[:3, :3]
+        exact[:3, :3] = 1.5 * rotation - 0.5 * rotation @ rotation.T @ rotation
+    return exact
 
 
 def invert(poses: np.ndarray) -> np.ndarray:

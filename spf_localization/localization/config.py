@@ -79,7 +79,11 @@ class Config:
         "grid", "The fast look-up, or the exact KD-tree.", choices=("grid", "kdtree")
     )
 
-    particles: int = _setting(50, "Number of particles.", bounds=(1, MAX_PARTICLES))
+    particles: int = _setting(
+        50,
+        f"Number of particles; at most {MAX_STEIN_PARTICLES} unless method is pf.",
+        bounds=(1, MAX_PARTICLES),
+    )
     method: str = _setting(
         "spf", "The Stein particle filter, or a baseline.", choices=("spf", "svgd", "svn", "pf")
     )

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spf_localization.geometry import invert, local
+from spf_localization.geometry import invert, local, squared_up
 from spf_localization.localization.odometry import TIME_JUMP_S, OdometryBuffer, Reading
 from spf_localization.localization.preparation import Sweep
 
@@ -60,8 +60,9 @@ class Timeline:
         self._last_reading = now
         if now is None:
             return Frame(stamp_s, elapsed_s, sweep, time_jumped=jumped)
-        linked = last is not None and last.epoch == now.epoch
-        T_last_base = invert(last.T_odom_base) @ now.T_odom_base if last and linked else None
+        T_last_base = None
+        if last and last.epoch == now.epoch:
+            T_last_base = squared_up(invert(last.T_odom_base) @ now.T_odom_base)
         twist = self._twist(stamp_s, sweep)
         self.odometry.forget_before(stamp_s - 1)
         return Frame(stamp_s, elapsed_s, sweep, now.T_odom_base, T_last_base, twist, jumped)

@@ -5,9 +5,9 @@ from enum import Enum, auto
 
 from spf_localization.localization.inspection import Inspection
 
-# Below the first, no pose is believed. Between the two, a true pose on an old map and a chance fit
-# on the wrong one look alike.
-PLAUSIBLE, STRONG = 0.33, 0.65
+# Below the first, no pose is believed, and below the second only a given one. Up to the third, a
+# true pose on an old or cropped map and a chance fit on the wrong one look alike.
+FAINT, PLAUSIBLE, STRONG = 0.12, 0.33, 0.65
 _THROUGH_WEIGHT = 1.5
 _HOPELESS, _BAD_SHARE, _SIMILAR_SHARE = 0.2, 0.6, 0.7
 _LEAST_POINTS, _USUAL_LAG = 25, 0.08
@@ -50,13 +50,15 @@ class FitMonitor:
 
     def __init__(self, inspection: Inspection) -> None:
         self._level = _clear_quality(inspection)
+        # The level may sink slowly, but not for ever.
+        self._floor = min(_HOPELESS, self._level / 2)
         self._variance = min(0.005 + _FIRST_SPREAD_SHARE * (1 - self._level), 0.03) ** 2
 
     def judge(self, inspection: Inspection | None) -> Verdict:
         """Compare a scan with the level."""
         if inspection is None:
             return Verdict.BLIND
-        now, least = _clear_quality(inspection), max(_BAD_SHARE * self._level, _HOPELESS)
+        now, least = _clear_quality(inspection), max(_BAD_SHARE * self._level, self._floor)
         if inspection.clear_points < _LEAST_POINTS:
             return Verdict.BAD if inspection.through > _HOPELESS else Verdict.BLIND
         far = inspection.far_fit - _THROUGH_WEIGHT * inspection.through
@@ -69,7 +71,7 @@ class FitMonitor:
 
     def could_be(self, inspection: Inspection | None) -> bool:
         """Whether a new place fits well enough for a sensor and map that used to agree so."""
-        return quality(inspection) > min(_SIMILAR_SHARE * self._level, STRONG)
+        return quality(inspection) > min(max(_SIMILAR_SHARE * self._level, FAINT), STRONG)
 
     def learn(self, inspection: Inspection) -> None:
         """Take in a scan that was judged good."""

@@ -31,6 +31,11 @@ class Hypotheses:
         odds = np.exp([track.evidence for track in self.tracks])
         return odds / odds.sum()
 
+    def leaders_place(self) -> float:
+        """The probability of the leader's place, however many tracks stand there."""
+        poses = np.array([track.T_local_base for track in self.tracks])
+        return float(self.probabilities()[same_place(poses[0], poses)].sum())
+
     def advance(self, matcher: Matcher, frame: Frame) -> None:
         """Step every track, and weigh it against the leader on this scan."""
         for track in self.tracks:

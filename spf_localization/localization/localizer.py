@@ -6,7 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spf_localization.errors import InputError
-from spf_localization.geometry import is_pose
+from spf_localization.geometry import is_pose, squared_up
 from spf_localization.localization.config import Config
 from spf_localization.localization.frames import Frame, Timeline
 from spf_localization.localization.likelihood import Matcher
@@ -18,7 +18,7 @@ from spf_localization.localization.state import TWIST, poses_of, states_at
 from spf_localization.localization.supervisor import Supervisor
 from spf_localization.mapping.point_map import PointMap
 
-_GIVEN_RADIUS_M, _MOST_GIVEN_RADIUS_M = 3.5, 30.0
+_GIVEN_RADIUS_M = 3.5
 _IDENTITY = np.eye(4)
 
 
@@ -58,12 +58,12 @@ class Localizer:
         """Look for the robot within a few metres of a pose. Its height need not be right."""
         if not is_pose(T_map_base):
             raise InputError("the initial pose is not a finite rigid transform: pass a 4 x 4 pose")
-        spreads, guess = PROPOSAL_SPREADS.copy(), np.array(T_map_base, float)
+        spreads, guess = PROPOSAL_SPREADS.copy(), squared_up(np.asarray(T_map_base, float))
         if covariance is not None:
             if np.shape(covariance) != (6, 6) or not np.isfinite(covariance).all():
                 raise InputError("the initial pose's covariance is unusable: pass a finite 6 x 6")
             spreads[:2] = np.clip(np.abs(np.diagonal(covariance)[:2]).max() ** 0.5, spreads[0], 10)
-        radius_m = min(max(_GIVEN_RADIUS_M, 3 * spreads[0]), _MOST_GIVEN_RADIUS_M)
+        radius_m = max(_GIVEN_RADIUS_M, 3 * spreads[0])
         guess[:3, 3] -= self._map.origin_m
         self._supervisor.restart(Neighbourhood(guess, radius_m, np.minimum(spreads, 2)))
 
@@ -79,7 +79,7 @@ class Localizer:
         mount = self.config.T_base_sensor if T_base_sensor is None else T_base_sensor
         if mount is not None and not is_pose(mount):
             raise InputError("the sensor's mount is not a finite rigid transform: check the TF")
-        sweep = prepare(scan, _IDENTITY if mount is None else mount, self.config)
+        sweep = prepare(scan, _IDENTITY if mount is None else np.asarray(mount, float), self.config)
         frame = self._timeline.advance(scan.stamp_s, sweep, self.config.use_odometry)
         if frame is None:
             return None

@@ -7,7 +7,14 @@ from functools import partial
 import numpy as np
 
 from spf_localization.localization.frames import Frame
-from spf_localization.localization.health import PLAUSIBLE, STRONG, FitMonitor, Verdict, quality
+from spf_localization.localization.health import (
+    FAINT,
+    PLAUSIBLE,
+    STRONG,
+    FitMonitor,
+    Verdict,
+    quality,
+)
 from spf_localization.localization.hypotheses import MOST_TRACKS, Hypotheses
 from spf_localization.localization.inspection import DECISIVE
 from spf_localization.localization.likelihood import Matcher
@@ -20,18 +27,17 @@ from spf_localization.localization.search.job import (
     Search,
 )
 from spf_localization.localization.track import Track
-from spf_localization.localization.vetting import Margins, Vetting
+from spf_localization.localization.vetting import Vetting, bears_out_given_pose
 
 _SURE = 0.99
 # A given pose that fits this well needs no second opinion.
 _FLAWLESS = 0.95
 _DOUBTS_BEFORE_AUDIT = 2
-_BLURRED_M = 0.08
-# A view of one bare wall fits every wall, and some of them a trifle better.
-_TRIFLING_FIT = 0.02
 # How uncertain the position may be: to be confirmed, while blind, and at all.
 _FOUND_M, _BLIND_M, _LOST_M = 0.45, 0.5, 5.0
 _LONGEST_BLIND_S = 15.0
+# After a gap with no odometry, the place that ICP falls into may be a twin.
+_DOUBTFUL_GAP_S, _LONGEST_GAP_S = 2.0, 10.0
 _NEAR_M, _NEAR_GROWTH_M_S, _NEAR_MOST_M = 5.0, 2.0, 40.0
 _LONGEST_PAUSE_SCANS = 10
 
@@ -68,7 +74,7 @@ class Supervisor:
         if self.state is State.TRACKING:
             self._watch(frame)
         else:
-            self._resume()
+            self._resume(matcher)
         deadline_s = math.inf if slice_s is None else time.monotonic() + slice_s
         while search := self._search or self._next_search(matcher, frame):
             findings = search.run(frame, deadline_s)
@@ -100,15 +106,25 @@ class Supervisor:
             self._seen_spread_m = spread_m
         strayed = self._blind_s and spread_m > self._seen_spread_m + _BLIND_M
         failed = verdict is Verdict.BAD or strayed or self._blind_s > _LONGEST_BLIND_S
-        if failed or spread_m > _LOST_M or track is not self.hypotheses.leader:
+        gap_s = frame.elapsed_s if frame.T_last_base is None else 0.0
+        if frame.time_jumped or gap_s > _DOUBTFUL_GAP_S:
+            self._doubts = _DOUBTS_BEFORE_AUDIT
+        if gap_s > _LONGEST_GAP_S:
             self._lose()
-        elif (self._doubts >= _DOUBTS_BEFORE_AUDIT or frame.time_jumped) and not self._search:
+            self._incumbent = None
+        elif failed or spread_m > _LOST_M or track is not self.hypotheses.leader:
+            self._lose()
+        elif self._doubts >= _DOUBTS_BEFORE_AUDIT and not self._search:
             self._audit_due = True
 
-    def _resume(self) -> None:
+    def _resume(self, matcher: Matcher) -> None:
         """The incumbent fits as it used to: whatever hid the map has passed."""
-        track = self._incumbent
-        if track and track is self.hypotheses.leader and self._fits_as_before(track):
+        if (track := self.hypotheses.leader) is None:
+            return
+        resumed = track is self._incumbent and self._fits_as_before(track)
+        # With recovery off, a given pose whose first scan was poor has no other way in.
+        confined = self.state is State.SEARCHING and not self._roams(matcher)
+        if resumed or (confined and quality(track.inspection) > STRONG):
             self._search = None
             self._believe(track, audit=True)
 
@@ -130,7 +146,12 @@ class Supervisor:
             return begin(challenged=leader, way_up=leader.way_up)
         if self._given:
             return begin(near=self._given)
-        if self.state is State.TRACKING or not self._roams(matcher):
+        # Searching the same scan again would be no second opinion.
+        if (
+            self.state is State.TRACKING
+            or not self._roams(matcher)
+            or (leader and not frame.elapsed_s)
+        ):
             return None
         if leader and leader.vetting.holds(leader.inspection) and self._could_be(leader):
             return None
@@ -145,10 +166,10 @@ class Supervisor:
         way_up, near_due, self._near_due = leader.way_up if leader else 0, self._near_due, False
         if near_due and (near := self._near_last_tracked(frame)):
             return begin(near=near, way_up=way_up, last_seen=self._last_seen)
+        uniform = matcher.config.initialization == "uniform" and not challenge
         if not challenge:
             # Every other search tries a less likely way up.
-            way_up = 1 + self._failures // 2 if self._failures % 2 else 0
-        uniform = matcher.config.initialization == "uniform" and not challenge
+            way_up = 1 + self._failures // 2 if self._failures % 2 and not uniform else 0
         return begin(challenged=leader, way_up=way_up, last_seen=self._last_seen, uniform=uniform)
 
     def _conclude_near(self, matcher: Matcher, found: Findings) -> None:
@@ -161,18 +182,20 @@ class Supervisor:
         self.hypotheses.replace_with(track, matcher.config.particles)
         if given and now < STRONG:
             # A middling fit proves nothing until an audit has passed it.
-            self._incumbent, self._audit_due = track, now > PLAUSIBLE
+            self._incumbent, self._audit_due = track, now > FAINT
         else:
             self._believe(track, audit=not given or now < _FLAWLESS)
 
     def _conclude_global(self, matcher: Matcher, search: Search, found: Findings) -> None:
         config, challenged = matcher.config, search.challenged
-        if challenged and challenged is self._incumbent:
+        if challenged and found.favourite and challenged is self._incumbent:
             # A rival's slight lead adds up over audits, and keeps the doubt alive meanwhile.
-            deficit = _deficit(found)
+            deficit = found.margins.deficit(found.favourite.inspection)
             self._deficit = self._deficit + deficit if deficit else 0.0
-            if self._deficit < DECISIVE and self._upheld(challenged, found.margins):
+            if self._deficit < DECISIVE and self._upheld(challenged, found):
                 self._believe(challenged, audit=self._deficit > 0)
+                # The audit vouches for the scan that it searched, and not for any since.
+                self._monitor = FitMonitor(found.favourite.inspection)
                 return
             # One that was lost, and is not beaten, may only be hidden.
             if self.state is not State.LOST or self._deficit:
@@ -191,24 +214,22 @@ class Supervisor:
         self._pause_scans = min(self._failures + 1, _LONGEST_PAUSE_SCANS)
         self._failures, self._near_due = self._failures + 1, self._monitor is not None
 
-    def _upheld(self, track: Track, margins: Margins) -> bool:
+    def _upheld(self, track: Track, found: Findings) -> bool:
         """An incumbent need not beat its rivals, which a corridor never lets it, only hold them."""
-        seen = track.inspection
+        assert found.favourite
+        seen, margins = found.favourite.inspection, found.margins
         if self.state is State.TRACKING:
-            strong = seen is None or max(seen.clear_fit, seen.far_fit) > STRONG
-            return strong or margins.over_chance > DECISIVE / 2
-        # A given pose has this right. One that was lost has no more than a newcomer.
-        given = self.state is State.SEARCHING
-        # A blurred map explains a middling fit. On a sharp one the place must stand out.
-        explained = margins.alone or (track.noise_m > _BLURRED_M and not self._deficit)
-        return given and explained and margins.over_chance > DECISIVE
+            return max(seen.clear_fit, seen.far_fit) > STRONG or margins.over_chance > DECISIVE / 2
+        # One that was lost has no more right than a newcomer.
+        return self.state is State.SEARCHING and bears_out_given_pose(seen, track.noise_m, margins)
 
     def _promising(self, leader: Track) -> bool:
-        return self.hypotheses.probabilities()[0] > _SURE and self._could_be(leader)
+        return self.hypotheses.leaders_place() > _SURE and self._could_be(leader)
 
     def _could_be(self, track: Track) -> bool:
-        usual = self._monitor is None or self._monitor.could_be(track.inspection)
-        return usual and quality(track.inspection) > PLAUSIBLE
+        if self._monitor:
+            return self._monitor.could_be(track.inspection)
+        return quality(track.inspection) > PLAUSIBLE
 
     def _fits_as_before(self, track: Track) -> bool:
         good = self._monitor is not None and self._monitor.judge(track.inspection) is Verdict.GOOD
@@ -236,9 +257,3 @@ class Supervisor:
 
     def _lose(self) -> None:
         self.state, self._search, self._audit_due, self._near_due = State.LOST, None, False, True
-
-
-def _deficit(found: Findings) -> float:
-    """The log odds by which a rival beat the favourite, if it did so in earnest."""
-    lead, fit = -found.margins.over_best, found.favourite.inspection.fit if found.favourite else 0
-    return lead if lead > 0.5 and found.margins.rival_fit > fit + _TRIFLING_FIT else 0.0

@@ -15,7 +15,7 @@ from spf_localization.localization.state import DIMENSION, SPACE, poses_of, stat
 from spf_localization.localization.vetting import Vetting
 from spf_localization.stein.baselines import UPDATES
 from spf_localization.stein.model import Belief, Likelihood, Mode, Options
-from spf_localization.stein.prediction import Transition, draw, predict, square_root
+from spf_localization.stein.prediction import Transition, predict, square_root
 
 # Map errors repeat from scan to scan, so what earlier scans saw must fade by this factor.
 _FADING = 3.0
@@ -127,9 +127,11 @@ class Track:
         self._update(matcher, np.concatenate([self.belief.particles, particles]), prior, likelihood)
 
     def _seed(self, mode: Mode) -> None:
-        count = len(mode.members)
-        particles = draw(SPACE, mode.mean[None], mode.covariance, count, self._rng)
-        offsets = SPACE.local(mode.mean, particles)
+        noise = self._rng.standard_normal((len(mode.members), DIMENSION))
+        self._arrange(mode, noise @ square_root(mode.covariance).T)
+
+    def _arrange(self, mode: Mode, offsets: np.ndarray) -> None:
+        count = len(offsets)
         if count > 2 * DIMENSION:
             # A cloud this large carries the moments itself, so it must have exactly these.
             offsets -= offsets.mean(axis=0)
@@ -147,7 +149,9 @@ class Track:
         predicted = predict(SPACE, before, move, noise, self._rng)
         particles, prior = predicted.particles, predicted.modes[0]
         if (bounded := motion.bounded(prior)) is not prior or not sweep.usable:
-            self._seed(replace(bounded, members=np.arange(len(particles))))
+            shrink = np.sqrt(bounded.covariance.diagonal() / prior.covariance.diagonal())
+            offsets = shrink * SPACE.local(prior.mean, particles)
+            self._arrange(replace(bounded, members=np.arange(len(particles))), offsets)
             particles, prior = self.belief.particles, self.mode
         if not sweep.usable:
             self.inspection, self._last_update = None, None

@@ -1,11 +1,11 @@
-"""What it takes to believe a place that nobody gave: it must stand out in fresh searches."""
+"""What it takes to believe a place: it must stand out in fresh searches."""
 
 import math
 from dataclasses import dataclass
 
 import numpy as np
 
-from spf_localization.localization.health import PLAUSIBLE, far_quality, quality
+from spf_localization.localization.health import FAINT, PLAUSIBLE, far_quality, quality
 from spf_localization.localization.inspection import DECISIVE, Inspection
 
 # A fit this good is no chance fit. A fair one is not either, if rivals miss this many times more.
@@ -14,6 +14,9 @@ _CONVINCING, _FAIR, _MISSES_RATIO = 0.85, 0.5, 1.7
 # in another, does not survive the way between them.
 _APART_M = 8.0
 _LAPSE = 0.1
+_BLURRED_M = 0.08
+# A view of one bare wall fits every wall, and some of them a trifle better.
+_TRIFLING_FIT, _TELLING_FIT = 0.02, 0.05
 
 
 @dataclass(frozen=True)
@@ -33,6 +36,24 @@ class Margins:
     def alone(self) -> bool:
         """Whether no other place comes near."""
         return min(self.over_best, self.over_untracked) > DECISIVE
+
+    def deficit(self, seen: Inspection) -> float:
+        """The log odds by which a rival beat the favourite, if it did so in earnest."""
+        if self.rival_fit > seen.fit + _TELLING_FIT:
+            return max(-self.over_best, 1.0)
+        beaten = self.over_best < -0.5 and self.rival_fit > seen.fit + _TRIFLING_FIT
+        return -self.over_best if beaten else 0.0
+
+
+def bears_out_given_pose(seen: Inspection, noise_m: float, margins: Margins) -> bool:
+    """Whether a given pose with a middling fit is believable, after a search of the whole map."""
+    if margins.over_chance < DECISIVE:
+        return False
+    if quality(seen) < PLAUSIBLE:
+        # In a map too small to show what chance achieves, standing out means nothing.
+        return quality(seen) > FAINT and margins.alone and margins.over_chance < math.inf
+    # A blurred map explains the fit. On a sharp one the place must stand out.
+    return margins.alone or (noise_m > _BLURRED_M and margins.rival_fit < seen.fit + _TRIFLING_FIT)
 
 
 class Vetting:

@@ -43,6 +43,8 @@ class PointMap:
         cls, points: np.ndarray | Iterable[np.ndarray], voxel_m: float = 0.2
     ) -> "PointMap":
         """Prepare a map from an (N, 3) array in metres, or from a stream of them."""
+        if not 0 < voxel_m < np.inf:
+            raise InputError(f"voxel_m is {voxel_m}: pass a size above zero, such as 0.2")
         origin_m, points_local = _voxelize(points, voxel_m)
         _log.info("Fitting surfaces to %s voxels", f"{len(points_local):,}")
         surfels = fit_surfels(points_local)
@@ -88,8 +90,8 @@ def _voxelize(
 ) -> tuple[np.ndarray, np.ndarray]:
     voxels = VoxelAccumulator(voxel_m)
     for chunk in [points] if isinstance(points, np.ndarray) else points:
-        if chunk.ndim != 2 or chunk.shape[1] != 3:
-            raise InputError(f"map points have shape {chunk.shape}: pass an (N, 3) array")
+        if np.shape(chunk)[1:] != (3,):
+            raise InputError(f"map points have shape {np.shape(chunk)}: pass an (N, 3) array")
         voxels.add(chunk)
     centroids = voxels.centroids()
     if len(centroids) < _MIN_VOXELS:

@@ -183,6 +183,21 @@ def test_a_search_in_slices_catches_up_with_the_robot():
     assert played.error_m.max() < 0.05 and played.tracking[2:].all()
 
 
+def test_a_search_in_the_shortest_slices_still_ends():
+    moving, localizer = drive(1), Localizer(yard_map(), search_slice_s=0)
+    scan = moving.scan(0)
+    for index in range(1500):
+        estimate = localizer.update(replace(scan, stamp_s=0.1 * index), moving.T_base_sensor)
+        if estimate.hypotheses:
+            break
+    assert estimate.T_map_base == pytest.approx(moving.T_map_base(scan.stamp_s), abs=0.15)
+
+
+def test_one_particle_does_not_settle_a_tie():
+    run = scenarios.twin_hall(seconds=1)
+    assert not play(run, PointMap.from_points(run.map_points), None, particles=1).tracking.any()
+
+
 def test_reprojection_moves_particles_that_would_stay_in_a_wrong_mode():
     def near_truth(reprojection):
         played = play(

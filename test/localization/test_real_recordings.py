@@ -42,6 +42,14 @@ def test_tracking(shared_data, site, map_name, reference, rmse_m):
     assert played.tracking.all() and played.rmse_m < rmse_m
 
 
+def test_a_given_pose_in_the_opposite_corner_of_the_quad_is_not_believed(shared_data):
+    names = (f"{QUAD}/new_college.bt", "reference_in_octomap.tum")
+    start = {"initial_pose_x": 23.5, "initial_pose_y": 2.6, "initial_pose_yaw": 1.5}
+    settings = {"set_initial_pose": True, "start_s": 50, **start}
+    played = replay(shared_data, QUAD, *names, known=False, **settings)
+    assert not played.wrong.any() and played.tracking[-5:].all()
+
+
 def test_a_car_with_no_odometry_and_no_pose(shared_data):
     settings = {"known": False, "use_odometry": False, "max_scans": 60}
     played = replay(shared_data, KITTI, f"{KITTI}/map.pcd", **settings)

@@ -40,6 +40,15 @@ def campus():
     return run, PointMap.from_points(points[points[:, 0] > 25])
 
 
+def test_a_given_pose_holds_on_a_map_with_the_canopies_cut_off(campus):
+    run = replace(campus[0], seconds=3, route_start_s=50)
+    points = campus[1].overview(10**7)
+    low = points[:, 2] < run.site.ground_z_m(points[:, :2]) + 3
+    played = play(run, PointMap.from_points(points[low]))
+    assert np.mean([estimate.fit for estimate in played.estimates]) < 0.33
+    assert played.tracking.mean() > 0.9 and played.rmse_m < 0.05
+
+
 def test_an_upside_down_sensor_on_a_utm_map():
     run = drive(
         6,
@@ -123,6 +132,12 @@ def test_faulty_odometry_falls_back_to_the_scans(fault):
     good, bad = run.odometry[:62], run.odometry[62:] if spoil else []
     played = play(run, odometry=good + [(s, spoil(T, bad[0][1])) for s, T in bad])
     assert played.tracking.all() and played.error_m.max() < 0.15
+
+
+def test_rounded_odometry_leaves_the_pose_rigid():
+    run = drive(3)
+    played = play(run, odometry=[(stamp_s, pose.round(4)) for stamp_s, pose in run.odometry])
+    assert np.linalg.det(played.estimates[-1].T_map_base) == pytest.approx(1, abs=1e-9)
 
 
 def test_unusable_scans_are_predicted_through():

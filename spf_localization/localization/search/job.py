@@ -98,12 +98,13 @@ class Search:
 
     def _search(self) -> Generator[None, None, Findings]:
         findings = yield from (self._spread() if self.uniform else self._rank())
+        caught_up = 0
         while self._backlog and findings.newcomers:
-            frame = self._backlog.popleft()
+            frame, caught_up = self._backlog.popleft(), caught_up + 1
             for track in findings.newcomers:
                 track.advance(self._matcher, frame)
-            # Frames keep coming, so the last one must be finished within its own slice.
-            if self._backlog:
+            # Each slice brings a new frame, so it must work off more than one.
+            if self._backlog and caught_up % 2 == 0:
                 yield
         return findings
 
@@ -123,10 +124,10 @@ class Search:
             nearest = tied[np.linalg.norm(gaps * [1, 1, 0.3, 1, 1, 3], axis=1).argmin()]
             candidates.sort(key=lambda candidate: candidate is not nearest)
         tracks: list[Track] = []
-        started = 0
+        started, most = 0, min(MOST_TRACKS, self._matcher.config.particles)
         for candidate in candidates[:_MOST_STARTS]:
             hopeless = best.evidence_over(candidate.inspection) > RETIRED
-            if len(tracks) == MOST_TRACKS or (hopeless and started >= 2):
+            if len(tracks) == most or (hopeless and started >= 2):
                 break
             track, started = self._start(candidate.T_local_base), started + 1
             if not any(same_place(t.T_local_base, track.T_local_base) for t in tracks):
