@@ -81,7 +81,7 @@ class Config:
 
     particles: int = _setting(
         50,
-        f"Number of particles; at most {MAX_STEIN_PARTICLES} unless method is pf.",
+        f"How many; over {MAX_STEIN_PARTICLES} only with pf.",
         bounds=(1, MAX_PARTICLES),
     )
     method: str = _setting(
