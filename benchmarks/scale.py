@@ -15,10 +15,10 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from spf_localization.localization.localizer import Localizer
 
 from spf_localization.io.prepared import load_map
 from spf_localization.localization.config import Config
+from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.messages import State
 from spf_localization.simulation import scenarios, sites
 from spf_localization.simulation.site import Site, box, canopy, trunk

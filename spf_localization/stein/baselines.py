@@ -63,6 +63,10 @@ def svgd_update(
     """
     target, particles = Target(space, predicted.modes, likelihood), predicted.particles
     scale, rows = square_root(predicted.modes[0].covariance), np.arange(len(particles))
+    if len(particles) > 1:
+        # A cloud that ICP has already narrowed would be scattered by steps of the prior's size.
+        spreads = np.linalg.solve(scale, space.local(particles[0], particles).T).std(axis=1)
+        scale = scale * np.clip(spreads, 1e-6, 1)
     unscale = np.linalg.inv(scale).T
     first, second = np.zeros((2, len(particles), space.dimension))
     for iteration in range(1, options.iterations + 1):
