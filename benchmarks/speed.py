@@ -2,9 +2,9 @@
 
 python benchmarks/speed.py [SCANS]      exits 1 if a target is missed
 
-Each scan goes to every contender in turn. Our time runs from the PointCloud2 message, the peer's
-from an array of valid points. Both maps are prepared beforehand. The peer does not deskew, and its
-guess is its last pose moved by the odometry or, with none, by its last step.
+Each scan goes to every contender, in a shuffled order. Our time runs from the PointCloud2 message,
+the peer's from an array of valid points. Both maps are prepared beforehand. The peer does not
+deskew, and its guess is its last pose moved by the odometry or, with none, by its last step.
 """
 
 import sys
@@ -70,7 +70,7 @@ def peer(target, tree, odometry, start, mount, voxel_m, threads):
 def race(name, point_map, map_points, stretches):
     """A stretch is its decoders, true poses, odometry and mount. Returns each contender's ms."""
     target, tree = small_gicp.preprocess_points(map_points, 0.2, num_threads=2)
-    rows = {contender: [] for contender in (*OURS, *PEERS)}
+    rows, rng = {contender: [] for contender in (*OURS, *PEERS)}, np.random.default_rng(0)
     for decoders, truths, odometry, mount in stretches:
         common = (odometry, truths[0], mount)
         steps = {key: ours(point_map, *common, settings) for key, settings in OURS.items()}
@@ -78,8 +78,8 @@ def race(name, point_map, map_points, stretches):
         for index, (decode, truth) in enumerate(zip(decoders, truths, strict=True)):
             whole = decode(None)
             whole = replace(whole, points_sensor=whole.points_sensor.astype(float))
-            # Each in turn comes first after the others have emptied the processor's caches.
-            for contender in np.roll(list(steps), index):
+            # In a fixed order, whoever follows its twin would always find the caches warm.
+            for contender in rng.permutation(list(steps)):
                 began_s = time.perf_counter()
                 pose = steps[contender](decode, whole)
                 ms = 1e3 * (time.perf_counter() - began_s)
