@@ -35,17 +35,14 @@ MOST_SCAN_GROWTH = 1.2
 
 
 def tile(number: int) -> Site:
-    """Buildings and trees, no two tiles alike. The first has the campus in its middle."""
-    rng = np.random.default_rng(number)
-    site = Site(tuple(CORNER_M), np.zeros(TILE_M + 1))
+    """The campus amid buildings and trees of its own, so that all tiles are equally dense."""
+    rng, campus = np.random.default_rng(number), sites.campus()
+    before = campus.corner_m - CORNER_M
+    after = TILE_M + 1 - before - campus.heights_m.shape
+    heights_m = np.pad(campus.heights_m, list(zip(before, after, strict=True)), "edge")
+    site = replace(campus, corner_m=tuple(CORNER_M), heights_m=heights_m)
     spots_m = CORNER_M + rng.uniform(12, TILE_M - 12, (150, 2))
-    if number == 0:
-        campus = sites.campus()
-        before = campus.corner_m - CORNER_M
-        after = TILE_M + 1 - before - campus.heights_m.shape
-        heights_m = np.pad(campus.heights_m, list(zip(before, after, strict=True)), "edge")
-        site = replace(campus, corner_m=site.corner_m, heights_m=heights_m)
-        spots_m = spots_m[abs(spots_m[:, 1]) > 45]
+    spots_m = spots_m[abs(spots_m[:, 1]) > 45]
     for i, ((x, y), z) in enumerate(zip(spots_m, site.ground_z_m(spots_m), strict=True)):
         if i % 8:
             site.solids += [trunk((x, y, z), 0.3, 5), canopy((x, y, z + 6), rng.uniform(2, 4), 2.5)]
