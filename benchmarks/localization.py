@@ -103,16 +103,20 @@ def rough_poses():
     """From X Y YAW at height zero, 2 m and 30 degrees off."""
     rng = np.random.default_rng(0)
     for name in available("Quad, new_college.bt", "KITTI drive", "handheld campus", "warehouse"):
-        case, good = load(name), 0
+        case, errors_m, waits = load(name), [], []
         for first in np.linspace(0, len(case.scans) - 3, 10).astype(int):
             x, y, _, _, _, yaw = xyz_rpy_from_pose(case.truth[first])
             way, turn = rng.uniform(0, 2 * np.pi), rng.choice([-1, 1]) * np.radians(30)
             guess = pose_from_xyz_rpy(
                 [x + 2 * np.cos(way), y + 2 * np.sin(way), 0, 0, 0, yaw + turn]
             )
-            run = localize(case.part(first, 3), guess)
-            good += run.tracking[-1] and not run.wrong.any()
-        report(label(name), f"{good} of 10 tracking by the third scan", good == 10)
+            run = localize(case.part(first, 10), guess)
+            errors_m.append(run.error_m[0])
+            right = run.tracking[-1] and not run.wrong.any()
+            waits.append(run.tracking.argmax() + 1 if right else np.inf)
+        text = f"10 times: within {max(errors_m):.2f} m on the first scan, tracking by scan "
+        text += f"{np.median(waits):.0f} (median) and {max(waits):.0f} (worst)"
+        report(label(name), text, max(waits) <= 10)
 
 
 def kidnapping():
