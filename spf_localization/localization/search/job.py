@@ -76,6 +76,7 @@ class Search:
         self.uniform = uniform
         self.challenged, self.near, self.way_up = challenged, near, way_up
         self._matcher, self._frame, self._rng, self._last_seen = matcher, frame, rng, last_seen
+        self._most_tracks = min(MOST_TRACKS, matcher.config.particles)
         self._favourite: Candidate | None = None
         if challenged and challenged.inspection:
             self._favourite = Candidate(challenged.T_local_base, challenged.inspection)
@@ -124,10 +125,10 @@ class Search:
             nearest = tied[np.linalg.norm(gaps * [1, 1, 0.3, 1, 1, 3], axis=1).argmin()]
             candidates.sort(key=lambda candidate: candidate is not nearest)
         tracks: list[Track] = []
-        started, most = 0, min(MOST_TRACKS, self._matcher.config.particles)
+        started = 0
         for candidate in candidates[:_MOST_STARTS]:
             hopeless = best.evidence_over(candidate.inspection) > RETIRED
-            if len(tracks) == most or (hopeless and started >= 2):
+            if len(tracks) == self._most_tracks or (hopeless and started >= 2):
                 break
             track, started = self._start(candidate.T_local_base), started + 1
             if not any(same_place(t.T_local_base, track.T_local_base) for t in tracks):
@@ -147,7 +148,7 @@ class Search:
             poses[part], scores[part] = refine(point_map, poses[part], points, noises_m)
             yield
         tracks = []
-        for index in np.argsort(scores)[::-1][:MOST_UNIFORM_TRACKS]:
+        for index in np.argsort(-scores, kind="stable")[:MOST_UNIFORM_TRACKS]:
             tracks.append(self._start(poses[index]))
             yield
         return Findings(tracks)
@@ -177,6 +178,9 @@ class Search:
         if favourite is None:
             return Findings(tracks)
         if not self.near:
+            # The favourite takes up one track, so the last rival may find no room.
+            rivals = [place for place in places if _lead(favourite, place) < math.inf]
+            untracked = untracked + rivals[self._most_tracks - 1 :]
             tracks = [
                 t for t, p in zip(tracks, places, strict=True) if _lead(favourite, p) < RETIRED
             ]
