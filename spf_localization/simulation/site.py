@@ -56,7 +56,8 @@ class Site:
         surfaces = np.concatenate([np.empty((0, 3))] + [_sample(s, spacing_m, rng) for s in mapped])
         above = surfaces[:, 2] > self.ground_z_m(surfaces[:, :2])
         points = np.concatenate([np.column_stack([xy, self.ground_z_m(xy)]), surfaces[above]])
-        points = points[np.argsort(points[:, 0])]
+        # Walls give ties, and the default sort orders those differently on different processors.
+        points = points[np.argsort(points[:, 0], kind="stable")]
         buried = np.zeros(len(points), bool)
         for solid in mapped[mapped[:, 0] == BOX]:
             reach_m = np.hypot(*solid[4:6]) if solid[7] else solid[4]

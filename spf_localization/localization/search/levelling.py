@@ -47,7 +47,7 @@ def _planes(rays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Random planes with normals towards the sensor, and their support less what lies beyond."""
     rng = np.random.default_rng(0)
     # Half the trials draw from the lowest and highest points, so that a small floor is not missed.
-    by_height, third = np.argsort(rays[:, 2]), len(rays) // 3 + 1
+    by_height, third = np.argsort(rays[:, 2], kind="stable"), len(rays) // 3 + 1
     pools = (by_height, by_height, by_height[:third], by_height[-third:])
     a, b, c = rays[np.hstack([rng.choice(pool, (3, _TRIALS // 4)) for pool in pools])]
     normals = np.cross(b - a, c - a)
