@@ -109,6 +109,8 @@ class Supervisor:
         gap_s = frame.elapsed_s if frame.T_last_base is None else 0.0
         if frame.time_jumped or gap_s > _DOUBTFUL_GAP_S:
             self._doubts = _DOUBTS_BEFORE_AUDIT
+        # Two warnings at once: a sliced audit would leave the pose standing for too long.
+        failed = failed or (gap_s > _DOUBTFUL_GAP_S and doubts > 0)
         if gap_s > _LONGEST_GAP_S:
             self._lose()
             self._incumbent = None

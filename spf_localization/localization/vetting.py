@@ -52,8 +52,11 @@ def bears_out_given_pose(seen: Inspection, noise_m: float, margins: Margins) -> 
     if quality(seen) < PLAUSIBLE:
         # In a map too small to show what chance achieves, standing out means nothing.
         return quality(seen) > FAINT and margins.alone and margins.over_chance < math.inf
-    # A blurred map explains the fit. On a sharp one the place must stand out.
-    return margins.alone or (noise_m > _BLURRED_M and margins.rival_fit < seen.fit + _TRIFLING_FIT)
+    if noise_m > _BLURRED_M:
+        # A blurred map explains the fit, so it is enough to hold level.
+        return margins.alone or margins.rival_fit < seen.fit + _TRIFLING_FIT
+    # Rivals may trail only for their rays through walls, which says nothing for this place.
+    return margins.alone and margins.rival_fit < seen.fit - _TELLING_FIT
 
 
 class Vetting:

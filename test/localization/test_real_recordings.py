@@ -50,6 +50,24 @@ def test_a_given_pose_in_the_opposite_corner_of_the_quad_is_not_believed(shared_
     assert not played.wrong.any() and played.tracking[-5:].all()
 
 
+def test_a_poor_fit_after_a_gap_is_not_tracked_while_its_audit_runs(shared_data):
+    folder, estimates = shared_data / QUAD, []
+    truth = read_trajectory(folder / "reference.tum")
+    localizer = Localizer(load_map(folder / "map.pcd"))
+    with Playback(sorted(folder.glob("*.bag"))) as playback:
+        for event in playback:
+            if len(estimates) == 12:
+                localizer.search_slice_s = 0
+            if not isinstance(event, OdometryEvent):
+                if not estimates:
+                    localizer.set_pose(truth.at(event.stamp_s)[0][0])
+                estimates.append(localizer.update(event.decode(8400), event.T_base_sensor))
+            elif len(estimates) < 12:
+                localizer.add_odometry(event.stamp_s, event.T_odom_base)
+    played = Played(estimates, truth.at([e.stamp_s for e in estimates])[0])
+    assert played.tracking[:12].all() and played.error_m[played.tracking].max() < 0.4
+
+
 def test_a_car_with_no_odometry_and_no_pose(shared_data):
     settings = {"known": False, "use_odometry": False, "max_scans": 60}
     played = replay(shared_data, KITTI, f"{KITTI}/map.pcd", **settings)
