@@ -41,6 +41,11 @@ def far_quality(inspection: Inspection) -> float:
     return quality(inspection) - max(lag - _USUAL_LAG, 0.0)
 
 
+def is_blind(inspection: Inspection | None) -> bool:
+    """Whether too little is in view, off the ground, for the fit to mean anything."""
+    return inspection is None or inspection.clear_points < _LEAST_POINTS
+
+
 def _clear_quality(inspection: Inspection) -> float:
     return inspection.clear_fit - _THROUGH_WEIGHT * inspection.through
 
@@ -59,7 +64,7 @@ class FitMonitor:
         if inspection is None:
             return Verdict.BLIND
         now, least = _clear_quality(inspection), max(_BAD_SHARE * self._level, self._floor)
-        if inspection.clear_points < _LEAST_POINTS:
+        if is_blind(inspection):
             return Verdict.BAD if inspection.through > _HOPELESS else Verdict.BLIND
         far = inspection.far_fit - _THROUGH_WEIGHT * inspection.through
         if now < least and (far < least or inspection.far_points < 2 * _LEAST_POINTS):

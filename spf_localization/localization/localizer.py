@@ -13,7 +13,8 @@ from spf_localization.localization.likelihood import Matcher
 from spf_localization.localization.messages import Estimate, Hypothesis, Scan
 from spf_localization.localization.pairing import place
 from spf_localization.localization.preparation import prepare
-from spf_localization.localization.search.job import PROPOSAL_SPREADS, Neighbourhood
+from spf_localization.localization.search.job import PROPOSAL_SPREADS
+from spf_localization.localization.search.neighbourhood import Neighbourhood
 from spf_localization.localization.state import TWIST, poses_of, states_at
 from spf_localization.localization.supervisor import Supervisor
 from spf_localization.mapping.point_map import PointMap

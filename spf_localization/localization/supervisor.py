@@ -13,6 +13,7 @@ from spf_localization.localization.health import (
     STRONG,
     FitMonitor,
     Verdict,
+    is_blind,
     quality,
 )
 from spf_localization.localization.hypotheses import MOST_TRACKS, Hypotheses
@@ -23,9 +24,9 @@ from spf_localization.localization.search.job import (
     MOST_UNIFORM_TRACKS,
     PROPOSAL_SPREADS,
     Findings,
-    Neighbourhood,
     Search,
 )
+from spf_localization.localization.search.neighbourhood import Neighbourhood
 from spf_localization.localization.track import Track
 from spf_localization.localization.vetting import Vetting, bears_out_given_pose
 
@@ -58,7 +59,7 @@ class Supervisor:
         # The track that is, or last was, believed, and how well it used to fit.
         self._incumbent: Track | None = None
         self._monitor: FitMonitor | None = None
-        # When and where the robot was last tracked, and where a leader last fitted well.
+        # When and where the robot was last tracked or given, and where a leader last fitted well.
         self._last_tracked: tuple[float, np.ndarray] | None = None
         self._last_seen: tuple[float, np.ndarray] | None = None
         self._blind_s, self._seen_spread_m, self._doubts, self._audit_due = 0.0, 0.0, 0, False
@@ -84,7 +85,7 @@ class Supervisor:
             if not search.near:
                 self._conclude_global(matcher, search, findings)
                 break
-            self._conclude_near(matcher, findings)
+            self._conclude_near(matcher, findings, frame.stamp_s)
         if self.state is not State.TRACKING:
             self._confirm()
         self.hypotheses.retire(matcher, frame, all_rivals=self.state is State.TRACKING)
@@ -126,7 +127,7 @@ class Supervisor:
         resumed = track is self._incumbent and self._fits_as_before(track)
         # With recovery off, a given pose whose first scan was poor has no other way in.
         confined = self.state is State.SEARCHING and not self._roams(matcher)
-        if resumed or (confined and quality(track.inspection) > STRONG):
+        if resumed or (confined and self._fits_well(track) and self._promising(track)):
             self._search = None
             self._believe(track, audit=True)
 
@@ -174,11 +175,15 @@ class Supervisor:
             way_up = 1 + self._failures // 2 if self._failures % 2 and not uniform else 0
         return begin(challenged=leader, way_up=way_up, last_seen=self._last_seen, uniform=uniform)
 
-    def _conclude_near(self, matcher: Matcher, found: Findings) -> None:
+    def _conclude_near(self, matcher: Matcher, found: Findings, stamp_s: float) -> None:
         track, given, self._given = found.newcomers[0], self._given, None
         now = quality(track.inspection)
         placed = found.margins.alone and track.position_spread_m < _FOUND_M
-        if not (given or (placed and self._fits_as_before(track))):
+        fits = self._fits_as_before(track) if self._monitor else self._fits_well(track)
+        if given and now >= STRONG and not found.singled_out:
+            # A poor view fits many poses well. Later searches come back here for a better one.
+            self._last_tracked, given = (stamp_s, given.T_local_guess), None
+        if not (given or (placed and fits)):
             self.hypotheses.admit(found.newcomers, matcher.config.particles)
             return
         self.hypotheses.replace_with(track, matcher.config.particles)
@@ -214,7 +219,7 @@ class Supervisor:
             most = MOST_UNIFORM_TRACKS if search.uniform else MOST_TRACKS
             self.hypotheses.admit(found.newcomers, config.particles, most)
         self._pause_scans = min(self._failures + 1, _LONGEST_PAUSE_SCANS)
-        self._failures, self._near_due = self._failures + 1, self._monitor is not None
+        self._failures, self._near_due = self._failures + 1, True
 
     def _upheld(self, track: Track, found: Findings) -> bool:
         """An incumbent need not beat its rivals, which a corridor never lets it, only hold them."""
@@ -232,6 +237,9 @@ class Supervisor:
         if self._monitor:
             return self._monitor.could_be(track.inspection)
         return quality(track.inspection) > PLAUSIBLE
+
+    def _fits_well(self, track: Track) -> bool:
+        return quality(track.inspection) > STRONG and not is_blind(track.inspection)
 
     def _fits_as_before(self, track: Track) -> bool:
         good = self._monitor is not None and self._monitor.judge(track.inspection) is Verdict.GOOD

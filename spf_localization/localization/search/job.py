@@ -4,14 +4,13 @@ import math
 import time
 from collections import deque
 from collections.abc import Generator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from itertools import chain
 
 import numpy as np
 
-from spf_localization.geometry import local
 from spf_localization.localization.frames import Frame, twist_between
-from spf_localization.localization.health import quality
+from spf_localization.localization.health import is_blind, quality
 from spf_localization.localization.hypotheses import MOST_TRACKS, RETIRED
 from spf_localization.localization.inspection import DECISIVE
 from spf_localization.localization.likelihood import Matcher
@@ -22,6 +21,7 @@ from spf_localization.localization.search.candidates import (
     same_place,
     stands_near,
 )
+from spf_localization.localization.search.neighbourhood import Neighbourhood
 from spf_localization.localization.search.uniform import uniform_poses
 from spf_localization.localization.track import Track
 from spf_localization.localization.vetting import Margins
@@ -38,15 +38,6 @@ MOST_UNIFORM_TRACKS = 50
 
 
 @dataclass(frozen=True)
-class Neighbourhood:
-    """Where a near search looks. Of places that fit equally, it takes the one nearest the guess."""
-
-    T_local_guess: np.ndarray
-    radius_m: float
-    spreads: np.ndarray
-
-
-@dataclass(frozen=True)
 class Findings:
     """New tracks, and how the favourite compared with other places on the searched scan.
 
@@ -56,6 +47,8 @@ class Findings:
     newcomers: list[Track]
     favourite: Candidate | None = None
     margins: Margins = field(default_factory=Margins)
+    # After a near search: whether the scan and the guess together leave only the favourite.
+    singled_out: bool = False
 
 
 class Search:
@@ -119,10 +112,10 @@ class Search:
             point_map, self._frame, stands, self.way_up, guesses
         )
         best = candidates[0].inspection
+        tied = [c for c in candidates if best.evidence_over(c.inspection) < DECISIVE]
+        tied_poses = np.array([candidate.T_local_base for candidate in tied])
         if near:
-            tied = [c for c in candidates if best.evidence_over(c.inspection) < DECISIVE]
-            gaps = local(near.T_local_guess, np.array([c.T_local_base for c in tied]))
-            nearest = tied[np.linalg.norm(gaps * [1, 1, 0.3, 1, 1, 3], axis=1).argmin()]
+            nearest = tied[near.nearest(tied_poses)]
             candidates.sort(key=lambda candidate: candidate is not nearest)
         tracks: list[Track] = []
         started = 0
@@ -134,7 +127,10 @@ class Search:
             if not any(same_place(t.T_local_base, track.T_local_base) for t in tracks):
                 tracks.append(track)
             yield
-        return self._compare(tracks, candidates[started:], candidates[_CHANCE_RANK:][:1])
+        found = self._compare(tracks, candidates[started:], candidates[_CHANCE_RANK:][:1])
+        if near and not is_blind(tracks[0].inspection):
+            return replace(found, singled_out=near.singles_out(tracks[0].mode, tied_poses))
+        return found
 
     def _spread(self) -> Generator[None, None, Findings]:
         """Each particle descends the likelihood from where it was dropped."""
