@@ -15,6 +15,8 @@ _LEAST_POINTS, _USUAL_LAG = 25, 0.08
 _DOUBT_SIGMAS, _LEAST_FALL = 4.0, 0.025
 # A fall this large is checked at once, and not only if it lasts.
 _ALARMING_FALL = 0.12
+# So is one this far below the best level, however slowly it came.
+_SUNK = 0.2
 # Until it is learnt, the spread is taken to go with the share of points that do not fit.
 _FIRST_SPREAD_SHARE, _RATE = 0.15, 0.1
 
@@ -54,7 +56,7 @@ class FitMonitor:
     """The recent level of a track's fit, with nearby clutter set aside."""
 
     def __init__(self, inspection: Inspection) -> None:
-        self._level = _clear_quality(inspection)
+        self._level = self._best_level = _clear_quality(inspection)
         # The level may sink slowly, but not for ever.
         self._floor = min(_HOPELESS, self._level / 2)
         self._variance = min(0.005 + _FIRST_SPREAD_SHARE * (1 - self._level), 0.03) ** 2
@@ -70,7 +72,7 @@ class FitMonitor:
         if now < least and (far < least or inspection.far_points < 2 * _LEAST_POINTS):
             return Verdict.BAD
         fall = max(_DOUBT_SIGMAS * math.sqrt(self._variance), _LEAST_FALL)
-        if now < self._level - max(fall, _ALARMING_FALL):
+        if now < max(self._level - max(fall, _ALARMING_FALL), self._best_level - _SUNK):
             return Verdict.ALARMING
         return Verdict.DOUBTFUL if now < self._level - fall else Verdict.GOOD
 
@@ -82,4 +84,5 @@ class FitMonitor:
         """Take in a scan that was judged good."""
         change = _clear_quality(inspection) - self._level
         self._level += _RATE * change
+        self._best_level = max(self._best_level, self._level)
         self._variance += _RATE / 2 * (change**2 - self._variance)

@@ -11,7 +11,7 @@ from spf_localization.localization.preparation import Sweep
 from spf_localization.localization.state import poses_of
 from spf_localization.mapping.grid import NearestGrid, cell_address, look_up
 from spf_localization.mapping.point_map import REACH_M, PointMap
-from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS
+from spf_localization.mapping.surfaces import NORMAL, PLANAR_ROUGHNESS, ROUGHNESS
 
 _RAYS, _LONGEST_RAY_M = 200, 300.0
 # Unmapped things this near the sensor may be a crowd, or the robot's own load.
@@ -23,6 +23,8 @@ _BEHIND_M = 0.6
 _DEAD_ZONE, _EVIDENCE_PER_SIGMA, _MOST_EVIDENCE = 2.0, 2.0, 12.0
 # Log odds of 99 to 1.
 DECISIVE = 4.6
+# A view is bare when this share of what stands upright in it faces one way.
+_BARE_SHARE = 0.8
 
 
 @dataclass(frozen=True, eq=False)
@@ -69,6 +71,14 @@ def inspect(point_map: PointMap, state: np.ndarray, sweep: Sweep) -> Inspection:
         far_points=far,
         through=float(through.mean()),
     )
+
+
+def is_bare(point_map: PointMap, state: np.ndarray, sweep: Sweep) -> bool:
+    """Whether the scan shows little but one wall, or parallel ones."""
+    ids = look_up(point_map.fine, point_map.coarse, place(state, sweep.points))
+    normals = point_map.surfels[ids[ids >= 0], NORMAL]
+    normals = normals[normals[:, 2] <= _LEVEL_COS]
+    return bool(np.linalg.eigvalsh(normals.T @ normals)[-1] > _BARE_SHARE * len(normals))
 
 
 @compiled

@@ -20,6 +20,7 @@ from spf_localization.localization.hypotheses import MOST_TRACKS, Hypotheses
 from spf_localization.localization.inspection import DECISIVE
 from spf_localization.localization.likelihood import Matcher
 from spf_localization.localization.messages import State
+from spf_localization.localization.search.candidates import same_place
 from spf_localization.localization.search.job import (
     MOST_UNIFORM_TRACKS,
     PROPOSAL_SPREADS,
@@ -28,7 +29,7 @@ from spf_localization.localization.search.job import (
 )
 from spf_localization.localization.search.neighbourhood import Neighbourhood
 from spf_localization.localization.track import Track
-from spf_localization.localization.vetting import Vetting, bears_out_given_pose
+from spf_localization.localization.vetting import bears_out_given_pose
 
 _SURE = 0.99
 # A given pose that fits this well needs no second opinion.
@@ -87,6 +88,7 @@ class Supervisor:
                 break
             self._conclude_near(matcher, findings, frame.stamp_s)
         if self.state is not State.TRACKING:
+            self._hand_over()
             self._confirm()
         self.hypotheses.retire(matcher, frame, all_rivals=self.state is State.TRACKING)
         leader = self.hypotheses.leader
@@ -117,8 +119,9 @@ class Supervisor:
             self._incumbent = None
         elif failed or spread_m > _LOST_M or track is not self.hypotheses.leader:
             self._lose()
-        elif self._doubts >= _DOUBTS_BEFORE_AUDIT and not self._search:
-            self._audit_due = True
+        elif not self._search:
+            self._audit_due |= self._doubts >= _DOUBTS_BEFORE_AUDIT
+            self._audit_due |= track.vetting.claim_second_look(track.T_local_base[:3, 3])
 
     def _resume(self, matcher: Matcher) -> None:
         """The incumbent fits as it used to: whatever hid the map has passed."""
@@ -130,6 +133,13 @@ class Supervisor:
         if resumed or (confined and self._fits_well(track) and self._promising(track)):
             self._search = None
             self._believe(track, audit=True)
+
+    def _hand_over(self) -> None:
+        """A newcomer that leads at the lost track's own place absorbs it, and so continues it."""
+        old, new = self._incumbent, self.hypotheses.leader
+        lost = self.state is State.LOST and old in self.hypotheses.tracks
+        if lost and old and new and same_place(old.T_local_base, new.T_local_base):
+            self._incumbent = new
 
     def _confirm(self) -> None:
         leader = self.hypotheses.leader
@@ -159,10 +169,7 @@ class Supervisor:
         if leader and leader.vetting.holds(leader.inspection) and self._could_be(leader):
             return None
         challenge = bool(
-            leader
-            and leader is not self._incumbent
-            and self._promising(leader)
-            and leader.vetting.is_due(leader.T_local_base[:3, 3])
+            leader and self._promising(leader) and leader.vetting.is_due(leader.T_local_base[:3, 3])
         )
         if self._pause_scans > 0 and not challenge:
             return None
@@ -209,6 +216,9 @@ class Supervisor:
                 self._incumbent = None
             if self.state is State.TRACKING:
                 self._lose()
+            if self._deficit:
+                # Its place was refuted, so a look-alike next to it is no likelier than a far one.
+                self._last_tracked = None
             self._deficit = 0.0
         # After a uniform start, the full search only vets: it proposes nothing.
         proposes = search.uniform or config.initialization != "uniform"
@@ -234,9 +244,11 @@ class Supervisor:
         return self.hypotheses.leaders_place() > _SURE and self._could_be(leader)
 
     def _could_be(self, track: Track) -> bool:
-        if self._monitor:
-            return self._monitor.could_be(track.inspection)
-        return quality(track.inspection) > PLAUSIBLE
+        if self._monitor and self._monitor.could_be(track.inspection):
+            return True
+        # An unbroken track may have entered a part of the map that is older than the rest.
+        exempt = self._monitor is None or track is self._incumbent
+        return exempt and quality(track.inspection) > PLAUSIBLE
 
     def _fits_well(self, track: Track) -> bool:
         return quality(track.inspection) > STRONG and not is_blind(track.inspection)
@@ -263,7 +275,7 @@ class Supervisor:
         self.state, self._incumbent, self._audit_due = State.TRACKING, track, audit
         self._may_roam, self._seen_spread_m = False, track.position_spread_m
         self._blind_s, self._doubts, self._failures, self._pause_scans = 0.0, 0, 0, 0
-        track.vetting = Vetting()
+        track.vetting.start_afresh()
 
     def _lose(self) -> None:
         self.state, self._search, self._audit_due, self._near_due = State.LOST, None, False, True

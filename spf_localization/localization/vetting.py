@@ -31,6 +31,7 @@ class Margins:
     # The best of any other place.
     rival_quality: float = 1.0
     rival_fit: float = 1.0
+    bare_view: bool = False
 
     @property
     def alone(self) -> bool:
@@ -66,6 +67,7 @@ class Vetting:
         self._challenged_at_m: np.ndarray | None = None
         self._stood_out_at_m: np.ndarray | None = None
         self._passed_at_quality: float | None = None
+        self._close_call_at_m: np.ndarray | None = None
 
     def is_due(self, position_m: np.ndarray) -> bool:
         """Whether a search from here would say something new."""
@@ -84,19 +86,34 @@ class Vetting:
         self._challenged_at_m, now = position_m, quality(seen)
         if now < PLAUSIBLE:
             return
-        if far_quality(seen) > _CONVINCING and rivals_tracked:
+        close = margins.rival_fit > seen.fit - _TELLING_FIT
+        # A search places a bare wall only roughly, so even the true place may trail a little.
+        slight = margins.bare_view and close
+        if far_quality(seen) > _CONVINCING and rivals_tracked and not slight:
             passed = margins.over_untracked > DECISIVE
         elif passed := margins.alone:
             if self._stood_out_at_m is None:
                 self._stood_out_at_m = position_m
             clear = 1 - margins.rival_quality > _MISSES_RATIO * (1 - now)
             passed = math.dist(position_m, self._stood_out_at_m) > _APART_M
-            passed |= clear and far_quality(seen) > _FAIR
+            passed |= clear and far_quality(seen) > _FAIR and not slight
         if passed:
             self._passed_at_quality = now
+            self._close_call_at_m = position_m if close else None
 
     def holds(self, inspection: Inspection | None) -> bool:
         """Whether the track has passed, and has fitted about as well ever since."""
         if self._passed_at_quality and quality(inspection) < self._passed_at_quality - _LAPSE:
             self._passed_at_quality = None
         return self._passed_at_quality is not None
+
+    def claim_second_look(self, position_m: np.ndarray) -> bool:
+        """True once, when the robot has left the view on which it narrowly beat a look-alike."""
+        if self._close_call_at_m is None or math.dist(position_m, self._close_call_at_m) < _APART_M:
+            return False
+        self._close_call_at_m = None
+        return True
+
+    def start_afresh(self) -> None:
+        """A track that was believed and is lost must earn it again."""
+        self._challenged_at_m = self._stood_out_at_m = self._passed_at_quality = None

@@ -12,7 +12,7 @@ import numpy as np
 from spf_localization.localization.frames import Frame, twist_between
 from spf_localization.localization.health import is_blind, quality
 from spf_localization.localization.hypotheses import MOST_TRACKS, RETIRED
-from spf_localization.localization.inspection import DECISIVE
+from spf_localization.localization.inspection import DECISIVE, is_bare
 from spf_localization.localization.likelihood import Matcher
 from spf_localization.localization.search.candidates import (
     Candidate,
@@ -23,6 +23,7 @@ from spf_localization.localization.search.candidates import (
 )
 from spf_localization.localization.search.neighbourhood import Neighbourhood
 from spf_localization.localization.search.uniform import uniform_poses
+from spf_localization.localization.state import states_at
 from spf_localization.localization.track import Track
 from spf_localization.localization.vetting import Margins
 
@@ -180,7 +181,11 @@ class Search:
             tracks = [
                 t for t, p in zip(tracks, places, strict=True) if _lead(favourite, p) < RETIRED
             ]
-        return Findings(tracks, favourite, _margins(favourite, places, untracked, chance))
+        bare = is_bare(
+            self._matcher.point_map, states_at(favourite.T_local_base), self._frame.sweep
+        )
+        margins = replace(_margins(favourite, places, untracked, chance), bare_view=bare)
+        return Findings(tracks, favourite, margins)
 
 
 def _margins(favourite: Candidate, *groups: list[Candidate]) -> Margins:
