@@ -83,6 +83,10 @@ def has_real_data():
     return DATA.is_dir()
 
 
+def available(*names):
+    return [name for name in names if name in SIMULATED or DATA.is_dir()]
+
+
 def label(name):
     return f"{name} ({'real' if name in REAL else 'simulated'})"
 

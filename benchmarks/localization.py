@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import cases
 import numpy as np
-from cases import label, load, localize
+from cases import available, label, load, localize
 
 from spf_localization import load_map
 from spf_localization.geometry import invert, pose_from_xyz_rpy, xyz_rpy_from_pose
@@ -28,10 +28,6 @@ def report(name, text, met=True):
     print(f"  {name:40} {text}{'' if met else '   MISSED'}", flush=True)
     if not met:
         missed.append(name)
-
-
-def available(*names):
-    return [name for name in names if name in cases.SIMULATED or cases.DATA.is_dir()]
 
 
 def tracking():

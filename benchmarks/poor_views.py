@@ -8,7 +8,7 @@ from dataclasses import replace
 
 import cases
 import numpy as np
-from cases import label, load, localize
+from cases import available, label, load, localize
 
 from spf_localization import Scan
 
@@ -68,11 +68,10 @@ def report(name, runs):
 if __name__ == "__main__":
     if not set(sys.argv[1:]) <= set(NAMES):
         sys.exit(f"{__doc__}\ncases: {'; '.join(NAMES)}")
-    real = cases.has_real_data()
-    for name in sys.argv[1:] or NAMES:
-        if real or name in cases.SIMULATED:
-            print(f"{label(name)}, of {STARTS} starts")
-            for view, keeps in VIEWS.items():
-                report(f"given pose, {view}", given_pose(load(name), keeps))
-            for view in ("120 degrees", "70 degrees"):
-                report(f"global start, {view}", global_start(load(name), VIEWS[view]))
+    cases.has_real_data()
+    for name in available(*(sys.argv[1:] or NAMES)):
+        print(f"{label(name)}, of {STARTS} starts")
+        for view, keeps in VIEWS.items():
+            report(f"given pose, {view}", given_pose(load(name), keeps))
+        for view in ("120 degrees", "70 degrees"):
+            report(f"global start, {view}", global_start(load(name), VIEWS[view]))

@@ -7,7 +7,7 @@ import numpy as np
 
 from spf_localization import Config, Localizer, PointMap, State
 from spf_localization.geometry import local, pose_from_xyz_rpy
-from spf_localization.simulation import routes, sites
+from spf_localization.simulation import routes, scenarios, sites
 from spf_localization.simulation.demo import demo_run
 
 
@@ -33,6 +33,11 @@ def drive(seconds, speed_m_s=1.2, **changes):
 @cache
 def yard_map():
     return PointMap.from_points(_walk().map_points)
+
+
+@cache
+def warehouse_map():
+    return PointMap.from_points(scenarios.warehouse().map_points)
 
 
 @dataclass

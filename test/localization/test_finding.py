@@ -2,7 +2,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from localizer_runs import Played, drive, play, walk, yard_map
+from localizer_runs import Played, drive, play, walk, warehouse_map, yard_map
 
 from spf_localization import Config, Localizer, PointMap, Scan, State
 from spf_localization.geometry import local, pose_from_xyz_rpy, xyz_rpy_from_pose
@@ -17,8 +17,7 @@ from spf_localization.simulation.lidar import Lidar
 
 @pytest.fixture(scope="module")
 def warehouse():
-    run = replace(scenarios.warehouse(), lidar=Lidar(32, 512))
-    return run, PointMap.from_points(run.map_points)
+    return replace(scenarios.warehouse(), lidar=Lidar(32, 512)), warehouse_map()
 
 
 def assert_found(played, within=5):

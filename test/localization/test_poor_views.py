@@ -2,21 +2,15 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from localizer_runs import drive, play, walk
+from localizer_runs import drive, play, walk, warehouse_map
 
-from spf_localization import PointMap, Scan
+from spf_localization import Scan
 from spf_localization.io.cloud import decode_cloud
 from spf_localization.localization.health import FitMonitor, Verdict
 from spf_localization.localization.inspection import Inspection
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.bag import BagMessages
 from spf_localization.simulation.lidar import Lidar
-
-
-@pytest.fixture(scope="module")
-def warehouse():
-    run = scenarios.warehouse()
-    return run, PointMap.from_points(run.map_points)
 
 
 def wedge(width_deg, scans=np.inf):
@@ -37,24 +31,24 @@ def test_a_given_pose_waits_for_a_view_that_singles_it_out(make, start_s):
     assert played.tracking[-3:].all() and played.error_m[-1] < 0.1
 
 
-def test_a_bare_wall_is_not_taken_for_the_opposite_one(warehouse):
-    run = replace(warehouse[0], lidar=Lidar(32, 512), seconds=3, route_start_s=60)
-    played = play(run, warehouse[1], start=None, spoil=wedge(70))
+def test_a_bare_wall_is_not_taken_for_the_opposite_one():
+    run = replace(scenarios.warehouse(), lidar=Lidar(32, 512), seconds=3, route_start_s=60)
+    played = play(run, warehouse_map(), start=None, spoil=wedge(70))
     assert not played.wrong.any() and played.tracking[-1]
 
 
-def test_a_refuted_track_does_not_hop_to_the_next_aisle(warehouse):
-    run = replace(warehouse[0], lidar=Lidar(32, 512), seconds=2, route_start_s=94)
-    played = play(run, warehouse[1], spoil=wedge(30))
+def test_a_refuted_track_does_not_hop_to_the_next_aisle():
+    run = replace(scenarios.warehouse(), lidar=Lidar(32, 512), seconds=2, route_start_s=94)
+    played = play(run, warehouse_map(), spoil=wedge(30))
     assert played.tracking[0] and not played.wrong.any()
 
 
-def test_a_look_alike_that_won_narrowly_is_found_out_farther_on(warehouse):
+def test_a_look_alike_that_won_narrowly_is_found_out_farther_on():
     """Stock has moved at this aisle's mouth, so the twin across the hall fits better."""
     messages, crop = BagMessages(), wedge(70)
     played = play(
-        replace(warehouse[0], seconds=9, route_start_s=94.7),
-        warehouse[1],
+        replace(scenarios.warehouse(), seconds=9, route_start_s=94.7),
+        warehouse_map(),
         start=None,
         spoil=lambda index, scan: crop(index, decode_cloud(messages.cloud(scan), 8400)),
     )

@@ -113,9 +113,9 @@ class Search:
             point_map, self._frame, stands, self.way_up, guesses
         )
         best = candidates[0].inspection
-        tied = [c for c in candidates if best.evidence_over(c.inspection) < DECISIVE]
-        tied_poses = np.array([candidate.T_local_base for candidate in tied])
         if near:
+            tied = [c for c in candidates if best.evidence_over(c.inspection) < DECISIVE]
+            tied_poses = np.array([candidate.T_local_base for candidate in tied])
             nearest = tied[near.nearest(tied_poses)]
             candidates.sort(key=lambda candidate: candidate is not nearest)
         tracks: list[Track] = []
@@ -167,23 +167,19 @@ class Search:
         self, tracks: list[Track], untracked: list[Candidate], chance: list[Candidate]
     ) -> Findings:
         places = [Candidate(t.T_local_base, t.inspection) for t in tracks if t.inspection]
+        if self.near:
+            return Findings(tracks, places[0], _margins(places[0], places, untracked, chance))
         first = max(range(len(places)), key=lambda index: places[index].inspection.marks.sum())
-        if not self.near:
-            margins = _margins(places[first], places, untracked, chance)
-            tracks[first].vetting.proposed(places[first].T_local_base[:3, 3], margins)
-        favourite = places[0] if self.near else self._favourite
-        if favourite is None:
+        margins = _margins(places[first], places, untracked, chance)
+        tracks[first].vetting.proposed(places[first].T_local_base[:3, 3], margins)
+        if (favourite := self._favourite) is None:
             return Findings(tracks)
-        if not self.near:
-            # The favourite takes up one track, so the last rival may find no room.
-            rivals = [place for place in places if _lead(favourite, place) < math.inf]
-            untracked = untracked + rivals[self._most_tracks - 1 :]
-            tracks = [
-                t for t, p in zip(tracks, places, strict=True) if _lead(favourite, p) < RETIRED
-            ]
-        bare = is_bare(
-            self._matcher.point_map, states_at(favourite.T_local_base), self._frame.sweep
-        )
+        # The favourite takes up one track, so the last rival may find no room.
+        rivals = [place for place in places if _lead(favourite, place) < math.inf]
+        untracked = untracked + rivals[self._most_tracks - 1 :]
+        tracks = [t for t, p in zip(tracks, places, strict=True) if _lead(favourite, p) < RETIRED]
+        state = states_at(favourite.T_local_base)
+        bare = is_bare(self._matcher.point_map, state, self._frame.sweep)
         margins = replace(_margins(favourite, places, untracked, chance), bare_view=bare)
         return Findings(tracks, favourite, margins)
 
