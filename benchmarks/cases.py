@@ -14,9 +14,9 @@ import numpy as np
 from spf_localization import Config, Localizer, PointMap, State, load_map
 from spf_localization.geometry import local
 from spf_localization.io.cloud import decode_cloud
-from spf_localization.io.playback import OdometryEvent, Playback
-from spf_localization.io.trajectory import read_trajectory
-from spf_localization.localization.preparation import decode_budget
+from spf_localization.io.recordings.playback import OdometryEvent, Playback
+from spf_localization.io.trajectories.trajectory import read_trajectory
+from spf_localization.localization.inputs.thinning import decode_budget
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.bag import BagMessages
 

@@ -16,10 +16,10 @@ from pathlib import Path
 
 import numpy as np
 
-from spf_localization.io.prepared import load_map
+from spf_localization.io.maps.loading import load_map
 from spf_localization.localization.config import Config
 from spf_localization.localization.localizer import Localizer
-from spf_localization.localization.messages import State
+from spf_localization.localization.types import State
 from spf_localization.simulation import scenarios, sites
 from spf_localization.simulation.site import Site, box, canopy, trunk
 

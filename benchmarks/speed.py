@@ -18,8 +18,8 @@ import small_gicp
 from spf_localization import Config, Localizer, PointMap, load_map
 from spf_localization.geometry import invert
 from spf_localization.io.cloud import decode_cloud
-from spf_localization.io.maps import open_map
-from spf_localization.io.trajectory import Trajectory, read_trajectory
+from spf_localization.io.maps.map_file import open_map
+from spf_localization.io.trajectories.trajectory import Trajectory, read_trajectory
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.bag import BagMessages
 

@@ -10,7 +10,7 @@ from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import ParameterValue
 
-from spf_localization.io.presets import preset
+from spf_localization.io.settings.presets import preset
 
 SHARE = Path(get_package_share_directory("spf_localization"))
 # Argument: (parameter, type). An argument that is left empty leaves the parameter file's value.

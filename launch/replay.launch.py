@@ -15,7 +15,7 @@ from launch.conditions import IfCondition
 from launch.event_handlers import OnProcessExit
 from launch_ros.actions import Node
 
-from spf_localization.io.presets import preset
+from spf_localization.io.settings.presets import preset
 
 SHARE = Path(get_package_share_directory("spf_localization"))
 

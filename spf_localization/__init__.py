@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 
 if TYPE_CHECKING:
     from spf_localization.errors import InputError
-    from spf_localization.io.prepared import load_map
+    from spf_localization.io.maps.loading import load_map
     from spf_localization.localization.config import Config
     from spf_localization.localization.localizer import Localizer
-    from spf_localization.localization.messages import Estimate, Hypothesis, Scan, State
+    from spf_localization.localization.types import Estimate, Hypothesis, Scan, State
     from spf_localization.mapping.point_map import PointMap
 
 __all__ = [
@@ -31,8 +31,8 @@ _MODULES = {
     "InputError": "errors",
     "Localizer": "localization.localizer",
     "PointMap": "mapping.point_map",
-    "load_map": "io.prepared",
-    **dict.fromkeys(("Estimate", "Hypothesis", "Scan", "State"), "localization.messages"),
+    "load_map": "io.maps.loading",
+    **dict.fromkeys(("Estimate", "Hypothesis", "Scan", "State"), "localization.types"),
 }
 
 

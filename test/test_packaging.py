@@ -90,7 +90,7 @@ def test_colcon_builds_a_node_that_runs_on_the_shipped_parameter_file(source, tm
     require(importlib.util.find_spec("colcon_ros"), "colcon is missing: `make test` installs it")
     from ros_peer import Drive, Peer
 
-    from spf_localization.simulation.demo import demo_run
+    from spf_localization.simulation.demo_walk import demo_run
 
     run("git", "clone", source, tmp_path / "src" / NAME)
     run(Path(sys.executable).with_name("colcon"), "build", cwd=tmp_path)

@@ -6,13 +6,13 @@ import shutil
 import tempfile
 from pathlib import Path
 
-from spf_localization.cli import replay, settings
+from spf_localization.cli import flags, replay
 from spf_localization.errors import InputError
 from spf_localization.evaluation.run_folder import check_run_folder
-from spf_localization.io.trajectory import tum_line
+from spf_localization.io.trajectories.trajectory import tum_line
 from spf_localization.localization.config import Config
 from spf_localization.simulation.bag import write_bag
-from spf_localization.simulation.demo import demo_map_path, demo_run
+from spf_localization.simulation.demo_walk import demo_map_path, demo_run
 
 _MIN_SECONDS = 0.1
 
@@ -21,14 +21,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `demo`."""
     parser.add_argument(
         "--output",
-        type=settings.path_argument,
+        type=flags.path_argument,
         metavar="DIR",
         help="for the results (default: the first free one of demo/run-1, demo/run-2, ...)",
     )
     parser.add_argument("--overwrite", action="store_true", help="replace results that DIR holds")
     parser.add_argument("--seconds", type=float, help="cut the walk short")
     parser.add_argument("--keep-bag", action="store_true", help="keep the bag as DIR/demo.bag")
-    settings.add_filter_flags(settings.add_source_flags(parser))
+    flags.add_filter_flags(flags.add_source_flags(parser))
 
 
 def run(args: argparse.Namespace) -> int:
@@ -36,7 +36,7 @@ def run(args: argparse.Namespace) -> int:
     whole_s = demo_run().seconds
     if args.seconds is not None and not _MIN_SECONDS <= args.seconds <= whole_s:
         raise InputError(f"--seconds is {args.seconds:g}: choose {_MIN_SECONDS} to {whole_s:g}")
-    Config().updated(settings.chosen_settings(args))
+    Config().updated(flags.chosen_settings(args))
     numbered = (Path("demo", f"run-{number}") for number in itertools.count(1))
     folder = args.output or next(path for path in numbered if not path.exists())
     check_run_folder(folder, args.overwrite)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from spf_localization.cli import settings
+from spf_localization.cli import flags
 from spf_localization.cli.console import print_rows
 from spf_localization.cli.reference import FORMATS, add_reference_flags, load_reference
 from spf_localization.errors import InputError
@@ -15,12 +15,12 @@ from spf_localization.evaluation import metrics
 from spf_localization.evaluation.scan_log import ScanTable, is_scan_log, read_scan_log
 from spf_localization.evaluation.summary import SUMMARY_VERSION, figure_rows
 from spf_localization.geometry import xyz_quat_from_pose
-from spf_localization.io.trajectory import Trajectory, read_trajectory
+from spf_localization.io.trajectories.trajectory import Trajectory, read_trajectory
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `evaluate`."""
-    path = settings.path_argument
+    path = flags.path_argument
     text = f"a replay's folder or its scans.csv, or {FORMATS}"
     parser.add_argument("estimate", type=path, metavar="ESTIMATE", help=text)
     parser.add_argument("reference", type=path, metavar="REFERENCE", help=FORMATS)
@@ -31,7 +31,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Print the figures."""
-    reference = load_reference(args.reference, args, settings.chosen_settings(args))
+    reference = load_reference(args.reference, args, flags.chosen_settings(args))
     estimate = _read_estimate(args.estimate)
     figures: dict[str, Any] = {"summary_version": SUMMARY_VERSION}
     if isinstance(estimate, ScanTable):

@@ -4,7 +4,7 @@ import argparse
 import itertools
 from pathlib import Path
 
-from spf_localization.cli import interrupt, settings
+from spf_localization.cli import flags, interrupt
 from spf_localization.cli.reference import add_reference_flags, load_reference
 from spf_localization.errors import InputError
 from spf_localization.evaluation.run_folder import check_writable
@@ -17,7 +17,7 @@ from spf_localization.experiments import (
     tracking,
 )
 from spf_localization.experiments.results import Results, result_files, write_results
-from spf_localization.io.maps import open_map
+from spf_localization.io.maps.map_file import open_map
 from spf_localization.localization.config import Config
 
 # What each is about, and its default number of runs.
@@ -39,7 +39,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
         command = commands.add_parser(name, help=summary, description=summary)
         command.add_argument(
             "--output",
-            type=settings.path_argument,
+            type=flags.path_argument,
             metavar="DIR",
             help=f"for the results (default: the first free one of results/{name}-1, -2, ...)",
         )
@@ -53,7 +53,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the experiment, then print and write its results."""
-    name, values = args.experiment, settings.chosen_settings(args)
+    name, values = args.experiment, flags.chosen_settings(args)
     config = Config().updated(values)
     default_runs = 1 if args.quick else _EXPERIMENTS[name][1]
     runs = default_runs if args.runs is None else args.runs
@@ -88,16 +88,16 @@ def run(args: argparse.Namespace) -> int:
 
 def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Without a RECORDING, the simulator supplies scans, map and reference."
-    group = settings.add_recording_arguments(parser)
+    group = flags.add_recording_arguments(parser)
     group.add_argument("--map", dest="map_path", metavar="MAP", help="map file or folder of tiles")
     group.add_argument(
         "--reference",
-        type=settings.path_argument,
+        type=flags.path_argument,
         metavar="TRAJECTORY",
         help="true poses in the map's frame: TUM, KITTI or Newer College CSV",
     )
     add_reference_flags(group, align=False)
-    settings.add_source_flags(parser)
+    flags.add_source_flags(parser)
 
 
 def _check_output(folder: Path, name: str, overwrite: bool) -> None:
@@ -109,7 +109,7 @@ def _check_output(folder: Path, name: str, overwrite: bool) -> None:
 def _dataset(args: argparse.Namespace, config: Config, values: dict) -> datasets.Dataset:
     if not (args.recordings or args.map_path or args.reference or args.preset):
         return datasets.simulated(config, args.quick)
-    recordings = settings.chosen_recordings(args)
+    recordings = flags.chosen_recordings(args)
     if not (config.map_path and args.reference):
         missing = "--reference TRAJECTORY" if config.map_path else "--map MAP"
         raise InputError(f"a recording needs a map and a reference: add {missing}")

@@ -7,12 +7,12 @@ from typing import Any
 
 import numpy as np
 
-from spf_localization.cli.settings import path_argument
+from spf_localization.cli.flags import path_argument
 from spf_localization.errors import InputError
 from spf_localization.geometry import pose_from_xyz_quat, xyz_rpy_from_pose
-from spf_localization.io.trajectory import Trajectory
+from spf_localization.io.trajectories.trajectory import Trajectory
 from spf_localization.localization.config import POSE_AXES, Config
-from spf_localization.localization.messages import Estimate
+from spf_localization.localization.types import Estimate
 
 _log = logging.getLogger(__name__)
 FROM_REFERENCE = ["reference"]

@@ -3,18 +3,18 @@
 import argparse
 import json
 
-from spf_localization.cli import settings
+from spf_localization.cli import flags
 from spf_localization.cli.console import print_rows, progress_bar
 from spf_localization.cli.reference import FORMATS, add_reference_flags, load_reference
 from spf_localization.errors import InputError
 from spf_localization.evaluation.run_folder import check_writable
-from spf_localization.io.maps import check_map_output, map_info, write_map
+from spf_localization.io.maps.map_file import check_map_output, map_info, write_map
 from spf_localization.localization.config import Config
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The two actions and their flags."""
-    path = settings.path_argument
+    path = flags.path_argument
     actions = parser.add_subparsers(dest="action", metavar="{info,build}", required=True)
 
     text = "count a map's finite points and give their bounds, as stored in the file"
@@ -24,14 +24,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
     text = "make a deskewed, voxelized map from a recording and its poses"
     build = actions.add_parser("build", help=text, description=text)
-    settings.add_recording_arguments(build)
+    flags.add_recording_arguments(build)
     text = f"the base frame's poses: {FORMATS}"
     build.add_argument("--poses", type=path, required=True, metavar="TRAJECTORY", help=text)
     text = "a .pcd, .ply, .las, .laz, .xyz or .csv file"
     build.add_argument("--output", type=path, required=True, metavar="MAP", help=text)
     build.add_argument("--overwrite", action="store_true", help="replace MAP if it exists")
-    group = settings.add_source_flags(build)
-    settings.add_setting_flag(group, "--voxel", "map_voxel_m", "METRES")
+    group = flags.add_source_flags(build)
+    flags.add_setting_flag(group, "--voxel", "map_voxel_m", "METRES")
     add_reference_flags(group, align=False)
 
 
@@ -54,10 +54,10 @@ def _info(args: argparse.Namespace) -> None:
 
 def _build(args: argparse.Namespace) -> None:
     # Here, so that `map info` does not load the bag readers.
-    from spf_localization.io.map_building import build_map
+    from spf_localization.io.maps.building import build_map
 
-    values = settings.chosen_settings(args)
-    config, recordings = Config().updated(values), settings.chosen_recordings(args)
+    values = flags.chosen_settings(args)
+    config, recordings = Config().updated(values), flags.chosen_recordings(args)
     if args.output.is_dir() or (args.output.exists() and not args.overwrite):
         raise InputError(f"{args.output} exists: choose another --output, or add --overwrite")
     check_writable(check_map_output(args.output).parent)

@@ -2,8 +2,12 @@
 
 import argparse
 
-from spf_localization.cli import settings
-from spf_localization.io.parameters import allowed_values, parameter_file_text, yaml_value
+from spf_localization.cli import flags
+from spf_localization.io.settings.parameter_file import (
+    allowed_values,
+    parameter_file_text,
+    yaml_value,
+)
 from spf_localization.localization.config import SETTINGS, Config
 
 _INTRODUCTION = """\
@@ -44,12 +48,12 @@ file needs only the settings that it changes:
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `parameters`."""
     parser.add_argument("--markdown", action="store_true", help="print the manual's page instead")
-    settings.add_source_flags(parser)
+    flags.add_source_flags(parser)
 
 
 def run(args: argparse.Namespace) -> int:
     """Print the settings."""
-    values = Config().updated(settings.chosen_settings(args)).as_parameters()
+    values = Config().updated(flags.chosen_settings(args)).as_parameters()
     print(_manual_page() if args.markdown else parameter_file_text(values, commented=True), end="")
     return 0
 

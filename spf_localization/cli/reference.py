@@ -5,9 +5,9 @@ from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
-from spf_localization.cli.settings import add_setting_flag
-from spf_localization.io.presets import PUBLISHED_CSV_OFFSET_S, preset_held_by
-from spf_localization.io.trajectory import Trajectory, read_trajectory
+from spf_localization.cli.flags import add_setting_flag
+from spf_localization.io.settings.presets import PUBLISHED_CSV_OFFSET_S, preset_held_by
+from spf_localization.io.trajectories.trajectory import Trajectory, read_trajectory
 
 FORMATS = "TUM, KITTI or Newer College CSV"
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from spf_localization.cli import initial_pose, settings
+from spf_localization.cli import flags, initial_pose
 from spf_localization.cli.console import print_rows
 from spf_localization.cli.reference import FORMATS, Reference, add_reference_flags, load_reference
 from spf_localization.cli.replay_job import ReplayJob
@@ -14,8 +14,8 @@ from spf_localization.errors import InputError
 from spf_localization.evaluation.metrics import no_overlap
 from spf_localization.evaluation.run_folder import check_run_folder
 from spf_localization.io.files import user_path
-from spf_localization.io.maps import open_map
-from spf_localization.io.playback import CloudEvent, Playback
+from spf_localization.io.maps.map_file import open_map
+from spf_localization.io.recordings.playback import CloudEvent, Playback
 from spf_localization.localization.config import Config
 
 # A reference that begins this long after the first scan is on another clock.
@@ -24,8 +24,8 @@ _OTHER_CLOCK_S = 86_400.0
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `replay`."""
-    settings.add_recording_arguments(parser)
-    path = settings.path_argument
+    flags.add_recording_arguments(parser)
+    path = flags.path_argument
     parser.add_argument("--map", dest="map_path", metavar="MAP", help="map file or folder of tiles")
     parser.add_argument("--output", type=path, required=True, metavar="DIR", help="for the results")
     parser.add_argument("--overwrite", action="store_true", help="replace results that DIR holds")
@@ -33,17 +33,17 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     group = parser.add_argument_group("errors")
     group.add_argument("--reference", type=path, metavar="TRAJECTORY", help=FORMATS)
     add_reference_flags(group, align=True)
-    settings.add_filter_flags(settings.add_source_flags(parser))
+    flags.add_filter_flags(flags.add_source_flags(parser))
 
 
 def run(args: argparse.Namespace) -> int:
     """Replay, and return the exit status."""
-    values = settings.chosen_settings(args)
+    values = flags.chosen_settings(args)
     from_reference = args.initial_pose == initial_pose.FROM_REFERENCE
     if args.initial_pose and not from_reference:
         values |= initial_pose.typed_pose(args.initial_pose)
     config = Config().updated(values)
-    recordings = settings.chosen_recordings(args)
+    recordings = flags.chosen_recordings(args)
     if not config.map_path:
         raise InputError("no map is named: add --map MAP")
     reference = _reference(args, values, from_reference)

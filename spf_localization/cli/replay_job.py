@@ -29,13 +29,13 @@ from spf_localization.evaluation.summary import (
 from spf_localization.evaluation.viewer import write_view
 from spf_localization.io import cloud
 from spf_localization.io.atomic import atomic_write
-from spf_localization.io.parameters import write_parameters
-from spf_localization.io.playback import OdometryEvent
-from spf_localization.io.prepared import load_map
+from spf_localization.io.maps.loading import load_map
+from spf_localization.io.recordings.playback import OdometryEvent
+from spf_localization.io.settings.parameter_file import write_parameters
 from spf_localization.localization.config import Config
+from spf_localization.localization.inputs.thinning import decode_budget
 from spf_localization.localization.localizer import Localizer
-from spf_localization.localization.messages import Estimate
-from spf_localization.localization.preparation import decode_budget
+from spf_localization.localization.types import Estimate
 from spf_localization.mapping.point_map import PointMap
 
 _REPORT_MAP_POINTS = 2_000_000

@@ -2,7 +2,7 @@
 
 import argparse
 
-from spf_localization.cli.settings import path_argument
+from spf_localization.cli.flags import path_argument
 from spf_localization.errors import InputError
 from spf_localization.evaluation.viewer import show
 

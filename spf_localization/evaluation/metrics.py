@@ -9,7 +9,7 @@ from scipy.spatial.transform import Rotation
 from spf_localization.errors import InputError
 from spf_localization.evaluation.scan_log import STATES, ScanTable
 from spf_localization.geometry import pose_from_xyz_quat, transform_points, xyz_quat_from_pose
-from spf_localization.io.trajectory import Trajectory
+from spf_localization.io.trajectories.trajectory import Trajectory
 
 # A tracked pose farther than this from the reference counts as wrong, not as inaccurate.
 WRONG_M = 1.0

@@ -11,7 +11,7 @@ import numpy as np
 from spf_localization.errors import InputError
 from spf_localization.geometry import xyz_quat_from_pose
 from spf_localization.io.tables import Table
-from spf_localization.localization.messages import Estimate, State
+from spf_localization.localization.types import Estimate, State
 
 HEADER = (
     "stamp,state,x,y,z,qx,qy,qz,qw,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,hypotheses,ms,"

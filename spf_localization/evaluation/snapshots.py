@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spf_localization.geometry import transform_points
-from spf_localization.localization.messages import Estimate, State
+from spf_localization.localization.types import Estimate, State
 
 MAX_SNAPSHOTS = 320
 MAX_PARTICLES = 200

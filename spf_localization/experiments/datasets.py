@@ -11,14 +11,14 @@ import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.evaluation.metrics import no_overlap
-from spf_localization.io.playback import CloudEvent, OdometryEvent, Playback
-from spf_localization.io.prepared import load_map
-from spf_localization.io.trajectory import Trajectory
+from spf_localization.io.maps.loading import load_map
+from spf_localization.io.recordings.playback import CloudEvent, OdometryEvent, Playback
+from spf_localization.io.trajectories.trajectory import Trajectory
 from spf_localization.localization.config import Config
-from spf_localization.localization.messages import Scan
-from spf_localization.localization.preparation import decode_budget
+from spf_localization.localization.inputs.thinning import decode_budget
+from spf_localization.localization.types import Scan
 from spf_localization.mapping.point_map import PointMap
-from spf_localization.simulation.demo import demo_map_path, demo_run
+from spf_localization.simulation.demo_walk import demo_map_path, demo_run
 from spf_localization.simulation.scenarios import campus_handheld
 
 _log = logging.getLogger(__name__)

@@ -11,7 +11,7 @@ from spf_localization.evaluation.metrics import WRONG_M
 from spf_localization.experiments.datasets import Dataset, MountedScan
 from spf_localization.geometry import invert, rotation_angle_rad
 from spf_localization.localization.localizer import Localizer
-from spf_localization.localization.messages import State
+from spf_localization.localization.types import State
 
 _log = logging.getLogger(__name__)
 GLOBAL_SCANS = 50

@@ -11,7 +11,7 @@ from spf_localization.errors import InputError
 from spf_localization.io.cloud_kernel import NO_TIME, TIME_TYPES, pick_points
 from spf_localization.io.files import printable
 from spf_localization.limits import MAX_SCAN_POINTS
-from spf_localization.localization.messages import Scan
+from spf_localization.localization.types import Scan
 
 _log = logging.getLogger(__name__)
 

@@ -7,16 +7,16 @@ from numpy.typing import ArrayLike
 
 from spf_localization.errors import InputError
 from spf_localization.geometry import is_pose, squared_up
+from spf_localization.localization.belief.supervisor import Supervisor
 from spf_localization.localization.config import Config
-from spf_localization.localization.frames import Frame, Timeline
-from spf_localization.localization.likelihood import Matcher
-from spf_localization.localization.messages import Estimate, Hypothesis, Scan
-from spf_localization.localization.pairing import place
-from spf_localization.localization.preparation import prepare
+from spf_localization.localization.inputs.thinning import prepare
+from spf_localization.localization.inputs.timeline import Frame, Timeline
 from spf_localization.localization.search.job import PROPOSAL_SPREADS
 from spf_localization.localization.search.neighbourhood import Neighbourhood
-from spf_localization.localization.state import TWIST, poses_of, states_at
-from spf_localization.localization.supervisor import Supervisor
+from spf_localization.localization.types import Estimate, Hypothesis, Scan
+from spf_localization.localization.update.correspondences import place
+from spf_localization.localization.update.likelihood import Matcher
+from spf_localization.localization.update.state import TWIST, poses_of, states_at
 from spf_localization.mapping.point_map import PointMap
 
 _GIVEN_RADIUS_M = 3.5

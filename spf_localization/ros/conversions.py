@@ -20,7 +20,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 from spf_localization.errors import InputError
 from spf_localization.geometry import xyz_quat_from_pose
 from spf_localization.io.transforms import frame_name, pose_from_message
-from spf_localization.localization.messages import Hypothesis
+from spf_localization.localization.types import Hypothesis
 
 _COLUMNS = ("x", "y", "z", "time")
 

@@ -6,53 +6,18 @@ import signal
 import sys
 import threading
 from collections.abc import Callable
-from typing import Any
 
 from spf_localization.errors import InputError
+from spf_localization.ros.process import Stop
 
 _log = logging.getLogger(__name__)
-
-
-class Stop:
-    """True once the process is asked to end. A plain flag: a signal handler must take no lock."""
-
-    def __init__(self) -> None:
-        self.requested = False
-
-    def __call__(self, *_: object) -> None:
-        self.requested = True
-
-
-class _RosLog(logging.Handler):
-    """Sends the library's notices to a ROS logger."""
-
-    def __init__(self, logger: Any) -> None:
-        super().__init__()
-        self._logger = logger
-
-    def emit(self, record: logging.LogRecord) -> None:
-        # rclpy ties each line of code to one severity.
-        if record.levelno >= logging.ERROR:
-            self._logger.error(self.format(record))
-        elif record.levelno >= logging.WARNING:
-            self._logger.warning(self.format(record))
-        else:
-            self._logger.info(self.format(record))
-
-
-def forward_logs(ros_node: Any) -> None:
-    """Make the library's notices appear as this node's, on the console and on /rosout."""
-    logger = logging.getLogger("spf_localization")
-    logger.handlers = [_RosLog(ros_node.get_logger())]
-    logger.setLevel(logging.INFO)
-    logger.propagate = False
 
 
 def node() -> int:
     """`spf_node`."""
 
     def run(stop: Stop) -> int:
-        from spf_localization.ros.node import LocalizationNode
+        from spf_localization.ros.node.lifecycle import LocalizationNode
 
         return LocalizationNode(stop).run()
 
@@ -63,7 +28,7 @@ def player() -> int:
     """`spf_player`."""
 
     def run(stop: Stop) -> int:
-        from spf_localization.ros.player import play
+        from spf_localization.ros.player.publisher import play
 
         return play(stop)
 

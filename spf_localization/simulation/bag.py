@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from spf_localization.geometry import xyz_quat_from_pose
-from spf_localization.localization.messages import Scan
+from spf_localization.localization.types import Scan
 from spf_localization.simulation.lidar import SWEEP_S
 from spf_localization.simulation.run import FIRST_STAMP_S, Run
 

@@ -6,7 +6,7 @@ from functools import cached_property
 import numpy as np
 
 from spf_localization.geometry import invert, local, retract
-from spf_localization.localization.messages import Scan
+from spf_localization.localization.types import Scan
 from spf_localization.simulation.lidar import SWEEP_S, Lidar
 from spf_localization.simulation.routes import Route
 from spf_localization.simulation.site import Site

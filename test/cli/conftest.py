@@ -7,9 +7,9 @@ import pytest
 
 from spf_localization.cli.main import main
 from spf_localization.geometry import xyz_quat_from_pose
-from spf_localization.io.trajectory import tum_line
+from spf_localization.io.trajectories.trajectory import tum_line
 from spf_localization.simulation.bag import write_bag
-from spf_localization.simulation.demo import demo_map_path, demo_run
+from spf_localization.simulation.demo_walk import demo_map_path, demo_run
 from spf_localization.simulation.run import Run
 
 

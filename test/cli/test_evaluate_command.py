@@ -7,7 +7,7 @@ from evo.tools import file_interface
 
 from spf_localization.evaluation.scan_log import HEADER
 from spf_localization.geometry import pose_from_xyz_rpy, retract, xyz_quat_from_pose
-from spf_localization.io.trajectory import tum_line
+from spf_localization.io.trajectories.trajectory import tum_line
 
 STAMPS_S = 1.6e9 + 0.1 * np.arange(200)
 ANGLE = np.linspace(0, 5, 200)

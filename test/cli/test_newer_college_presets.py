@@ -8,7 +8,7 @@ from rosbags.rosbag1 import Writer
 
 from spf_localization.geometry import pose_from_xyz_rpy, xyz_quat_from_pose
 from spf_localization.simulation.bag import BagMessages
-from spf_localization.simulation.demo import demo_map_path, demo_run
+from spf_localization.simulation.demo_walk import demo_map_path, demo_run
 from spf_localization.simulation.lidar import Lidar
 
 # Topic, frame, mount, and how much earlier than its pose a ground-truth row is stamped.

@@ -11,9 +11,9 @@ import pytest
 from PIL import Image
 
 from spf_localization.cli.main import COMMANDS
-from spf_localization.io.maps import write_map
-from spf_localization.io.parameters import read_parameters
-from spf_localization.io.presets import preset
+from spf_localization.io.maps.map_file import write_map
+from spf_localization.io.settings.parameter_file import read_parameters
+from spf_localization.io.settings.presets import preset
 from spf_localization.localization.config import Config
 
 ROOT = Path(__file__).parents[2]

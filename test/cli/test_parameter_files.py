@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from spf_localization.errors import InputError
-from spf_localization.io.parameters import read_parameters, write_parameters
+from spf_localization.io.settings.parameter_file import read_parameters, write_parameters
 from spf_localization.localization.config import SETTINGS, Config
 
 EXPECTED = {"particles": 20, "initial_pose.y": -1000.0, "deskew": False, "map_path": "007"}

@@ -16,7 +16,7 @@ from spf_localization.cli.main import main
 from spf_localization.errors import InputError
 from spf_localization.evaluation.run_folder import RESULT_FILES
 from spf_localization.geometry import xyz_rpy_from_pose
-from spf_localization.io.parameters import read_parameters
+from spf_localization.io.settings.parameter_file import read_parameters
 from spf_localization.localization.localizer import Localizer
 
 COLUMNS = "stamp,state,x,y,z,qx,qy,qz,qw,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,hypotheses,ms"

@@ -14,9 +14,9 @@ from spf_localization.evaluation.report import write_report
 from spf_localization.evaluation.scan_log import ScanLog, read_scan_log
 from spf_localization.evaluation.summary import timing_statistics, verdict
 from spf_localization.geometry import pose_from_xyz_rpy
-from spf_localization.io.trajectory import Trajectory
+from spf_localization.io.trajectories.trajectory import Trajectory
 from spf_localization.localization.config import Config
-from spf_localization.localization.messages import Estimate, Hypothesis, State
+from spf_localization.localization.types import Estimate, Hypothesis, State
 
 UTM_M = np.array([512_345.0, 5_403_210.0, 150.0])
 AWKWARD = "</script><img src=x onerror=alert(1)> & $map"

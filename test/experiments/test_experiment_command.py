@@ -6,10 +6,10 @@ from matplotlib.image import imread
 
 from spf_localization.cli.main import main
 from spf_localization.experiments import datasets, trials
-from spf_localization.io.trajectory import Trajectory, tum_line
+from spf_localization.io.trajectories.trajectory import Trajectory, tum_line
 from spf_localization.localization.config import Config
 from spf_localization.simulation.bag import write_bag
-from spf_localization.simulation.demo import demo_map_path, demo_run
+from spf_localization.simulation.demo_walk import demo_map_path, demo_run
 
 
 def experiment(*words):

@@ -4,9 +4,9 @@ from bag_writers import T0, cloud, pose, static, write_ros1
 from scipy.spatial import cKDTree
 
 from spf_localization.errors import InputError
-from spf_localization.io.map_building import build_map
-from spf_localization.io.maps import open_map
-from spf_localization.io.trajectory import Trajectory, read_trajectory
+from spf_localization.io.maps.building import build_map
+from spf_localization.io.maps.map_file import open_map
+from spf_localization.io.trajectories.trajectory import Trajectory, read_trajectory
 from spf_localization.localization.config import Config
 
 MOUNT = pose(0.3, 0.1, 1.0, roll=np.pi)

@@ -14,8 +14,8 @@ from map_writers import PLY_TYPES, POINTS, WRITERS, axes, sample, write_las
 from pypcd4 import PointCloud
 
 from spf_localization.errors import InputError
-from spf_localization.io.map_formats import pcd
-from spf_localization.io.maps import map_info, open_map, write_map
+from spf_localization.io.maps.formats import pcd
+from spf_localization.io.maps.map_file import map_info, open_map, write_map
 
 UTM = np.array([500_000.001, 5_000_000.002, 150.0])
 

@@ -7,7 +7,7 @@ import pytest
 from bag_writers import T0, cloud, odometry, pose, static, tf, write_ros1
 
 from spf_localization.errors import InputError
-from spf_localization.io.playback import CloudEvent, OdometryEvent, Playback
+from spf_localization.io.recordings.playback import CloudEvent, OdometryEvent, Playback
 from spf_localization.localization.config import Config
 
 UPSIDE_DOWN = pose(0.3, 0.0, 1.2, roll=np.pi, pitch=0.3)

@@ -29,8 +29,8 @@ from rosbags.typesys import Stores, get_typestore
 
 from spf_localization.errors import InputError
 from spf_localization.io.cloud import decode_cloud
-from spf_localization.io.playback import CloudEvent, Playback
-from spf_localization.io.recording import Recording
+from spf_localization.io.recordings.playback import CloudEvent, Playback
+from spf_localization.io.recordings.recording import Recording
 
 
 def drive(scans, first=0):

@@ -4,10 +4,10 @@ from bag_writers import cloud, points_at, write_ros1
 from pypcd4 import Encoding, PointCloud
 
 from spf_localization.errors import InputError
-from spf_localization.io.maps import write_map
-from spf_localization.io.playback import Playback
-from spf_localization.io.presets import preset
-from spf_localization.io.recording import Recording
+from spf_localization.io.maps.map_file import write_map
+from spf_localization.io.recordings.playback import Playback
+from spf_localization.io.recordings.recording import Recording
+from spf_localization.io.settings.presets import preset
 from spf_localization.localization.config import Config
 
 

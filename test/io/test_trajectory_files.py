@@ -6,7 +6,7 @@ from evo.tools import file_interface as evo
 from scipy.spatial.transform import Rotation
 
 from spf_localization.errors import InputError
-from spf_localization.io.trajectory import Trajectory, read_trajectory, tum_line
+from spf_localization.io.trajectories.trajectory import Trajectory, read_trajectory, tum_line
 
 STAMPS_S = T0 + np.arange(8) * 0.125
 POSES = np.array([pose(i, -2.5 * i, 0.25, 0.1, -0.2, 0.7 * i) for i in range(8)])

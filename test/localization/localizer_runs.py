@@ -8,7 +8,7 @@ import numpy as np
 from spf_localization import Config, Localizer, PointMap, State
 from spf_localization.geometry import local, pose_from_xyz_rpy
 from spf_localization.simulation import routes, scenarios, sites
-from spf_localization.simulation.demo import demo_run
+from spf_localization.simulation.demo_walk import demo_run
 
 
 @cache

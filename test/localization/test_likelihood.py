@@ -5,11 +5,11 @@ from scipy.spatial.transform import Rotation
 
 from spf_localization import Config, Scan
 from spf_localization.geometry import transform_points
-from spf_localization.localization.frames import twist_between
-from spf_localization.localization.likelihood import Matcher
-from spf_localization.localization.pairing import place
-from spf_localization.localization.preparation import prepare
-from spf_localization.localization.state import DIMENSION, SPACE, TWIST, poses_of, states_at
+from spf_localization.localization.inputs.thinning import prepare
+from spf_localization.localization.inputs.timeline import twist_between
+from spf_localization.localization.update.correspondences import place
+from spf_localization.localization.update.likelihood import Matcher
+from spf_localization.localization.update.state import DIMENSION, SPACE, TWIST, poses_of, states_at
 
 SIZES = np.array([*[0.02] * 3, *[0.002] * 3, *[0.2] * 3, *[0.02] * 3, 0.01])
 

@@ -6,8 +6,8 @@ from localizer_runs import drive, play, walk, warehouse_map
 
 from spf_localization import Scan
 from spf_localization.io.cloud import decode_cloud
-from spf_localization.localization.health import FitMonitor, Verdict
-from spf_localization.localization.inspection import Inspection
+from spf_localization.localization.belief.health import FitMonitor, Verdict
+from spf_localization.localization.belief.inspection import Inspection
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.bag import BagMessages
 from spf_localization.simulation.lidar import Lidar

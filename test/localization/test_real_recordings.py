@@ -5,8 +5,8 @@ import pytest
 from localizer_runs import Played
 
 from spf_localization import Config, Localizer, load_map
-from spf_localization.io.playback import OdometryEvent, Playback
-from spf_localization.io.trajectory import read_trajectory
+from spf_localization.io.recordings.playback import OdometryEvent, Playback
+from spf_localization.io.trajectories.trajectory import read_trajectory
 
 QUAD, KITTI = "newer-college-quad", "kitti-drive"
 

@@ -5,12 +5,12 @@ import numpy as np
 import pytest
 
 from spf_localization import Config, InputError, PointMap, load_map
-from spf_localization.io import map_cache
-from spf_localization.io.maps import write_map
+from spf_localization.io.maps import cache as map_cache
+from spf_localization.io.maps.map_file import write_map
 from spf_localization.mapping.point_map import REACH_M
 from spf_localization.mapping.surfaces import NORMAL, POSITION
 from spf_localization.mapping.voxels import VoxelAccumulator
-from spf_localization.simulation.demo import demo_map_path, demo_run
+from spf_localization.simulation.demo_walk import demo_map_path, demo_run
 
 
 @pytest.fixture(scope="module")

@@ -2,7 +2,7 @@ import pytest
 from ros_process import require_ros, start
 
 from spf_localization.geometry import pose_from_xyz_rpy
-from spf_localization.io.maps import write_map
+from spf_localization.io.maps.map_file import write_map
 from spf_localization.simulation import routes, sites
 from spf_localization.simulation.lidar import Lidar
 from spf_localization.simulation.run import Run

@@ -12,8 +12,8 @@ import yaml
 from rcl_interfaces.srv import ListParameters
 from ros_process import ROOT, start
 
-from spf_localization.io.parameters import read_parameters
-from spf_localization.io.presets import PRESETS
+from spf_localization.io.settings.parameter_file import read_parameters
+from spf_localization.io.settings.presets import PRESETS
 from spf_localization.localization.config import Config
 
 LAUNCH_FILES = ["localization", "replay", "newer_college", "demo"]

@@ -13,7 +13,7 @@ from ros_peer import BEST_EFFORT, DEEP, NO_SEARCH, Drive
 from sensor_msgs.msg import PointCloud2
 
 from spf_localization.geometry import pose_from_xyz_rpy
-from spf_localization.localization.messages import Scan
+from spf_localization.localization.types import Scan
 from spf_localization.simulation.lidar import Lidar
 
 

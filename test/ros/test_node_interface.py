@@ -18,7 +18,7 @@ from visualization_msgs.msg import Marker, MarkerArray
 
 from spf_localization.geometry import pose_from_xyz_quat, xyz_rpy_from_pose
 from spf_localization.localization.config import POSE_AXES
-from spf_localization.localization.messages import Scan
+from spf_localization.localization.types import Scan
 
 
 def pose_parameters(name, T):

@@ -14,9 +14,9 @@ from sensor_msgs.msg import PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from spf_localization.geometry import pose_from_xyz_quat
-from spf_localization.io.presets import preset
+from spf_localization.io.settings.presets import preset
 from spf_localization.simulation.bag import BagMessages, write_bag
-from spf_localization.simulation.demo import demo_run
+from spf_localization.simulation.demo_walk import demo_run
 from spf_localization.simulation.run import FIRST_STAMP_S
 
 

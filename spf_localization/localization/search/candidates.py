@@ -8,14 +8,14 @@ from scipy.spatial import cKDTree
 
 from spf_localization.geometry import local, retract
 from spf_localization.jit import compiled
-from spf_localization.localization.frames import Frame
-from spf_localization.localization.inspection import Inspection, inspect, mark
-from spf_localization.localization.likelihood import costs_and_gradients, gauss_newton
-from spf_localization.localization.pairing import NO_AXIS, pair, place
-from spf_localization.localization.preparation import Sweep
+from spf_localization.localization.belief.inspection import Inspection, inspect, mark
+from spf_localization.localization.inputs.thinning import Sweep
+from spf_localization.localization.inputs.timeline import Frame
 from spf_localization.localization.search.lattice import best_placings
 from spf_localization.localization.search.levelling import levellings
-from spf_localization.localization.state import DIMENSION, states_at
+from spf_localization.localization.update.correspondences import NO_AXIS, pair, place
+from spf_localization.localization.update.likelihood import costs_and_gradients, gauss_newton
+from spf_localization.localization.update.state import DIMENSION, states_at
 from spf_localization.mapping.grid import NearestGrid, look_up
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.stein.lbfgs import factorize, precondition

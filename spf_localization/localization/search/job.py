@@ -9,11 +9,11 @@ from itertools import chain
 
 import numpy as np
 
-from spf_localization.localization.frames import Frame, twist_between
-from spf_localization.localization.health import is_blind, quality
-from spf_localization.localization.hypotheses import MOST_TRACKS, RETIRED
-from spf_localization.localization.inspection import DECISIVE, is_bare
-from spf_localization.localization.likelihood import Matcher
+from spf_localization.localization.belief.health import is_blind, quality
+from spf_localization.localization.belief.hypotheses import MOST_TRACKS, RETIRED
+from spf_localization.localization.belief.inspection import DECISIVE, is_bare
+from spf_localization.localization.belief.vetting import Margins
+from spf_localization.localization.inputs.timeline import Frame, twist_between
 from spf_localization.localization.search.candidates import (
     Candidate,
     find_candidates,
@@ -23,9 +23,9 @@ from spf_localization.localization.search.candidates import (
 )
 from spf_localization.localization.search.neighbourhood import Neighbourhood
 from spf_localization.localization.search.uniform import uniform_poses
-from spf_localization.localization.state import states_at
-from spf_localization.localization.track import Track
-from spf_localization.localization.vetting import Margins
+from spf_localization.localization.update.likelihood import Matcher
+from spf_localization.localization.update.state import states_at
+from spf_localization.localization.update.track import Track
 
 # Standard deviations of a proposed position and rotation.
 PROPOSAL_SPREADS = np.repeat([0.5, 0.05], 3)

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from spf_localization.geometry import local
-from spf_localization.localization.corridor import open_axis
 from spf_localization.localization.search.candidates import same_place
-from spf_localization.localization.state import poses_of
+from spf_localization.localization.update.degeneracy import open_axis
+from spf_localization.localization.update.state import poses_of
 from spf_localization.stein.model import Mode
 
 # Metres per unit of position and rotation. A guess says least of the height and most of the yaw.

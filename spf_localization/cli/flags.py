@@ -1,0 +1,111 @@
+"""The flags that commands share, and the order defaults < preset < parameter file < flags."""
+
+import argparse
+import logging
+from pathlib import Path
+from typing import Any
+
+from spf_localization.errors import InputError
+from spf_localization.io.files import user_path
+from spf_localization.io.settings.parameter_file import (
+    allowed_values,
+    parse_setting,
+    read_parameters,
+)
+from spf_localization.io.settings.presets import PRESETS, preset
+from spf_localization.localization.config import SETTINGS
+
+_log = logging.getLogger(__name__)
+
+
+def path_argument(text: str) -> Path:
+    """A path with `~` expanded, which the shell does not do in `--flag=~/file`."""
+    if not text:
+        raise argparse.ArgumentTypeError("the path is empty")
+    return user_path(text)
+
+
+def add_setting_flag(group: Any, flag: str, name: str, metavar: str) -> None:
+    """A flag that sets one setting, described by the setting itself."""
+    setting = SETTINGS[name]
+    text = setting.description.removeprefix("Replay: ").rstrip(".")
+    if setting.choices:
+        text += f": {allowed_values(setting)}"
+    if setting.default and name != "base_frame_id":
+        text += f" (default {setting.default})"
+    group.add_argument(flag, dest=name, metavar=metavar, help=text[0].lower() + text[1:])
+
+
+def add_source_flags(parser: argparse.ArgumentParser) -> Any:
+    """--preset, --config and --set. Returns their group."""
+    group = parser.add_argument_group("settings (defaults < preset < parameter file < flags)")
+    group.add_argument("--preset", metavar="NAME", help=" or ".join(PRESETS))
+    group.add_argument("--config", type=path_argument, metavar="PARAMS.yaml", help="parameter file")
+    group.add_argument(
+        "--set",
+        action="append",
+        metavar="NAME=VALUE",
+        help="any setting that `spfloc parameters` lists; may be repeated",
+    )
+    return group
+
+
+def add_filter_flags(group: Any) -> None:
+    """The flags that tune the filter."""
+    add_setting_flag(group, "--particles", "particles", "N")
+    add_setting_flag(group, "--method", "method", "NAME")
+    add_setting_flag(group, "--seed", "seed", "N")
+    add_setting_flag(group, "--threads", "threads", "N")
+
+
+def add_recording_arguments(parser: argparse.ArgumentParser) -> Any:
+    """The recording, and the flags that choose from it. Returns their group."""
+    parser.add_argument(
+        "recordings",
+        nargs="*",
+        action="extend",
+        default=[],
+        type=path_argument,
+        metavar="RECORDING",
+        help="ROS 1 or ROS 2 bags, a folder of bags, or a folder of scans",
+    )
+    group = parser.add_argument_group("recording")
+    add_setting_flag(group, "--start", "start_s", "SECONDS")
+    add_setting_flag(group, "--max-scans", "max_scans", "N")
+    add_setting_flag(group, "--points-topic", "points_topic", "TOPIC")
+    add_setting_flag(group, "--odom-topic", "odom_topic", "TOPIC")
+    add_setting_flag(group, "--base-frame", "base_frame_id", "FRAME")
+    group.add_argument(
+        "--no-odometry",
+        dest="use_odometry",
+        action="store_const",
+        const="false",
+        help="ignore the recording's odometry",
+    )
+    return group
+
+
+def chosen_recordings(args: argparse.Namespace) -> list[Path]:
+    """The recordings on the command line: at least one."""
+    if not args.recordings:
+        raise InputError("no RECORDING is named: give a bag, several, or a folder")
+    return list(args.recordings)
+
+
+def chosen_settings(args: argparse.Namespace) -> dict[str, Any]:
+    """Only the settings that the user chose, by parameter name."""
+    given = vars(args)
+    values = preset(args.preset) if given.get("preset") is not None else {}
+    if given.get("config"):
+        from_file = read_parameters(args.config)
+        if undone := [name for name in values if from_file.get(name, values[name]) != values[name]]:
+            _log.warning("%s overrides the preset's %s", args.config, ", ".join(undone))
+        values |= from_file
+    for assignment in given.get("set") or ():
+        name, equals, text = assignment.partition("=")
+        if not equals:
+            raise InputError(f"--set {assignment} has no value: write --set NAME=VALUE")
+        name = name.strip().removesuffix(":")  # ROS spells it name:=value.
+        values[name] = parse_setting(name, text.strip())
+    flags = {name: given[name] for name in SETTINGS if given.get(name) is not None}
+    return values | {name: parse_setting(name, str(text)) for name, text in flags.items()}

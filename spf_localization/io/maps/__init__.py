@@ -1,0 +1,1 @@
+"""Map files: reading, writing, building and caching."""

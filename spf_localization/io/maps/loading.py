@@ -1,0 +1,53 @@
+"""From a map file to a `PointMap`, through the cache."""
+
+import logging
+import time
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+
+from spf_localization.errors import InputError
+from spf_localization.io.maps.cache import MapCache
+from spf_localization.io.maps.map_file import MapFile, open_map
+from spf_localization.localization.config import Config
+from spf_localization.mapping.point_map import PointMap
+
+_log = logging.getLogger(__name__)
+_PROGRESS_PERIOD_S = 2.0
+
+
+def load_map(path: str | Path, config: Config | None = None) -> PointMap:
+    """Read and prepare a map file or a folder of tiles, or take it from the cache."""
+    config = config or Config()
+    map_file = open_map(path)
+    cache = MapCache(
+        Path(path).expanduser(), map_file.files, config.map_voxel_m, config.map_cache_dir
+    )
+    if config.map_cache and (cached := cache.read()):
+        point_map, notices = cached
+    else:
+        _log.info("Preparing the map %s", path)
+        try:
+            point_map = PointMap.from_points(_with_progress(map_file), config.map_voxel_m)
+        except InputError as error:
+            named = any(file.name in str(error) for file in map_file.files)
+            raise InputError(str(error) if named else f"{path}: {error}") from None
+        notices = map_file.notices
+        if config.map_cache:
+            cache.write(point_map, notices)
+    for notice in notices:
+        _log.warning("%s", notice)
+    _log.info("Map ready: %s voxels of %g m", f"{len(point_map):,}", point_map.voxel_m)
+    return point_map
+
+
+def _with_progress(map_file: MapFile) -> Iterator[np.ndarray]:
+    points, logged_s = 0, time.monotonic()
+    total = f" of {map_file.expected_points:,}" if map_file.expected_points else ""
+    for chunk in map_file.chunks():
+        yield chunk
+        points += len(chunk)
+        if time.monotonic() - logged_s > _PROGRESS_PERIOD_S:
+            logged_s = time.monotonic()
+            _log.info("Read %s%s points", f"{points:,}", total)

@@ -1,0 +1,216 @@
+"""Map files of every supported format, read a chunk at a time."""
+
+import codecs
+import importlib
+import logging
+import re
+from collections.abc import Iterator
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from spf_localization.errors import InputError
+from spf_localization.io.atomic import atomic_write
+from spf_localization.io.files import (
+    FARTHEST_M,
+    files_in,
+    first_bytes,
+    printable,
+    reading,
+    user_path,
+)
+from spf_localization.io.maps.formats.source import PointSource, check_count
+
+_log = logging.getLogger(__name__)
+
+# Extension to module of formats. A folder's tiles are its files of the first group that it
+# has any of, so that a poses.txt beside the tiles is not taken for points.
+_GROUPS = (
+    {".pcd": "pcd", ".ply": "ply", ".las": "las", ".laz": "las"},
+    {".bt": "octomap", ".ot": "octomap"},
+    dict.fromkeys((".xyz", ".xyzn", ".xyzrgb", ".pts", ".asc"), "text"),
+    dict.fromkeys((".obj", ".stl", ".off", ".gltf", ".glb"), "mesh"),
+    dict.fromkeys((".csv", ".tsv", ".txt"), "text"),
+)
+_FORMATS = {suffix: name for group in _GROUPS for suffix, name in group.items()}
+_SIGNATURES = {
+    "ply": rb"(\xef\xbb\xbf)?ply\s",
+    "las": rb"LASF",
+    "octomap": rb"# Octomap OcTree",
+    "pcd": rb"(\xef\xbb\xbf)?(\s*#[^\n]*\n)*\s*(VERSION|FIELDS|COLUMNS)\s",
+}
+_WRITERS: dict[str, dict[str, Any]] = {
+    ".pcd": {},
+    ".ply": {},
+    ".las": {},
+    ".laz": {"compress": True},
+    ".xyz": {},
+    ".csv": {"separator": ",", "header": "x,y,z"},
+}
+_READABLE = "PCD, PLY, LAS, LAZ, OctoMap .bt or .ot, XYZ or CSV text, or a mesh"
+# From here float32 has steps of 3 cm, and from the second of half a millimetre.
+_COARSE_FLOAT32_M = 2.0**18
+_EXACT_FLOAT32_M = 2.0**12
+
+
+class MapFile:
+    """A map file or a folder of tiles. `notices` is complete once the chunks have been read."""
+
+    def __init__(self, path: Path, files: list[Path], notices: list[str]) -> None:
+        self.path, self.files, self.notices = path, files, notices
+        self._noticed: set[str] = set()
+
+    @property
+    def expected_points(self) -> int | None:
+        """How many points the headers declare; None if only reading tells."""
+        counts = [source.count for source in self._sources if source.count is not None]
+        return sum(counts) if len(counts) == len(self.files) else None
+
+    def chunks(self) -> Iterator[np.ndarray]:
+        """Finite (N, 3) float64 points in metres."""
+        return self._chunks(as_stored=False)
+
+    @cached_property
+    def _sources(self) -> list[PointSource]:
+        sources = [_open_source(path) for path in self.files]
+        check_count(self.path, sum(source.count or 0 for source in sources))
+        return sources
+
+    def _chunks(self, as_stored: bool) -> Iterator[np.ndarray]:
+        total = 0
+        for path, source in zip(self.files, self._sources, strict=True):
+            for text in source.notices:
+                self._notice(text.replace(str(path), ""), text)
+            read = source.stored if as_stored else source.surface or source.stored
+            with reading(path):
+                for chunk in read():
+                    points = self._checked(path, source, chunk, as_stored)
+                    total += len(points)
+                    check_count(self.path, total)
+                    if not as_stored and source.metres_per_unit != (1.0, 1.0, 1.0):
+                        points = points * source.metres_per_unit
+                    if len(points):
+                        yield points
+        if not total:
+            raise InputError(f"{self.path} holds no finite point: export the map again")
+
+    def _checked(
+        self, path: Path, source: PointSource, points: np.ndarray, as_stored: bool
+    ) -> np.ndarray:
+        reach_m = max(points.max(initial=0.0), -points.min(initial=0.0))
+        if not reach_m < FARTHEST_M:
+            points = points[np.isfinite(points).all(axis=1)]
+            near = (abs(points) < FARTHEST_M).all(axis=1)
+            if not near.all() and not as_stored:
+                self._notice("far", f"{path} has points beyond {FARTHEST_M:g} m: left out")
+                points = points[near]
+        if source.single_precision and len(points) and not reach_m < _COARSE_FLOAT32_M:
+            # The median, so that a stray point does not count; text may have kept its digits.
+            sample = points[:: 1 + len(points) // 1000]
+            sizes = np.median(abs(sample), axis=0)
+            values = sample[:, np.argmax(sizes)]
+            if _COARSE_FLOAT32_M <= sizes.max() < FARTHEST_M and _fits_float32(values):
+                self._notice(
+                    "float32",
+                    f"{path} stores coordinates near {sizes.max():,.0f} as float32, which has "
+                    f"rounded them to {np.spacing(np.float32(sizes.max())):.2g} m: for full "
+                    "accuracy export the map as float64 or about a local origin",
+                )
+        return points
+
+    def _notice(self, kind: str, text: str) -> None:
+        """One notice of a kind, however many tiles deserve it."""
+        if kind not in self._noticed:
+            self._noticed.add(kind)
+            self.notices.append(text)
+
+
+def open_map(path: str | Path) -> MapFile:
+    """Find a map's files without reading their points."""
+    if not str(path):
+        raise InputError(f"no map is given: name a file in {_READABLE}")
+    path = user_path(path)
+    with reading(path):
+        is_folder = path.is_dir()
+    if not is_folder:
+        _format_of(path)
+        return MapFile(path, [path], [])
+    files = [file for file in files_in(path) if file.suffix.lower() in _FORMATS]
+    for group in _GROUPS:
+        if tiles := [file for file in files if file.suffix.lower() in group]:
+            for tile in tiles:
+                first_bytes(tile)
+            others = printable(", ".join(f.name for f in files if f.suffix.lower() not in group))
+            notices = [f"{path}: not read as tiles: {others}"] if others else []
+            return MapFile(path, tiles, notices)
+    raise InputError(f"{path} holds no map file: give a folder of tiles in {_READABLE}")
+
+
+def map_info(path: str | Path) -> dict[str, Any]:
+    """Count and bounds of the finite points as stored: in the file's unit, a mesh's vertices."""
+    count, low, high = 0, np.full(3, np.inf), np.full(3, -np.inf)
+    map_file = open_map(path)
+    for points in map_file._chunks(as_stored=True):
+        count += len(points)
+        low = np.minimum(low, [axis.min() for axis in points.T])
+        high = np.maximum(high, [axis.max() for axis in points.T])
+    for notice in map_file.notices:
+        _log.warning("%s", notice)
+    return {"points": count, "min": low.tolist(), "max": high.tolist()}
+
+
+def check_map_output(path: str | Path) -> Path:
+    """Refuse a path that `write_map` would, before time is spent on the points."""
+    path = user_path(path)
+    if path.suffix.lower() not in _WRITERS:
+        raise InputError(f"cannot write a map as {path}: end its name in {', '.join(_WRITERS)}")
+    if not path.parent.is_dir():
+        raise InputError(f"cannot write {path}: create the folder {path.parent} first")
+    return path
+
+
+def write_map(path: str | Path, points: np.ndarray) -> None:
+    """Write (N, 3) points in the format that the extension names, completely or not at all."""
+    path, points = check_map_output(path), np.asarray(points)
+    if points.ndim != 2 or points.shape[1] != 3 or not len(points):
+        raise InputError(f"cannot write {path}: give an (N, 3) array with at least one point")
+    single = max(-points.min(), points.max()) < _EXACT_FLOAT32_M
+    suffix, points = path.suffix.lower(), np.ascontiguousarray(points, "<f4" if single else "<f8")
+    try:
+        with atomic_write(path) as file:
+            _module(_FORMATS[suffix]).write(file, points, **_WRITERS[suffix])
+    except OSError as error:
+        reason = error.strerror or error
+        raise InputError(f"cannot write {path} ({reason}): choose another place") from None
+
+
+def _fits_float32(values: np.ndarray) -> bool:
+    with np.errstate(over="ignore"):
+        return bool((values.astype(np.float32) == values).all())
+
+
+def _module(name: str) -> Any:
+    """Imported on demand, because some formats bring large libraries."""
+    return importlib.import_module(f"spf_localization.io.maps.formats.{name}")
+
+
+def _format_of(path: Path) -> str:
+    start = first_bytes(path)
+    for name, signature in _SIGNATURES.items():
+        if re.match(signature, start):
+            return name
+    name = _FORMATS.get(path.suffix.lower(), "")
+    if not name:
+        raise InputError(f"{path} is in no known map format: give {_READABLE}")
+    if name in ("ply", "pcd") and start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        raise InputError(f"{path} was saved as UTF-16: save it as ASCII or UTF-8")
+    if name in ("ply", "las", "pcd"):
+        raise InputError(f"{path} does not start as a {name.upper()} file does: export it again")
+    return name
+
+
+def _open_source(path: Path) -> PointSource:
+    with reading(path):
+        return _module(_format_of(path)).read(path)

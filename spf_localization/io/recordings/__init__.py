@@ -1,0 +1,1 @@
+"""Bags and folders of scans, played as events for the localizer."""

@@ -1,0 +1,144 @@
+"""A recording's messages, whichever container and ROS version they came from."""
+
+import logging
+import struct
+from dataclasses import dataclass
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rosbags.typesys import Stores, get_types_from_msg, get_typestore
+
+from spf_localization.io.cloud import FIELD_TYPES
+from spf_localization.io.recordings.containers.compression import ZSTD_MAGIC, unpack
+
+_log = logging.getLogger(__name__)
+
+CLOUD = "sensor_msgs/msg/PointCloud2"
+ODOMETRY = "nav_msgs/msg/Odometry"
+TRANSFORMS = "tf2_msgs/msg/TFMessage"
+LIVOX = "livox_ros_driver/msg/CustomMsg"
+_LIVOX_FIELDS = {"names": ["offset_time", "x", "y", "z"], "formats": ["u4", "f4", "f4", "f4"]}
+_DATATYPES = {code: number for number, code in FIELD_TYPES.items()}
+
+
+def kind_of(type_name: str) -> str:
+    """A message type as ROS 2 spells it, with one name for types that are laid out alike."""
+    package, name = type_name.partition("/")[0], type_name.rpartition("/")[2]
+    if name == "CustomMsg" and package.startswith("livox"):
+        return LIVOX
+    return TRANSFORMS if name == "tfMessage" else f"{package}/msg/{name}"
+
+
+class Notices:
+    """Says each thing about a file once, however often the file is read."""
+
+    def __init__(self, path: Path) -> None:
+        self._path = path
+        self._said: set[str] = set()
+
+    def __call__(self, text: str) -> None:
+        if text not in self._said:
+            self._said.add(text)
+            _log.warning("%s %s", self._path, text)
+
+
+@dataclass(frozen=True, eq=False)
+class Channel:
+    """One topic of one file. `encoding` is `ros1` or `cdr` if it can be read."""
+
+    topic: str
+    kind: str
+    encoding: str
+    notice: Notices
+
+
+@dataclass(frozen=True, eq=False)
+class Message:
+    """One message as stored. Its log time orders the recording and means nothing else."""
+
+    channel: Channel
+    log_ns: int
+    data: Any
+
+    @property
+    def topic(self) -> str:
+        """The topic that it was recorded on."""
+        return self.channel.topic
+
+    @property
+    def kind(self) -> str:
+        """The type that `parse` and `cdr` give."""
+        return CLOUD if self.channel.kind == LIVOX else self.channel.kind
+
+    def parse(self) -> Any:
+        """The message as an object; None, with a notice, if it is damaged."""
+        data, ros1 = self.data, self.channel.encoding == "ros1"
+        if self.channel.encoding == "object":
+            return data
+        try:
+            if not ros1 and data[:4] == ZSTD_MAGIC:
+                data = unpack(data, "zstd")
+            if self.channel.kind == LIVOX:
+                return _livox_cloud(data, ros1)
+            store = _store(ros1)
+            deserialize = store.deserialize_ros1 if ros1 else store.deserialize_cdr
+            return deserialize(memoryview(data), self.kind)
+        # What rosbags raises on bad bytes differs between its versions.
+        except Exception:
+            self.channel.notice(f"has damaged messages on {self.topic}: they are skipped")
+            return None
+
+    def cdr(self) -> bytes | None:
+        """The message serialized for ROS 2; None, with a notice, if it is damaged."""
+        parsed = self.parse()
+        return None if parsed is None else bytes(_store(False).serialize_cdr(parsed, self.kind))
+
+
+def cloud_message(stamp_ns: int, frame: str, records: np.ndarray) -> Any:
+    """A PointCloud2 that holds these records."""
+    types, layout = _store(False).types, dict[str, Any](records.dtype.fields or {})
+    stamp = types["builtin_interfaces/msg/Time"](*divmod(stamp_ns, 10**9))
+    fields = [
+        types["sensor_msgs/msg/PointField"](name, offset, _DATATYPES[kind.str[1:]], 1)
+        for name, (kind, offset, *_) in layout.items()
+    ]
+    return types[CLOUD](
+        header=types["std_msgs/msg/Header"](stamp, frame),
+        height=1,
+        width=len(records),
+        fields=fields,
+        is_bigendian=records.dtype["x"].str[0] == ">",
+        point_step=records.itemsize,
+        row_step=records.nbytes,
+        data=records.view(np.uint8),
+        is_dense=False,
+    )
+
+
+@cache
+def _store(ros1: bool) -> Any:
+    store = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
+    if TRANSFORMS not in store.types:
+        definition = "geometry_msgs/TransformStamped[] transforms"
+        store.register(get_types_from_msg(definition, TRANSFORMS))
+    return store
+
+
+def _livox_cloud(data: Any, ros1: bool) -> Any:
+    """Read in place: an object for each point would take longer than localizing the scan."""
+    order = "<" if ros1 or data[1] else ">"
+    # Four bytes come first in both: ROS 1's sequence number, or CDR's byte order.
+    sec, nanosec, length = struct.unpack_from(f"{order}III", data, 4)
+    frame = bytes(data[16 : 16 + length]).rstrip(b"\0").decode()
+    # Then timebase, which CDR aligns to eight, and eight bytes of counts and ids.
+    at = 16 + length + (0 if ros1 else -(12 + length) % 8) + 16
+    (count,) = struct.unpack_from(f"{order}I", data, at)
+    step, body = 19 if ros1 else 20, bytes(data[at + 4 :])
+    # CDR may leave out the last point's padding, and may pad the message.
+    if not -1 <= len(body) - count * step <= 3:
+        raise ValueError("not the layout of Livox's CustomMsg")
+    record = np.dtype({**_LIVOX_FIELDS, "itemsize": step})  # type: ignore[call-overload]
+    records = np.frombuffer(body + b"\0", record.newbyteorder(order), count)
+    return cloud_message(sec * 10**9 + nanosec, frame, records)

@@ -1,0 +1,184 @@
+"""The frames of the robot in a recording: its base, its sensor's mount and its odometry."""
+
+from contextlib import suppress
+from typing import Any
+
+import numpy as np
+
+from spf_localization.errors import InputError
+from spf_localization.geometry import invert
+from spf_localization.io.cloud import stamp_s
+from spf_localization.io.files import printable
+from spf_localization.io.recordings import topics
+from spf_localization.io.recordings.containers.messages import Message
+from spf_localization.io.recordings.recording import Recording
+from spf_localization.io.transforms import TransformBuffer, frame_name, pose_from_message
+from spf_localization.localization.config import Config
+
+# /tf is searched this long past the first cloud, and to its end only to avoid a refusal.
+_SURVEY_NS = 10 * 10**9
+_SENSOR_POSE = "set_sensor_pose and sensor_pose.{x,y,z,roll,pitch,yaw}"
+
+
+def cloud_frame(cloud: Any) -> str:
+    """The frame of a cloud, with a name even if its driver gave none."""
+    return frame_name(cloud.header.frame_id) or "unnamed"
+
+
+class Rig:
+    """Looks ahead to choose the base frame, then follows TF and odometry as they are played."""
+
+    def __init__(
+        self, recording: Recording, config: Config, base_frame: str | None, first_cloud: Message
+    ) -> None:
+        self.sensor_frame = cloud_frame(first_cloud.parse())
+        self._name, self._config = recording.name, config
+        self._T_base_sensor = config.T_base_sensor
+        self._odom_frame = frame_name(config.odom_frame_id)
+        self._default_base = frame_name(config.base_frame_id)
+        self._given_base = frame_name(base_frame or "")
+        self._tf_topics = topics.transform_topics(recording, first_cloud.topic)
+        self._odom_topic, self._topic_child = self._find_odometry(recording)
+        # Transforms from the look ahead, for clouds that were logged before them.
+        self._early, self._played = TransformBuffer(), TransformBuffer()
+        self._survey(recording, first_cloud.log_ns + _SURVEY_NS)
+        self.base_frame = self._choose_base()
+        if problem := self._problem():
+            raise problem
+        self.odom_source = self._odom_topic if config.use_odometry else None
+        self._from_tf = config.use_odometry and not self._odom_topic
+        if self._from_tf and self._tf_child():
+            self.odom_source = next(name for name, static in self._tf_topics.items() if not static)
+        elif self._from_tf and config.odom_topic:
+            raise InputError(
+                f"{self._name} has no odometry from {self._odom_frame!r} on {config.odom_topic}: "
+                "set odom_frame_id, or leave out --odom-topic"
+            )
+
+    @property
+    def topics(self) -> list[str]:
+        """The topics that `take` wants."""
+        return [*self._tf_topics, *filter(None, [self.odom_source])]
+
+    def take(self, message: Message) -> list[tuple[float, np.ndarray]]:
+        """Take in TF or odometry. Returns the stamps and `T_odom_base` that it holds."""
+        parsed = message.parse()
+        if parsed is None:
+            return []
+        if message.topic in self._tf_topics:
+            static = self._tf_topics[message.topic]
+            self._played.add_message(parsed, static)
+            found = [
+                (item.header, frame_name(item.child_frame_id), item.transform)
+                for item in (parsed.transforms if self._from_tf and not static else ())
+                if frame_name(item.header.frame_id) == self._odom_frame
+                and frame_name(item.child_frame_id) == self._tf_child()
+            ]
+        else:
+            found = [(parsed.header, frame_name(parsed.child_frame_id), parsed.pose.pose)]
+        poses = []
+        for header, child, pose in found:
+            at_s, T_odom_child = stamp_s(header.stamp), pose_from_message(pose)
+            if T_odom_child is None:
+                message.channel.notice(f"has NaN or absurd odometry on {message.topic}: skipped")
+            elif (T_child_base := self._base_in(child, at_s)) is not None:
+                poses.append((at_s, T_odom_child @ T_child_base))
+        return poses
+
+    def mount_is_due(self, frame: str, at_s: float) -> bool:
+        """Whether /tf has yet to reach this time for a sensor that it places."""
+        if self._T_base_sensor is not None:
+            return False
+        return self._played.lookup(self.base_frame, frame, at_s) is None
+
+    def mount(self, frame: str, at_s: float) -> np.ndarray:
+        """`T_base_sensor` at a time, or as near to it as TF has one."""
+        if self._T_base_sensor is not None:
+            return self._T_base_sensor
+        T_base_sensor = self._lookup(self.base_frame, frame, at_s)
+        if T_base_sensor is None:
+            raise self._no_mount(frame)
+        return T_base_sensor
+
+    def _find_odometry(self, recording: Recording) -> tuple[str | None, str]:
+        """The odometry topic and its child frame, which names the base even if it is not used."""
+        topic = None
+        with suppress(*(() if self._config.use_odometry else (InputError,))):
+            topic = topics.odometry_topic(recording, self._config.odom_topic)
+        parsed = (message.parse() for message in recording.messages([topic] if topic else []))
+        first = next((message for message in parsed if message is not None), None)
+        return (None, "") if first is None else (topic, frame_name(first.child_frame_id))
+
+    def _survey(self, recording: Recording, until_ns: int) -> None:
+        static = [name for name, is_static in self._tf_topics.items() if is_static]
+        for message in recording.messages(static):
+            for item in getattr(message.parse(), "transforms", ()):
+                # Later values of a static transform take effect when they are played.
+                if self._early.parent_of(item.child_frame_id) is None:
+                    self._early.add_transform(item, static=True)
+                    self._played.add_transform(item, static=True)
+        for message in recording.messages(self._tf_topics.keys() - static):
+            self.base_frame = self._choose_base()
+            settled = self._topic_child == self.base_frame or self._tf_child()
+            if (settled or message.log_ns > until_ns) and not self._problem():
+                return
+            if (parsed := message.parse()) is not None:
+                self._early.add_message(parsed, static=False)
+
+    def _tf_child(self) -> str:
+        """The frame that /tf moves in the odometry's frame and that carries the sensor."""
+        carried = self.sensor_frame
+        if self._T_base_sensor is not None:
+            carried = self._given_base or self._default_base
+        for buffer in (self._played, self._early):
+            for child in buffer.moving_children_of(self._odom_frame):
+                if child in buffer.ancestry(carried) + buffer.ancestry(self.sensor_frame):
+                    return child
+        return ""
+
+    def _choose_base(self) -> str:
+        if self._given_base:
+            return self._given_base
+        child = self._topic_child if self._odom_topic else self._tf_child()
+        needed = self._config.use_odometry or self._T_base_sensor is not None
+        if child and (needed or self._linked(child)):
+            return child
+        unnamed_child = self._odom_topic and self._config.use_odometry
+        if self._T_base_sensor is not None or unnamed_child or self._linked(self._default_base):
+            return self._default_base
+        return self.sensor_frame
+
+    def _problem(self) -> InputError | None:
+        if self._T_base_sensor is None and not self._linked(self.base_frame):
+            return self._no_mount(self.sensor_frame)
+        if self._config.use_odometry and self._base_in(self._topic_child, None) is None:
+            return InputError(
+                f"{self._name} has no transform between the odometry's child frame "
+                f"{printable(self._topic_child)!r} and {self.base_frame!r}: add --no-odometry, "
+                f"or make it the --base-frame and give {_SENSOR_POSE}"
+            )
+        return None
+
+    def _no_mount(self, frame: str) -> InputError:
+        known = printable(", ".join(self._early.frames()), 200) or "none"
+        way_out = f"--base-frame {frame}" + (" --no-odometry" if self._odom_topic else "")
+        return InputError(
+            f"{self._name} has no transform from {printable(self.base_frame)!r} to the cloud's "
+            f"frame {printable(frame)!r} (frames in its TF: {known}): give the mount with "
+            f"{_SENSOR_POSE}, or localize the sensor itself with {printable(way_out, 100)}"
+        )
+
+    def _linked(self, frame: str) -> bool:
+        return self._lookup(frame, self.sensor_frame, None) is not None
+
+    def _lookup(self, target: str, source: str, at_s: float | None) -> np.ndarray | None:
+        pose = self._played.lookup(target, source, at_s, nearest=True)
+        return self._early.lookup(target, source, at_s, nearest=True) if pose is None else pose
+
+    def _base_in(self, child: str, at_s: float | None) -> np.ndarray | None:
+        """`T_child_base` from TF, or by way of the sensor if TF does not know the base."""
+        T_child_base = self._lookup(child or self.base_frame, self.base_frame, at_s)
+        if T_child_base is not None or self._T_base_sensor is None:
+            return T_child_base
+        T_child_sensor = self._lookup(child, self.sensor_frame, at_s)
+        return None if T_child_sensor is None else T_child_sensor @ invert(self._T_base_sensor)

@@ -1,0 +1,90 @@
+"""Finds a recording's topics by type, and says what it holds when that is not enough."""
+
+from collections.abc import Iterable
+
+from spf_localization.errors import InputError
+from spf_localization.io.files import printable
+from spf_localization.io.recordings.containers.messages import CLOUD, LIVOX, ODOMETRY, TRANSFORMS
+from spf_localization.io.recordings.recording import Recording, Topic
+
+_MOST_LISTED = 12
+
+
+def points_topic(recording: Recording, wanted: str = "") -> str:
+    """The topic of clouds: the wanted one, else the only one."""
+    if recording.is_scan_folder:
+        return next(iter(recording.topics))
+    if topic := _choose(recording, (CLOUD, LIVOX), wanted, "cloud", "--points-topic"):
+        return topic
+    kinds = " ".join(topic.kind for topic in recording.topics.values()).lower()
+    remedy = "record a 3D LiDAR's PointCloud2 topic"
+    if "packet" in kinds or "velodynescan" in kinds:
+        remedy = (
+            "these are raw packets, so play them through the LiDAR's driver and record its "
+            "PointCloud2 topic, which --points-topic can then name"
+        )
+    raise InputError(
+        f"{recording.name} has no PointCloud2 topic, only {_listed(recording.topics.values())}: "
+        f"{remedy}"
+    )
+
+
+def odometry_topic(recording: Recording, wanted: str = "") -> str | None:
+    """The topic of nav_msgs/Odometry: the wanted one, else the only one. None for /tf or none."""
+    named = _named(recording, wanted)
+    if named and named.kind == TRANSFORMS:
+        return None
+    topic = _choose(recording, (ODOMETRY,), wanted, "odometry", "--odom-topic, or --no-odometry")
+    if wanted and not topic:
+        raise InputError(
+            f"{recording.name} has no odometry topic {wanted}, only "
+            f"{_listed(recording.topics.values())}: leave out --odom-topic"
+        )
+    return topic
+
+
+def transform_topics(recording: Recording, points: str) -> dict[str, bool]:
+    """The TF topics of the robot that publishes `points`, and whether each is static."""
+    found = {}
+    for topic in recording.topics.values():
+        namespace, _, name = _absolute(topic.name).rpartition("/")
+        if topic.kind == TRANSFORMS and name in ("tf", "tf_static"):
+            found[topic.name] = (f"{namespace}/", name == "tf_static")
+    own = {space for space, _ in found.values() if _absolute(points).startswith(space)}
+    return {name: static for name, (space, static) in found.items() if space in own or not own}
+
+
+def _absolute(name: str) -> str:
+    return "/" + name.lstrip("/")
+
+
+def _named(recording: Recording, name: str) -> Topic | None:
+    alike = (
+        topic for topic in recording.topics.values() if _absolute(topic.name) == _absolute(name)
+    )
+    return recording.topics.get(name) or next(alike, None)
+
+
+def _choose(
+    recording: Recording, kinds: tuple[str, ...], wanted: str, what: str, flag: str
+) -> str | None:
+    candidates = [topic for topic in recording.topics.values() if topic.kind in kinds]
+    if not candidates:
+        return None
+    if not wanted and len(candidates) == 1:
+        return candidates[0].name
+    named = _named(recording, wanted)
+    if named and named in candidates:
+        return named.name
+    problem = f"no {what} topic {wanted}, only" if wanted else f"several {what} topics,"
+    raise InputError(f"{recording.name} has {problem} {_listed(candidates)}: choose with {flag}")
+
+
+def _listed(topics: Iterable[Topic]) -> str:
+    ordered = sorted(topics, key=lambda topic: topic.name)
+    texts = [
+        f"{printable(topic.name, 100)} ({topic.count:,} x {printable(topic.kind.split('/')[-1])})"
+        for topic in ordered[:_MOST_LISTED]
+    ]
+    more = len(ordered) - _MOST_LISTED
+    return ", ".join(texts) + (f" and {more} more" if more > 0 else "")

@@ -1,0 +1,1 @@
+"""Belief stage: which place, if any, is the right one."""

@@ -1,0 +1,1 @@
+"""Scans, odometry and IMU samples, checked and put in time order."""

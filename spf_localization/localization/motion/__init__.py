@@ -1,0 +1,1 @@
+"""Motion stage: where the robot has gone since the last scan."""

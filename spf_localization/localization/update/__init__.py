@@ -1,0 +1,1 @@
+"""Update stage: where the prior map puts the robot."""

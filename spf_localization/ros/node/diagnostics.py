@@ -1,0 +1,117 @@
+"""/diagnostics, and the log lines that say what the node is waiting for."""
+
+import logging
+import statistics
+import threading
+import time
+from collections import Counter, deque
+
+from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.node import Node
+
+from spf_localization.localization.types import Estimate, State
+
+_log = logging.getLogger(__name__)
+_COUNTERS = ("scans", "dropped_scans", "skipped_scans", "unusable_scans")
+_PERIOD_S = 1.0
+# A wait is logged once it has lasted this long, and then again now and then.
+_PATIENCE_S = 2.0
+_REMINDER_S = 30.0
+_RECENT_S = 10.0
+
+
+class Health:
+    """Collects from both threads; publishes every second and when the state or the wait changes."""
+
+    def __init__(self, node: Node) -> None:
+        self._node = node
+        self._publisher = node.create_publisher(DiagnosticArray, "/diagnostics", 10)
+        self._lock = threading.RLock()
+        self._counts: Counter[str] = Counter()
+        self._estimate: Estimate | None = None
+        # (When it was finished, how long after its arrival) for the latest scans.
+        self._recent_s: deque[tuple[float, float]] = deque(maxlen=50)
+        self._waiting_for = self._refused = ""
+        self._odometry = "none"
+        self._publish_at_s = self._log_at_s = 0.0
+
+    def reset(self) -> None:
+        """Forget the estimate and the counts, and say so at the next tick."""
+        with self._lock:
+            self._estimate, self._refused, self._publish_at_s = None, "", 0.0
+            self._counts.clear()
+            self._recent_s.clear()
+
+    def count(self, counter: str) -> None:
+        """One more scan was dropped, skipped or unusable."""
+        with self._lock:
+            self._counts[counter] += 1
+
+    def refuse(self, text: str) -> None:
+        """Report input that cannot be used; a repeat of the last report is not logged again."""
+        if text != self._refused:
+            self._refused = text
+            _log.warning("%s", text)
+
+    def record(self, estimate: Estimate, received_s: float | None = None) -> None:
+        """Note the newest estimate, and when its scan arrived."""
+        with self._lock:
+            previous, self._estimate = self._estimate, estimate
+            if received_s is not None:
+                now_s = time.monotonic()
+                self._recent_s.append((now_s, now_s - received_s))
+                self._counts.update(scans=1, unusable_scans=int(not estimate.usable))
+            if previous is None or previous.state != estimate.state:
+                level = logging.WARNING if estimate.state is State.LOST else logging.INFO
+                _log.log(level, "State: %s (fit %.2f)", estimate.state, estimate.fit)
+                self._publish()
+
+    def tick(self, waiting_for: str, odometry: str) -> None:
+        """Call several times a second with what holds the node up, if anything does."""
+        with self._lock:
+            now_s = time.monotonic()
+            if waiting_for != self._waiting_for:
+                self._publish_at_s = now_s
+                self._log_at_s = now_s + _PATIENCE_S
+            self._waiting_for, self._odometry = waiting_for, odometry
+            if waiting_for and now_s >= self._log_at_s:
+                self._log_at_s = now_s + _REMINDER_S
+                _log.warning("Waiting for %s", waiting_for)
+            if now_s >= self._publish_at_s:
+                self._publish_at_s = now_s + _PERIOD_S
+                self._publish()
+
+    def _publish(self) -> None:
+        estimate = self._estimate
+        state = estimate.state if estimate else State.SEARCHING
+        recent_s = [row for row in self._recent_s if row[0] > time.monotonic() - _RECENT_S]
+        span_s = recent_s[-1][0] - recent_s[0][0] if recent_s else 0.0
+        values = {
+            "state": state,
+            "waiting_for": self._waiting_for,
+            "fit": f"{estimate.fit:.3f}" if estimate else "",
+            "hypotheses": len(estimate.hypotheses) if estimate else 0,
+            "rate_hz": f"{(len(recent_s) - 1) / span_s if span_s else 0:.1f}",
+            "latency_ms": (
+                f"{1e3 * statistics.median(row[1] for row in recent_s):.1f}" if recent_s else ""
+            ),
+            **{name: self._counts[name] for name in _COUNTERS},
+            "odometry": self._odometry,
+            "last_refusal": self._refused,
+        }
+        if state is State.LOST:
+            level = DiagnosticStatus.ERROR
+        elif state is State.SEARCHING or self._waiting_for:
+            level = DiagnosticStatus.WARN
+        else:
+            level = DiagnosticStatus.OK
+        status = DiagnosticStatus(
+            level=level,
+            name=f"{self._node.get_fully_qualified_name().lstrip('/')}: localization",
+            hardware_id="none",
+            message=f"waiting for {self._waiting_for}" if self._waiting_for else str(state),
+            values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
+        )
+        message = DiagnosticArray(status=[status])
+        message.header.stamp = self._node.get_clock().now().to_msg()
+        self._publisher.publish(message)

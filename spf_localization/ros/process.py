@@ -1,0 +1,39 @@
+"""What the node and the player share as processes: the stop flag and log forwarding."""
+
+import logging
+from typing import Any
+
+
+class Stop:
+    """True once the process is asked to end. A plain flag: a signal handler must take no lock."""
+
+    def __init__(self) -> None:
+        self.requested = False
+
+    def __call__(self, *_: object) -> None:
+        self.requested = True
+
+
+class _RosLog(logging.Handler):
+    """Sends the library's notices to a ROS logger."""
+
+    def __init__(self, logger: Any) -> None:
+        super().__init__()
+        self._logger = logger
+
+    def emit(self, record: logging.LogRecord) -> None:
+        # rclpy ties each line of code to one severity.
+        if record.levelno >= logging.ERROR:
+            self._logger.error(self.format(record))
+        elif record.levelno >= logging.WARNING:
+            self._logger.warning(self.format(record))
+        else:
+            self._logger.info(self.format(record))
+
+
+def forward_logs(ros_node: Any) -> None:
+    """Make the library's notices appear as this node's, on the console and on /rosout."""
+    logger = logging.getLogger("spf_localization")
+    logger.handlers = [_RosLog(ros_node.get_logger())]
+    logger.setLevel(logging.INFO)
+    logger.propagate = False
