@@ -58,12 +58,12 @@ def is_pose(matrix: ArrayLike) -> bool:
     if math.dist(last_row, (0, 0, 0, 1)) > 1e-3:
         return False
     # Only a rotation has both a determinant of 1 and these squares summing to 3.
-    volume = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
-    return abs(volume - 1) < 1e-3 and abs(math.hypot(a, b, c, d, e, f, g, h, i) ** 2 - 3) < 2e-3
+    det = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
+    return abs(det - 1) < 1e-3 and abs(math.hypot(a, b, c, d, e, f, g, h, i) ** 2 - 3) < 2e-3
 
 
 def squared_up(pose: np.ndarray) -> np.ndarray:
-    """A pose with the rounding taken out of its rotation, which would otherwise compound."""
+    """The pose with its rotation re-orthonormalized, so that rounding errors do not compound."""
     exact = np.eye(4)
     exact[:3] = pose[:3]
     for _ in range(2):
@@ -174,5 +174,5 @@ def interpolate(T_first: np.ndarray, T_second: np.ndarray, fraction: ArrayLike) 
 
 
 def rotation_angle_rad(poses: np.ndarray) -> np.ndarray:
-    """How far each pose is turned from the identity."""
+    """The angle of each pose's rotation."""
     return np.linalg.norm(local(np.eye(4), poses)[..., 3:], axis=-1)

@@ -5,7 +5,7 @@ from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 # Waking a thread costs about as much as this many inner-loop passes.
-_WORTH_A_THREAD = 40_000
+_MIN_PASSES_PER_THREAD = 40_000
 
 
 @cache
@@ -14,8 +14,8 @@ def _pool(workers: int) -> ThreadPoolExecutor:
 
 
 def in_slices(work: Callable[[slice], None], rows: int, passes_per_row: int, threads: int) -> None:
-    """Call `work` on slices that cover `rows`, side by side if there is enough to do."""
-    parts = max(1, min(threads, rows, rows * passes_per_row // _WORTH_A_THREAD))
+    """Call `work` on slices that cover `rows`, in parallel if there is enough to do."""
+    parts = max(1, min(threads, rows, rows * passes_per_row // _MIN_PASSES_PER_THREAD))
     slices = [slice(rows * i // parts, rows * (i + 1) // parts) for i in range(parts)]
     others = [_pool(threads - 1).submit(work, part) for part in slices[1:]]
     work(slices[0])

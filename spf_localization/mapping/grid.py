@@ -6,14 +6,14 @@ from typing import NamedTuple
 import numpy as np
 
 from spf_localization.jit import compiled, inlined
-from spf_localization.mapping.hashing import key_of, new_table, slot_of, with_room
+from spf_localization.mapping.hashing import key_of, new_table, reserve, slot_of
 
 # Cells are stored in blocks of 4 x 4 x 4. Block 0 is empty and stands for all unmapped space.
 _BLOCK_CELLS = 64
 
 
 class NearestGrid(NamedTuple):
-    """A plain tuple, so that compiled loops can take it whole."""
+    """A hash table of blocks, and their cells' point ids. A tuple, which compiled loops accept."""
 
     table: np.ndarray
     cells: np.ndarray
@@ -22,7 +22,7 @@ class NearestGrid(NamedTuple):
 
 @inlined
 def cell_address(table: np.ndarray, cell_m: float, x: float, y: float, z: float) -> int:
-    """Where in `cells` a position's entry is."""
+    """The index in `cells` of the cell that contains a position."""
     i, j, k = math.floor(x / cell_m), math.floor(y / cell_m), math.floor(z / cell_m)
     block = table[slot_of(table, key_of(i >> 2, j >> 2, k >> 2)), 1] + 1
     return block * _BLOCK_CELLS + ((i & 3) << 4 | (j & 3) << 2 | (k & 3))
@@ -68,25 +68,29 @@ def _fill_cells(
                     first = (table[slot_of(table, key_of(bi, bj, bk)), 1] + 1) * _BLOCK_CELLS
                     for i in range(max(i0, 4 * bi), min(i1, 4 * bi + 3) + 1):
                         for j in range(max(j0, 4 * bj), min(j1, 4 * bj + 3) + 1):
-                            flat = ((i + 0.5) * cell_m - x) ** 2 + ((j + 0.5) * cell_m - y) ** 2
+                            xy_distance2 = ((i + 0.5) * cell_m - x) ** 2 + (
+                                (j + 0.5) * cell_m - y
+                            ) ** 2
                             for k in range(max(k0, 4 * bk), min(k1, 4 * bk + 3) + 1):
-                                distance2 = flat + ((k + 0.5) * cell_m - z) ** 2
-                                at = first + ((i & 3) << 4 | (j & 3) << 2 | (k & 3))
-                                if distance2 < best_m2[at]:
-                                    best_m2[at], cells[at] = distance2, ids[n]
+                                distance2 = xy_distance2 + ((k + 0.5) * cell_m - z) ** 2
+                                address = first + ((i & 3) << 4 | (j & 3) << 2 | (k & 3))
+                                if distance2 < best_m2[address]:
+                                    best_m2[address], cells[address] = distance2, ids[n]
 
 
 def build_grid(
     points: np.ndarray, ids: np.ndarray, cell_m: float, reach_m: float
 ) -> tuple[NearestGrid, np.ndarray]:
-    """Cells within `reach_m` of a point hold the nearest one's id; all others hold -1.
+    """The grid of nearest point ids, and each cell's squared distance to its point.
 
-    Also returns each cell's squared distance to that point.
+    Cells with no point within `reach_m` hold -1.
     """
-    table, used, batch = new_table(0), 0, 4096
+    table = new_table(0)
+    used = 0
+    batch = 4096
     blocks_per_point = (math.ceil(reach_m / (2 * cell_m)) + 1) ** 3
     for start in range(0, len(points), batch):
-        table = with_room(table, used + batch * blocks_per_point)
+        table = reserve(table, used + batch * blocks_per_point)
         used = _number_blocks(points[start : start + batch], cell_m, reach_m, table, used)
     grid = NearestGrid(table, np.full((used + 1) * _BLOCK_CELLS, -1, np.int32), cell_m)
     distances_m2 = np.full(len(grid.cells), reach_m**2, np.float32)

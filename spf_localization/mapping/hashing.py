@@ -12,13 +12,13 @@ _EMPTY = -1
 
 
 def new_table(rows: int) -> np.ndarray:
-    """(key, row) slots with room for `rows` entries at half load."""
+    """An empty table of (key, row) slots, with room for `rows` entries at half load."""
     return np.full((1 << math.ceil(math.log2(2 * max(rows, 8))), 2), _EMPTY, np.int64)
 
 
 @inlined
 def key_of(i: int, j: int, k: int) -> int:
-    """One key for a cell. Coordinates past the limit wrap round."""
+    """A cell's coordinates packed into one integer. Coordinates past the limit wrap round."""
     mask = 2 * COORDINATE_LIMIT - 1
     return (i & mask) << 42 | (j & mask) << 21 | (k & mask)
 
@@ -41,7 +41,7 @@ def _copy_entries(table: np.ndarray, larger: np.ndarray) -> None:
             larger[slot, 0], larger[slot, 1] = table[old, 0], table[old, 1]
 
 
-def with_room(table: np.ndarray, rows: int) -> np.ndarray:
+def reserve(table: np.ndarray, rows: int) -> np.ndarray:
     """The table itself, or a larger copy if `rows` entries would crowd it."""
     if 2 * rows <= len(table):
         return table

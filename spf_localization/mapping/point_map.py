@@ -1,4 +1,4 @@
-"""The map as the localizer uses it."""
+"""The prepared map: surfels, ground anchors and nearest-point grids."""
 
 import logging
 from collections.abc import Iterable

@@ -9,21 +9,22 @@ from spf_localization.jit import compiled
 from spf_localization.mapping.hashing import one_per_cell
 
 # Columns of a surfel.
-POSITION, NORMAL, THICKNESS, ROUGHNESS = slice(0, 3), slice(3, 6), 6, 7
+POSITION, NORMAL = slice(0, 3), slice(3, 6)
+THICKNESS, ROUGHNESS = 6, 7
 # Below this roughness a neighbourhood is a surface; above it, foliage, a pole or an edge.
 PLANAR_ROUGHNESS = 0.35
 STAND_SPACING_M = 1.0
 _NEIGHBOURS = 12
 _BATCH_POINTS = 200_000
 # Ground may lean this far from the map's z axis: a slope plus a tilted map frame.
-_GROUND_COS = math.cos(math.radians(50))
+_MIN_GROUND_COS = math.cos(math.radians(50))
 
 
 @compiled
 def least_axis(
     xx: float, yy: float, zz: float, xy: float, xz: float, yz: float
 ) -> tuple[float, float, float, float, float]:
-    """A scatter matrix's least eigenvector (z >= 0), and its least and middle eigenvalues."""
+    """A scatter matrix's plane normal (z >= 0), then its smallest and middle eigenvalues."""
     # The closed form is ten times faster than LAPACK.
     third = (xx + yy + zz) / 3
     a, b, c = xx - third, yy - third, zz - third
@@ -66,7 +67,7 @@ def _fit_planes(points: np.ndarray, neighbours: np.ndarray, planes: np.ndarray) 
         planes[n, 7] = math.sqrt((least + floor) / (middle + floor))
 
 
-def _planes_near(points: np.ndarray, queries: np.ndarray, neighbours: int) -> np.ndarray:
+def _local_planes(points: np.ndarray, queries: np.ndarray, neighbours: int) -> np.ndarray:
     planes = np.empty((len(queries), 8), np.float32)
     tree = cKDTree(points, balanced_tree=False, compact_nodes=False)
     for start in range(0, len(queries), _BATCH_POINTS):
@@ -78,20 +79,20 @@ def _planes_near(points: np.ndarray, queries: np.ndarray, neighbours: int) -> np
 
 def fit_surfels(points: np.ndarray) -> np.ndarray:
     """(N, 8) float32: each point with the normal, thickness and roughness of its neighbourhood."""
-    surfels = _planes_near(points, points, _NEIGHBOURS)
+    surfels = _local_planes(points, points, _NEIGHBOURS)
     surfels[:, POSITION] = points
     return surfels
 
 
 def find_stands(surfels: np.ndarray) -> np.ndarray:
     """(M, 6) float32: a point and the ground's normal for every metre of every floor."""
-    flat = (surfels[:, 5] > _GROUND_COS) & (surfels[:, ROUGHNESS] < PLANAR_ROUGHNESS)
+    flat = (surfels[:, 5] > _MIN_GROUND_COS) & (surfels[:, ROUGHNESS] < PLANAR_ROUGHNESS)
     ground = np.ascontiguousarray(surfels[flat if flat.any() else slice(None), POSITION])
     ground = ground[one_per_cell(ground, STAND_SPACING_M / 2)]
     stands = ground[one_per_cell(ground, STAND_SPACING_M)]
-    wide, narrow = _planes_near(ground, stands, 80), _planes_near(ground, stands, 16)
+    wide, narrow = _local_planes(ground, stands, 80), _local_planes(ground, stands, 16)
     # A wide patch gives the truer normal, unless it takes in another floor.
     planes = np.where(wide[:, [ROUGHNESS]] < 0.15, wide, narrow)
-    on_ground = (planes[:, ROUGHNESS] < PLANAR_ROUGHNESS) & (planes[:, 5] > _GROUND_COS)
+    on_ground = (planes[:, ROUGHNESS] < PLANAR_ROUGHNESS) & (planes[:, 5] > _MIN_GROUND_COS)
     keep = on_ground if on_ground.any() else slice(None)
     return np.column_stack([stands, planes[:, NORMAL]])[keep]

@@ -5,7 +5,7 @@ import numpy as np
 from spf_localization.errors import InputError
 from spf_localization.jit import compiled
 from spf_localization.limits import MAX_MAP_VOXELS
-from spf_localization.mapping.hashing import COORDINATE_LIMIT, new_table, number_cells, with_room
+from spf_localization.mapping.hashing import COORDINATE_LIMIT, new_table, number_cells, reserve
 
 _BATCH_POINTS = 1_000_000
 
@@ -19,7 +19,7 @@ def _add_to_sums(points: np.ndarray, rows: np.ndarray, sums: np.ndarray) -> None
 
 
 class VoxelAccumulator:
-    """Voxels are aligned with the frame's origin, so the order of the points does not matter."""
+    """Sums points by voxel. The grid is fixed to the frame, so their order does not matter."""
 
     def __init__(self, voxel_m: float) -> None:
         self._voxel_m = voxel_m
@@ -33,7 +33,7 @@ class VoxelAccumulator:
             batch = np.array(points[start : start + _BATCH_POINTS], float, order="C")
             if not np.abs(batch).max() < 1e8:
                 batch = batch[(np.abs(batch) < 1e8).all(axis=1)]
-            self._table = with_room(self._table, self._used + len(batch))
+            self._table = reserve(self._table, self._used + len(batch))
             rows, self._used = number_cells(batch, self._voxel_m, self._table, self._used)
             if self._used > MAX_MAP_VOXELS:
                 raise InputError(
@@ -52,5 +52,5 @@ class VoxelAccumulator:
 
     @property
     def reach_m(self) -> float:
-        """How far from a map's middle its voxels are still told apart."""
+        """The distance from a map's middle within which voxel keys are unique."""
         return 0.5 * COORDINATE_LIMIT * self._voxel_m

@@ -20,11 +20,9 @@ _FIELDS = [
 _OUSTER_POINT = np.dtype(
     {"names": ["xyz", "t"], "formats": ["3<f4", "<u4"], "offsets": [0, 20], "itemsize": 48}
 )
-_CLOUD, _ODOMETRY, _TF = (
-    "sensor_msgs/msg/PointCloud2",
-    "nav_msgs/msg/Odometry",
-    "tf2_msgs/msg/TFMessage",
-)
+_CLOUD = "sensor_msgs/msg/PointCloud2"
+_ODOMETRY = "nav_msgs/msg/Odometry"
+_TF = "tf2_msgs/msg/TFMessage"
 
 
 def cloud_fields_and_data(scan: Scan) -> tuple[list[tuple[str, int, int, int]], int, bytes]:
@@ -65,18 +63,20 @@ class BagMessages:
 
     def odometry(self, stamp_s: float, T_odom_base: np.ndarray) -> Any:
         """An Odometry from `odom` to `base_link`, with no twist or covariance."""
-        make, still = self._geometry, self._geometry("Vector3", 0.0, 0.0, 0.0)
+        make = self._geometry
+        zero = self._geometry("Vector3", 0.0, 0.0, 0.0)
         pose = make("Pose", *self._position_and_rotation("Point", T_odom_base))
         return self.store.types[_ODOMETRY](
             self._header(stamp_s, "odom"),
             "base_link",
             make("PoseWithCovariance", pose, np.zeros(36)),
-            make("TwistWithCovariance", make("Twist", still, still), np.zeros(36)),
+            make("TwistWithCovariance", make("Twist", zero, zero), np.zeros(36)),
         )
 
     def mount(self, T_base_sensor: np.ndarray) -> Any:
         """A TFMessage from `base_link` to `lidar`."""
-        make, header = self._geometry, self._header(FIRST_STAMP_S, "base_link")
+        make = self._geometry
+        header = self._header(FIRST_STAMP_S, "base_link")
         transform = make("Transform", *self._position_and_rotation("Vector3", T_base_sensor))
         return self.store.types[_TF]([make("TransformStamped", header, "lidar", transform)])
 

@@ -28,12 +28,12 @@ class Lidar:
 
     def sweep(self, site: Site, T_site_sensor: np.ndarray, rng: np.random.Generator) -> np.ndarray:
         """(columns, beams, 3) points in the moving sensor's frame; NaN where nothing returned."""
-        up = np.radians(self.vertical_fov_deg) * np.linspace(-0.5, 0.5, self.beams)
-        around = np.radians(self.horizontal_fov_deg) * (0.5 - self.offsets_s() / SWEEP_S)
+        elevation = np.radians(self.vertical_fov_deg) * np.linspace(-0.5, 0.5, self.beams)
+        azimuth = np.radians(self.horizontal_fov_deg) * (0.5 - self.offsets_s() / SWEEP_S)
         ranges_m = _cast(
             T_site_sensor,
-            around,
-            up,
+            azimuth,
+            elevation,
             np.array(site.solids + site.added, float).reshape(-1, 8),
             site.heights_m,
             np.array(site.corner_m, float),
@@ -41,9 +41,9 @@ class Lidar:
             rng.exponential(LEAF_PATH_M, (self.columns, self.beams)),
         )
         ranges_m += rng.normal(0, self.noise_m, ranges_m.shape)
-        flat_m = ranges_m * np.cos(up)
-        x, y = flat_m * np.cos(around)[:, None], flat_m * np.sin(around)[:, None]
-        return np.stack([x, y, ranges_m * np.sin(up)], axis=-1)
+        horizontal_m = ranges_m * np.cos(elevation)
+        x, y = horizontal_m * np.cos(azimuth)[:, None], horizontal_m * np.sin(azimuth)[:, None]
+        return np.stack([x, y, ranges_m * np.sin(elevation)], axis=-1)
 
 
 @inlined
@@ -54,7 +54,7 @@ def _slab(start: float, direction: float, near: float, far: float) -> tuple[floa
 
 @inlined
 def _hit_solid(solids: np.ndarray, k: int, start: tuple, ray: tuple, leaf_m: float) -> float:
-    """Distance to a solid, worked out where it is a unit cube, cylinder or sphere."""
+    """Distance to a solid, scaled to a unit cube, cylinder or sphere; 1e9 for a miss."""
     px, py, pz = start[0] - solids[k, 1], start[1] - solids[k, 2], start[2] - solids[k, 3]
     dx, dy, dz = ray
     if solids[k, 7] != 0:
@@ -81,7 +81,8 @@ def _hit_solid(solids: np.ndarray, k: int, start: tuple, ray: tuple, leaf_m: flo
 def _hit_ground(
     heights: np.ndarray, corner: np.ndarray, start: tuple, ray: tuple, limit_m: float, top_m: float
 ) -> float:
-    along, before, gap_before = 0.0, 0.0, 0.0
+    """Distance to the terrain, found by ray marching; 1e9 for a miss."""
+    along = before = gap_before = 0.0
     while before < limit_m:
         u = (start[0] + along * ray[0] - corner[0]) / TERRAIN_CELL_M
         v = (start[1] + along * ray[1] - corner[1]) / TERRAIN_CELL_M
@@ -103,19 +104,21 @@ def _hit_ground(
 @compiled
 def _cast(
     poses: np.ndarray,
-    around: np.ndarray,
-    up: np.ndarray,
+    azimuth: np.ndarray,
+    elevation: np.ndarray,
     solids: np.ndarray,
     heights: np.ndarray,
     corner: np.ndarray,
     range_m: float,
     leaf_m: np.ndarray,
 ) -> np.ndarray:
-    ranges = np.full((len(around), len(up)), np.nan)
+    ranges = np.full((len(azimuth), len(elevation)), np.nan)
     radii = np.sqrt(solids[:, 4] ** 2 + solids[:, 5] ** 2 + solids[:, 6] ** 2)
-    crossed, top_m = np.empty(len(solids), np.int64), heights.max()
-    for column in range(len(around)):
-        T, cos, sin = poses[column], math.cos(around[column]), math.sin(around[column])
+    crossed = np.empty(len(solids), np.int64)
+    top_m = heights.max()
+    for column in range(len(azimuth)):
+        T = poses[column]
+        cos, sin = math.cos(azimuth[column]), math.sin(azimuth[column])
         start = (T[0, 3], T[1, 3], T[2, 3])
         ahead, side = cos * T[:3, 0] + sin * T[:3, 1], cos * T[:3, 1] - sin * T[:3, 0]
         count = 0
@@ -125,8 +128,8 @@ def _cast(
             if in_front and abs(x * side[0] + y * side[1] + z * side[2]) < radii[k]:
                 crossed[count] = k
                 count += 1
-        for beam in range(len(up)):
-            c, s = math.cos(up[beam]), math.sin(up[beam])
+        for beam in range(len(elevation)):
+            c, s = math.cos(elevation[beam]), math.sin(elevation[beam])
             ray = (
                 c * ahead[0] + s * T[0, 2],
                 c * ahead[1] + s * T[1, 2],

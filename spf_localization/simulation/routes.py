@@ -1,4 +1,4 @@
-"""How the base moves: functions from times to poses."""
+"""Trajectories of the base, as functions from times to poses."""
 
 from collections.abc import Callable
 

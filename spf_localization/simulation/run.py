@@ -1,4 +1,4 @@
-"""A simulated recording: scans made on demand, odometry, and the truth."""
+"""A simulated recording: scans made on demand, odometry, and ground truth."""
 
 from dataclasses import dataclass, field
 from functools import cached_property
@@ -17,7 +17,7 @@ _ODOMETRY_PERIOD_S = 0.02
 
 @dataclass(frozen=True, eq=False)
 class Run:
-    """Vary one with `dataclasses.replace`."""
+    """A site, a route through it and a sensor. Make variants with `dataclasses.replace`."""
 
     site: Site
     route: Route

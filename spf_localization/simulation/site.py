@@ -34,7 +34,7 @@ def canopy(centre_m: tuple[float, float, float], radius_m: float, half_height_m:
 
 @dataclass(eq=False)
 class Site:
-    """`solids` never moved; `removed` are only in the map, and `added` only in the scans."""
+    """Terrain and `solids`, plus those only in the map (`removed`) or the scans (`added`)."""
 
     corner_m: tuple[float, float]
     heights_m: np.ndarray

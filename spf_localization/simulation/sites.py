@@ -29,23 +29,26 @@ def _clear_spots(
     return spots[np.linalg.norm(spots[:, None] - walked, axis=2).min(axis=1) > 3.0][:count]
 
 
-def _plant(site: Site, spots_m: np.ndarray, rng: np.random.Generator, size: float = 1.0) -> None:
+def _add_trees(
+    site: Site, spots_m: np.ndarray, rng: np.random.Generator, size: float = 1.0
+) -> None:
     for (x, y), z in zip(spots_m, site.ground_z_m(spots_m), strict=True):
         height_m, radius_m = size * rng.uniform(3, 5), size * rng.uniform(2, 4)
         site.solids.append(trunk((x, y, z - 0.3), rng.uniform(0.15, 0.4), height_m + 1))
         site.solids.append(canopy((x, y, z + height_m + 0.7 * radius_m), radius_m, 0.8 * radius_m))
 
 
-def _move_things(site: Site, spots_m: np.ndarray, rng: np.random.Generator) -> None:
+def _add_changes(site: Site, spots_m: np.ndarray, rng: np.random.Generator) -> None:
     """Crates and people: half were there for the survey, the other half are there now."""
     for i, ((x, y), z) in enumerate(zip(spots_m, site.ground_z_m(spots_m), strict=True)):
         half_x, half_y, height = rng.uniform((0.25, 0.25, 1.2), (1.8, 0.9, 1.9))
-        thing = box((x - half_x, y - half_y, z - 0.2), (x + half_x, y + half_y, z + height), i)
-        (site.added if i % 2 else site.removed).append(thing)
+        solid = box((x - half_x, y - half_y, z - 0.2), (x + half_x, y + half_y, z + height), i)
+        (site.added if i % 2 else site.removed).append(solid)
 
 
 def _room(low_m: tuple[float, float], high_m: tuple[float, float], height_m: float) -> list[Solid]:
-    (x0, y0), (x1, y1), thick = low_m, high_m, 0.9
+    (x0, y0), (x1, y1) = low_m, high_m
+    thick = 0.9
     return [
         box((x0 - thick, y0 - thick, -1), (x1 + thick, y0, height_m)),
         box((x0 - thick, y1, -1), (x1 + thick, y1 + thick, height_m)),
@@ -69,10 +72,10 @@ def campus() -> Site:
         box((-20, 8, -1), (-13, 15, 17)),
     ]
     site.solids += [box((x, 14, -1), (x + 0.9, 15, 8)) for x in (-8, -2, 4, 10, 16)]
-    _plant(site, np.array([(-3.0, 5.0)]), rng)
-    _plant(site, _clear_spots(rng, 70, (34, -50), (160, 55), CAMPUS_PATH_M), rng)
-    _move_things(site, _clear_spots(rng, 10, (-17, -13), (17, 7), CAMPUS_PATH_M), rng)
-    _move_things(site, _clear_spots(rng, 12, (30, -25), (135, 25), CAMPUS_PATH_M), rng)
+    _add_trees(site, np.array([(-3.0, 5.0)]), rng)
+    _add_trees(site, _clear_spots(rng, 70, (34, -50), (160, 55), CAMPUS_PATH_M), rng)
+    _add_changes(site, _clear_spots(rng, 10, (-17, -13), (17, 7), CAMPUS_PATH_M), rng)
+    _add_changes(site, _clear_spots(rng, 12, (30, -25), (135, 25), CAMPUS_PATH_M), rng)
     return site
 
 
@@ -87,8 +90,10 @@ def yard() -> Site:
         box((-4, -2, -1), (1, 1.5, 3), 0.3),
         box((5, -15, -1), (20, -13.5, 2.5)),
     ]
-    _plant(site, np.array([(18.0, 8.0), (10, 12), (19, -6), (6, 0), (-16, 11.5)]), rng, size=0.7)
-    _move_things(site, _clear_spots(rng, 6, (-15, -10), (20, 10), YARD_PATH_M), rng)
+    _add_trees(
+        site, np.array([(18.0, 8.0), (10, 12), (19, -6), (6, 0), (-16, 11.5)]), rng, size=0.7
+    )
+    _add_changes(site, _clear_spots(rng, 6, (-15, -10), (20, 10), YARD_PATH_M), rng)
     return site
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist
 
 from spf_localization.errors import InputError
-from spf_localization.stein.kernel import median_root, stein_directions
+from spf_localization.stein.kernel import median_heuristic_root, stein_directions
 from spf_localization.stein.lbfgs import factorize, precondition
 from spf_localization.stein.model import Belief, Evaluation, Likelihood, Mode, Options, Update
 from spf_localization.stein.modes import find_groups, moments, summarize
@@ -26,8 +26,9 @@ def pf_update(
     options: Options,
     rng: np.random.Generator,
 ) -> Belief:
-    """The bootstrap filter: weigh by the likelihood, then resample with one random offset."""
-    particles, count = predicted.particles, len(predicted.particles)
+    """The bootstrap filter: importance weights, then systematic resampling."""
+    particles = predicted.particles
+    count = len(predicted.particles)
     batches = (particles[start : start + _BATCH] for start in range(0, count, _BATCH))
     cost = np.concatenate([likelihood(batch).cost for batch in batches])
     if not np.isfinite(cost.min()):
@@ -40,8 +41,8 @@ def pf_update(
     # n effective samples miss 1/n of the covariance, and one misses all: curvature supplies that.
     curvature = Target(space, predicted.modes, likelihood)(particles[[cost.argmin()]]).curvature
     assert curvature is not None
-    unroot = np.linalg.inv(square_root(curvature[0]))
-    covariance += np.vdot(weights, weights) * unroot.T @ unroot
+    inverse_root = np.linalg.inv(square_root(curvature[0]))
+    covariance += np.vdot(weights, weights) * inverse_root.T @ inverse_root
     return Belief(survivors, [Mode(mean, covariance, np.arange(count))], 1)
 
 
@@ -56,31 +57,38 @@ def svgd_update(
     momentum: float = 0.5,
     decay: float = 0.9,
 ) -> Belief:
-    """Stein variational gradient descent with Adam. Curvature never steers it.
+    """Stein variational gradient descent with Adam. Its steps do not use the curvature.
 
     Steps and the kernel are in standard deviations of the prediction, so one `rate` suits any
-    units. The length of an Adam step says little about convergence, so every iteration is spent.
+    units. The length of an Adam step says little about convergence, so it never stops early.
     """
-    target, particles = Target(space, predicted.modes, likelihood), predicted.particles
-    scale, rows = square_root(predicted.modes[0].covariance), np.arange(len(particles))
+    target = Target(space, predicted.modes, likelihood)
+    particles = predicted.particles
+    scale = square_root(predicted.modes[0].covariance)
+    rows = np.arange(len(particles))
     if len(particles) > 1:
         # A cloud that ICP has already narrowed would be scattered by steps of the prior's size.
-        spreads = np.linalg.solve(scale, space.local(particles[0], particles).T).std(axis=1)
-        scale = scale * np.clip(spreads, 1e-6, 1)
-    unscale = np.linalg.inv(scale).T
-    first, second = np.zeros((2, len(particles), space.dimension))
+        sigmas = np.linalg.solve(scale, space.local(particles[0], particles).T).std(axis=1)
+        scale = scale * np.clip(sigmas, 1e-6, 1)
+    inverse_scale = np.linalg.inv(scale).T
+    moment1, moment2 = np.zeros((2, len(particles), space.dimension))
     for iteration in range(1, options.iterations + 1):
-        before, now = particles, target(particles)
-        offsets = space.local(particles[0], particles) @ unscale
+        before = particles
+        evaluation = target(particles)
+        offsets = space.local(particles[0], particles) @ inverse_scale
         directions = stein_directions(
-            offsets, now.gradient @ scale, median_root(offsets), rows, options.threads
+            offsets,
+            evaluation.gradient @ scale,
+            median_heuristic_root(offsets),
+            rows,
+            options.threads,
         )
-        first += (1 - momentum) * (directions - first)
-        second += 0.001 * (directions**2 - second)
-        typical = np.sqrt(second / (1 - 0.999**iteration)) + 1e-8
-        steps = rate * decay ** (iteration - 1) * first / (1 - momentum**iteration) / typical
+        moment1 += (1 - momentum) * (directions - moment1)
+        moment2 += 0.001 * (directions**2 - moment2)
+        rms = np.sqrt(moment2 / (1 - 0.999**iteration)) + 1e-8
+        steps = rate * decay ** (iteration - 1) * moment1 / (1 - momentum**iteration) / rms
         particles = space.retract(particles, steps @ scale.T)
-    return Belief(particles, _modes(space, before, now, particles), iteration)
+    return Belief(particles, _modes(space, before, evaluation, particles), iteration)
 
 
 def svn_update(
@@ -97,22 +105,26 @@ def svn_update(
     Blocks and directions are kernel-weighted means, not sums, so that a `rate` of 1 carries a
     cloud of any size to a Gaussian target in one step.
     """
-    target, particles = Target(space, predicted.modes, likelihood), predicted.particles
+    target = Target(space, predicted.modes, likelihood)
+    particles = predicted.particles
     rows = np.arange(len(particles))
     for iteration in range(1, options.iterations + 1):  # noqa: B007
-        before, now = particles, target(particles)
-        assert now.curvature is not None
+        before = particles
+        evaluation = target(particles)
+        assert evaluation.curvature is not None
         offsets = space.local(particles[0], particles)
-        root = square_root(now.curvature.mean(axis=0))
+        root = square_root(evaluation.curvature.mean(axis=0))
         # SVN's kernel is exp(-|x - x'|^2 / 2d) in the Hessian's metric.
         kernel_root = root / math.sqrt(2)
-        directions = stein_directions(offsets, now.gradient, kernel_root, rows, options.threads)
-        blocks = _newton_blocks(offsets, now.curvature, kernel_root)
+        directions = stein_directions(
+            offsets, evaluation.gradient, kernel_root, rows, options.threads
+        )
+        blocks = _newton_blocks(offsets, evaluation.curvature, kernel_root)
         steps = rate * precondition(factorize(blocks), directions)
         particles = space.retract(particles, steps)
         if np.mean((steps @ root) ** 2) < options.tolerance**2:
             break
-    return Belief(particles, _modes(space, before, now, particles), iteration)
+    return Belief(particles, _modes(space, before, evaluation, particles), iteration)
 
 
 def _newton_blocks(offsets: np.ndarray, curvature: np.ndarray, root: np.ndarray) -> np.ndarray:

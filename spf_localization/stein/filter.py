@@ -27,11 +27,13 @@ class SteinFilter:
         options: Options | None = None,
         update: Update = stein_update,
     ) -> None:
-        self._space, self._update, self.options = space, update, options or Options()
-        most = MAX_STEIN_PARTICLES if update is stein_update else MAX_PARTICLES
-        if not 1 <= particles <= most:
-            raise InputError(f"particles is {particles}: choose from 1 to {most}")
-        start = Mode(np.array(mean, float), self._checked(covariance), np.arange(particles))
+        self._space = space
+        self._update = update
+        self.options = options or Options()
+        limit = MAX_STEIN_PARTICLES if update is stein_update else MAX_PARTICLES
+        if not 1 <= particles <= limit:
+            raise InputError(f"particles is {particles}: choose from 1 to {limit}")
+        start = Mode(np.array(mean, float), self._as_covariance(covariance), np.arange(particles))
         if np.linalg.eigvalsh(start.covariance)[0] <= 0:
             raise InputError("the initial covariance is singular: give every direction a variance")
         self._rng = np.random.default_rng(seed)
@@ -50,8 +52,8 @@ class SteinFilter:
 
     def predict(self, transition: Transition, noise: ArrayLike) -> None:
         """Move every state by `transition`, then add noise of the given (d, d) covariance."""
-        checked = self._checked(noise)
-        self._belief = predict(self._space, self._belief, transition, checked, self._rng)
+        noise = self._as_covariance(noise)
+        self._belief = predict(self._space, self._belief, transition, noise, self._rng)
 
     def update(self, likelihood: Likelihood) -> int:
         """Take in one measurement. Returns the number of iterations spent."""
@@ -60,8 +62,9 @@ class SteinFilter:
         self._belief = self._update(self._space, self._belief, likelihood, self.options, self._rng)
         return self._belief.iterations
 
-    def _checked(self, covariance: ArrayLike) -> np.ndarray:
-        matrix, size = np.array(covariance, float), self._space.dimension
+    def _as_covariance(self, covariance: ArrayLike) -> np.ndarray:
+        matrix = np.array(covariance, float)
+        size = self._space.dimension
         if matrix.shape != (size, size) or not np.isfinite(matrix).all():
             raise InputError(f"a covariance is unusable: pass a finite {size} x {size} matrix")
         return matrix

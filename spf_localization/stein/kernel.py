@@ -9,8 +9,8 @@ from spf_localization.jit import compiled
 from spf_localization.threads import in_slices
 
 
-def median_root(offsets: np.ndarray) -> np.ndarray:
-    """The `root` of the usual isotropic kernel, whose width is the median heuristic's."""
+def median_heuristic_root(offsets: np.ndarray) -> np.ndarray:
+    """The square root of an isotropic kernel's metric, with the median heuristic's bandwidth."""
     count, size = offsets.shape
     width2 = np.median(pdist(offsets, "sqeuclidean")) / math.log(count + 1) if count > 1 else 1.0
     return np.eye(size) * math.sqrt(size / max(width2, 1e-18))
@@ -23,14 +23,15 @@ def stein_directions(
 
     Sums are divided by the kernel's own, not by N, so that a lone particle takes a whole step.
     """
-    whitened, slopes = root.T @ offsets.T, np.ascontiguousarray(gradient.T)
-    pulls, pushes = np.empty((2, len(rows), len(root)))
+    whitened = root.T @ offsets.T
+    gradient_t = np.ascontiguousarray(gradient.T)
+    mean_gradient, repulsion = np.empty((2, len(rows), len(root)))
 
     def work(part: slice) -> None:
-        _kernel_means(whitened, slopes, rows[part], pulls[part], pushes[part])
+        _kernel_means(whitened, gradient_t, rows[part], mean_gradient[part], repulsion[part])
 
     in_slices(work, len(rows), len(offsets), threads)
-    return pushes @ root.T - pulls
+    return repulsion @ root.T - mean_gradient
 
 
 def pooled_curvature(
@@ -46,10 +47,10 @@ def pooled_curvature(
 @compiled
 def _kernel_means(
     whitened: np.ndarray,
-    slopes: np.ndarray,
+    gradient_t: np.ndarray,
     rows: np.ndarray,
-    pulls: np.ndarray,
-    pushes: np.ndarray,
+    mean_gradient: np.ndarray,
+    repulsion: np.ndarray,
 ) -> None:
     size, count = whitened.shape
     weights = np.empty(count)
@@ -65,8 +66,10 @@ def _kernel_means(
             weights[j] = math.exp(-weights[j] / size) if weights[j] < 30 * size else 0.0
             total += weights[j]
         for axis in range(size):
-            here, pull, push = whitened[axis, rows[n]], 0.0, 0.0
+            here = whitened[axis, rows[n]]
+            pull = push = 0.0
             for j in range(count):
-                pull += weights[j] * slopes[axis, j]
+                pull += weights[j] * gradient_t[axis, j]
                 push += weights[j] * (here - whitened[axis, j])
-            pulls[n, axis], pushes[n, axis] = pull / total, 2 * push / (size * total)
+            mean_gradient[n, axis] = pull / total
+            repulsion[n, axis] = 2 * push / (size * total)

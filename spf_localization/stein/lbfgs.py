@@ -1,4 +1,4 @@
-"""Each particle's L-BFGS preconditioner. States are small, so the matrices are formed outright."""
+"""Each particle's L-BFGS preconditioner. States are small, so the matrices are formed in full."""
 
 import math
 
@@ -8,10 +8,10 @@ from spf_localization.jit import compiled
 
 _MEMORY = 5
 # Powell's damping: one pair may lower the curvature along its step to this share, and no further.
-_LEAST_SHARE = 0.3
-# A gradient change far from the direction that the seed expects comes from a bend, not from
-# curvature, and would make the matrix nearly singular.
-_LEAST_COS2 = 0.6
+_MIN_CURVATURE_RATIO = 0.3
+# A gradient change far from the direction that the initial Hessian predicts comes from a bend,
+# not from curvature, and would make the matrix nearly singular.
+_MIN_COS2 = 0.6
 
 
 class Lbfgs:
@@ -27,45 +27,48 @@ class Lbfgs:
         self._changes = [*self._changes, gradient_changes][-_MEMORY:]
 
     def refine(self, curvature: np.ndarray) -> None:
-        """Turn (N, d, d) seeds into the quasi-Newton Hessians, in place."""
-        seeds, factors = curvature.copy(), factorize(curvature)
+        """Update (N, d, d) initial Hessians with the remembered pairs, in place."""
+        initial = curvature.copy()
+        factors = factorize(curvature)
         for steps, changes in zip(self._steps, self._changes, strict=True):
-            _apply_pairs(curvature, seeds, steps, changes, precondition(factors, changes))
+            _apply_pairs(curvature, initial, steps, changes, precondition(factors, changes))
 
 
 @compiled
 def _apply_pairs(
     curvature: np.ndarray,
-    seeds: np.ndarray,
+    initial: np.ndarray,
     steps: np.ndarray,
     changes: np.ndarray,
-    seeded_steps: np.ndarray,
+    solved_changes: np.ndarray,
 ) -> None:
+    """One damped BFGS update of each Hessian B, from its step s and gradient change y."""
     size = steps.shape[1]
-    expected, seen = np.empty(size), np.empty(size)
+    Bs, damped = np.empty(size), np.empty(size)
     for n in range(len(steps)):
-        modelled = measured = step2 = change2 = 0.0
+        sBs = sy = step2 = change2 = 0.0
         for i in range(size):
             total = 0.0
             for j in range(size):
                 total += curvature[n, i, j] * steps[n, j]
-                step2 += steps[n, i] * seeds[n, i, j] * steps[n, j]
-            change2 += changes[n, i] * seeded_steps[n, i]
-            expected[i] = total
-            modelled += total * steps[n, i]
-            measured += changes[n, i] * steps[n, i]
-        if modelled < 1e-8 or measured <= 0 or measured**2 < _LEAST_COS2 * step2 * change2:
+                step2 += steps[n, i] * initial[n, i, j] * steps[n, j]
+            change2 += changes[n, i] * solved_changes[n, i]
+            Bs[i] = total
+            sBs += total * steps[n, i]
+            sy += changes[n, i] * steps[n, i]
+        if sBs < 1e-8 or sy <= 0 or sy**2 < _MIN_COS2 * step2 * change2:
             continue
-        trust = 1.0
-        if measured < _LEAST_SHARE * modelled:
-            trust = (1 - _LEAST_SHARE) * modelled / (modelled - measured)
-        gained, lost = (trust * measured + (1 - trust) * modelled) ** -0.5, modelled**-0.5
+        theta = 1.0
+        if sy < _MIN_CURVATURE_RATIO * sBs:
+            theta = (1 - _MIN_CURVATURE_RATIO) * sBs / (sBs - sy)
+        damped_scale = (theta * sy + (1 - theta) * sBs) ** -0.5
+        Bs_scale = sBs**-0.5
         for i in range(size):
-            seen[i] = gained * (trust * changes[n, i] + (1 - trust) * expected[i])
-            expected[i] *= lost
+            damped[i] = damped_scale * (theta * changes[n, i] + (1 - theta) * Bs[i])
+            Bs[i] *= Bs_scale
         for i in range(size):
             for j in range(size):
-                curvature[n, i, j] += seen[i] * seen[j] - expected[i] * expected[j]
+                curvature[n, i, j] += damped[i] * damped[j] - Bs[i] * Bs[j]
 
 
 @compiled
@@ -92,7 +95,7 @@ def factorize(matrices: np.ndarray) -> np.ndarray:
 
 @compiled
 def precondition(factors: np.ndarray, directions: np.ndarray) -> np.ndarray:
-    """Each of the (N, d) directions times the inverse of its own matrix."""
+    """Solve `matrix @ x = direction` for (N, d) directions, given the matrices' `factorize`."""
     count, size = directions.shape
     work, result = np.empty((size, count)), np.empty((count, size))
     for i in range(size):

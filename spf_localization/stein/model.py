@@ -46,7 +46,7 @@ class Belief(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class Options:
-    """How an update iterates."""
+    """The settings of an update: its stopping rule, preconditioner, kernel and threads."""
 
     iterations: int = 35
     # Stop once the particles move less than this many standard deviations in an iteration.
@@ -56,5 +56,5 @@ class Options:
     threads: int = 1
 
 
-# The modes of the belief going in are the predictive density.
+# The input belief's modes are the predictive density.
 Update = Callable[[Space, Belief, Likelihood, Options, np.random.Generator], Belief]

@@ -1,4 +1,4 @@
-"""Groups particles by where they are heading, and gives each group its moments."""
+"""Groups particles into modes, and computes each mode's mean and covariance."""
 
 from collections.abc import Iterator
 
@@ -8,7 +8,7 @@ from spf_localization.stein.model import Evaluation, Mode
 from spf_localization.stein.spaces import Space
 
 # Whitened variances below this are directions that too few particles leave unspanned.
-UNSPANNED = 1e-10
+MIN_SPANNED_VARIANCE = 1e-10
 
 
 def find_groups(
@@ -20,15 +20,16 @@ def find_groups(
     they are now.
     """
     assert target.curvature is not None
-    reach2 = 12 + 2 * space.dimension
-    free = np.ones(len(particles), bool)
-    while free.any():
-        leader = np.where(free, target.cost, np.inf).argmin()
-        offsets = space.local(particles[leader], particles)
-        gaps = offsets + newton_steps - newton_steps[leader]
-        joined = free & (np.einsum("ni,ni->n", gaps @ target.curvature[leader], gaps) < reach2)
-        joined[leader] = True
-        free &= ~joined
+    max_mahalanobis2 = 12 + 2 * space.dimension
+    ungrouped = np.ones(len(particles), bool)
+    while ungrouped.any():
+        best = np.where(ungrouped, target.cost, np.inf).argmin()
+        offsets = space.local(particles[best], particles)
+        gaps = offsets + newton_steps - newton_steps[best]
+        mahalanobis2 = np.einsum("ni,ni->n", gaps @ target.curvature[best], gaps)
+        joined = ungrouped & (mahalanobis2 < max_mahalanobis2)
+        joined[best] = True
+        ungrouped &= ~joined
         yield joined.nonzero()[0], offsets
 
 
@@ -41,10 +42,10 @@ def moments(space: Space, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def summarize(space: Space, particles: np.ndarray, members: np.ndarray, root: np.ndarray) -> Mode:
-    """A group's own moments. Where it spans no direction, the curvature `root root^T` fills in."""
+    """A group as a Mode. Directions that it does not span get the variance (root root^T)^-1."""
     mean, covariance = moments(space, particles[members])
     whitened = root.T @ covariance @ root
-    if len(members) <= 2 * space.dimension or np.linalg.det(whitened) < UNSPANNED:
+    if len(members) <= 2 * space.dimension or np.linalg.det(whitened) < MIN_SPANNED_VARIANCE:
         variances, axes = np.linalg.eigh(whitened)
         missing = np.linalg.solve(root.T, axes[:, variances < 1e-2])
         covariance = covariance + missing @ missing.T

@@ -23,7 +23,7 @@ def square_root(covariance: np.ndarray) -> np.ndarray:
 def draw(
     space: Space, states: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """`count` states, or one repeated, each with its own Gaussian noise."""
+    """`count` samples: `states` (that many, or a batch of one) plus Gaussian noise."""
     noise = rng.standard_normal((count, space.dimension))
     return space.retract(states, noise @ square_root(covariance).T)
 
@@ -36,15 +36,16 @@ def predict(
     rng: np.random.Generator,
 ) -> Belief:
     """The predictive belief. Its modes take the noise's covariance, not that of its few draws."""
-    moved, modes = transition(belief.particles), []
+    moved = transition(belief.particles)
+    modes = []
     for mode in belief.modes:
         if len(mode.members) > 2 * space.dimension:
             mean, covariance = moments(space, moved[mode.members])
         else:
-            # Too few particles to carry a covariance: points a small way along its axes do.
+            # Too few particles to carry a covariance: propagate sigma points instead.
             axes = 0.1 * square_root(mode.covariance).T
-            probes = space.retract(mode.mean[None], np.concatenate([axes, -axes]))
-            mean, covariance = moments(space, transition(probes))
+            sigma_points = space.retract(mode.mean[None], np.concatenate([axes, -axes]))
+            mean, covariance = moments(space, transition(sigma_points))
             covariance *= space.dimension / 0.1**2
         covariance += noise
         # The density must exist even along a direction that nothing spreads.

@@ -1,4 +1,4 @@
-"""Where particles live. The filter only ever moves them by, and compares them as, vectors."""
+"""State spaces. The filter moves and compares states only through tangent vectors."""
 
 from dataclasses import dataclass
 from typing import Protocol

@@ -4,24 +4,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.stein.kernel import median_root, pooled_curvature, stein_directions
+from spf_localization.stein.kernel import median_heuristic_root, pooled_curvature, stein_directions
 from spf_localization.stein.lbfgs import Lbfgs, factorize, precondition
 from spf_localization.stein.model import Belief, Evaluation, Likelihood, Options
-from spf_localization.stein.modes import UNSPANNED, find_groups, summarize
+from spf_localization.stein.modes import MIN_SPANNED_VARIANCE, find_groups, summarize
 from spf_localization.stein.spaces import Space
 from spf_localization.stein.target import Target
 
-# Curvature counts as even across a group while the log volume of its mean exceeds the mean of
-# the log volumes by less than this.
-_EVEN = 0.3
+# A group's curvature is uniform while the log determinant of its mean's Cholesky factor exceeds
+# the mean of the members' own by less than this.
+_MAX_LOG_DET_GAP = 0.3
 
 
 class _Group(NamedTuple):
     members: np.ndarray
     offsets: np.ndarray
-    # Offsets times this lower triangle are whitened by the group's mean curvature.
+    # The Cholesky factor of the group's mean curvature: `offsets @ root` is whitened.
     root: np.ndarray
-    even: bool
+    uniform: bool
 
 
 def stein_update(
@@ -32,35 +32,37 @@ def stein_update(
     rng: np.random.Generator,
 ) -> Belief:
     """Move the predicted particles to the posterior. It draws nothing and resamples nothing."""
-    target, lbfgs = Target(space, predicted.modes, likelihood), Lbfgs()
+    target = Target(space, predicted.modes, likelihood)
+    lbfgs = Lbfgs()
     particles = predicted.particles
-    count, size = len(particles), space.dimension
+    count = len(particles)
+    size = space.dimension
     steps = flow = np.zeros((count, size))
-    rates, gain, descent, last = np.ones((count, 1)), 1.0, 0.0, None
+    rates = np.ones((count, 1))
+    gain = 1.0
+    descent = 0.0
+    previous = None
     for iteration in range(1, options.iterations + 1):  # noqa: B007
-        cost, gradient, curvature = now = target(particles)
+        cost, gradient, curvature = evaluation = target(particles)
         assert curvature is not None
-        if last:
+        if previous:
             # A rise that repulsion cannot explain is an overshoot.
-            overshot = (cost - last.cost > 10 + 2 * size)[:, None]
+            overshot = (cost - previous.cost > 10 + 2 * size)[:, None]
             rates = np.where(overshot, rates / 2, np.minimum(1.5 * rates, 1))
             if options.lbfgs:
-                lbfgs.remember(steps, gradient - last.gradient)
+                lbfgs.remember(steps, gradient - previous.gradient)
                 lbfgs.refine(curvature)
-        groups, directions, factors = _directions(space, particles, now, options)
+        groups, directions, factors = _directions(space, particles, evaluation, options)
         # Neighbours that push each other back and forth need shorter steps.
         if np.vdot(directions, flow) < -0.3 * descent:
             gain = max(gain / 2, 0.1)
-        flow, last = precondition(factors, directions), now
-        steps, descent, moved2 = gain * flow, float(np.vdot(directions, flow)), 0.0
-        for members, offsets, root, even in groups:
-            unroot, whitened = np.linalg.inv(root), steps[members] @ root
-            if even:
-                whitened = _match_moments(offsets @ root, gradient[members] @ unroot.T, whitened)
-            moved2 = max(moved2, float(np.vdot(whitened, whitened)) / whitened.size)
-            steps[members] = rates[members] * (whitened @ unroot)
+        flow = precondition(factors, directions)
+        previous = evaluation
+        descent = float(np.vdot(directions, flow))
+        steps, mean_square_step = _correct_steps(gain * flow, groups, gradient)
+        steps *= rates
         particles = space.retract(particles, steps)
-        if moved2 < options.tolerance**2:
+        if mean_square_step < options.tolerance**2:
             break
     modes = [summarize(space, particles, group.members, group.root) for group in groups]
     return Belief(particles, sorted(modes, key=lambda mode: -len(mode.members)), iteration)
@@ -72,20 +74,38 @@ def _directions(
     """The groups, each particle's Stein direction, and the factors of its preconditioner."""
     _, gradient, curvature = target
     assert curvature is not None
-    groups, directions, factors = [], np.empty_like(gradient), factorize(curvature)
-    volumes = np.log(factors.diagonal()).sum(axis=1)
+    groups = []
+    directions = np.empty_like(gradient)
+    factors = factorize(curvature)
+    log_dets = np.log(factors.diagonal()).sum(axis=1)
     for members, offsets in find_groups(space, particles, target, precondition(factors, -gradient)):
         root = factorize(curvature[members].sum(axis=0, keepdims=True) / len(members))[:, :, 0]
-        kernel = root if options.hessian_kernel else median_root(offsets)
+        kernel = root if options.hessian_kernel else median_heuristic_root(offsets)
         directions[members] = stein_directions(offsets, gradient, kernel, members, options.threads)
-        even = np.log(root.diagonal()).sum() - volumes[members].sum() / len(members) < _EVEN
-        if not (even and options.hessian_kernel):
+        gap = np.log(root.diagonal()).sum() - log_dets[members].sum() / len(members)
+        uniform = gap < _MAX_LOG_DET_GAP
+        if not (uniform and options.hessian_kernel):
             # A neighbour's gradient would fling a particle along its own soft direction.
             factors[:, :, members] = factorize(
                 pooled_curvature(offsets, curvature, kernel, members)
             )
-        groups.append(_Group(members, offsets[members], root, even))
+        groups.append(_Group(members, offsets[members], root, uniform))
     return groups, directions, factors
+
+
+def _correct_steps(
+    steps: np.ndarray, groups: list[_Group], gradient: np.ndarray
+) -> tuple[np.ndarray, float]:
+    """The steps, moment-matched in place, and the largest group mean of their whitened squares."""
+    mean_square = 0.0
+    for members, offsets, root, uniform in groups:
+        inverse_root = np.linalg.inv(root)
+        whitened = steps[members] @ root
+        if uniform:
+            whitened = _match_moments(offsets @ root, gradient[members] @ inverse_root.T, whitened)
+        mean_square = max(mean_square, float(np.vdot(whitened, whitened)) / whitened.size)
+        steps[members] = whitened @ inverse_root
+    return steps, mean_square
 
 
 def _match_moments(offsets: np.ndarray, gradient: np.ndarray, steps: np.ndarray) -> np.ndarray:
@@ -101,16 +121,17 @@ def _match_moments(offsets: np.ndarray, gradient: np.ndarray, steps: np.ndarray)
     mean_gradient = gradient.sum(axis=0) / count
     gradient = gradient - mean_gradient
     variances, axes = np.linalg.eigh(offsets.T @ offsets / count)
-    spanned = variances > UNSPANNED * max(variances[-1], 1.0)
-    spreads, axes = np.sqrt(variances[spanned]), axes[:, spanned]
+    spanned = variances > MIN_SPANNED_VARIANCE * max(variances[-1], 1.0)
+    sigmas = np.sqrt(variances[spanned])
+    axes = axes[:, spanned]
     # Unit-variance, uncorrelated columns: fitting anything to them is one product.
-    basis = offsets @ axes / spreads
+    basis = offsets @ axes / sigmas
     slopes = basis.T @ gradient / count
     explained = count * np.vdot(slopes, slopes) / (np.vdot(gradient, gradient) + 1e-300)
     # On a curved ridge the gradient is far from affine, and the radial kernel is the better guide.
     share = min(max((explained - 0.5) / 0.3, 0.0), 1.0) if spanned.any() else 1.0
     # These gains bring any spread to a Gaussian target's in one step.
-    linear = (np.diag(1 / spreads) - slopes @ axes) * (spreads / (1 + spreads)) @ axes.T
+    linear = (np.diag(1 / sigmas) - slopes @ axes) * (sigmas / (1 + sigmas)) @ axes.T
     shaping = steps - steps.sum(axis=0) / count - basis @ (basis.T @ steps / count)
     moved = offsets + basis @ linear + shaping
     # What remains of the radial step adds variance of its own: take that out again.

@@ -18,20 +18,22 @@ def predictive_density(space: Space, modes: Sequence[Mode], states: np.ndarray) 
         costs.append(0.5 * np.einsum("ni,ni->n", offsets, gradients[-1]))
     if len(modes) == 1:
         return Evaluation(costs[0], gradients[0], modes[0].precision)
-    levels = [0.5 * np.linalg.slogdet(m.covariance)[1] - np.log(len(m.members)) for m in modes]
-    each = np.transpose(costs) + levels
-    cost = -np.logaddexp.reduce(-each, axis=1)
-    shares = np.exp(cost[:, None] - each)
-    curvature = np.einsum("nk,kij->nij", shares, [mode.precision for mode in modes])
-    return Evaluation(cost, np.einsum("nk,kni->ni", shares, gradients), curvature)
+    constants = [0.5 * np.linalg.slogdet(m.covariance)[1] - np.log(len(m.members)) for m in modes]
+    mode_costs = np.transpose(costs) + constants
+    cost = -np.logaddexp.reduce(-mode_costs, axis=1)
+    responsibilities = np.exp(cost[:, None] - mode_costs)
+    curvature = np.einsum("nk,kij->nij", responsibilities, [mode.precision for mode in modes])
+    return Evaluation(cost, np.einsum("nk,kni->ni", responsibilities, gradients), curvature)
 
 
 class Target:
     """One update's posterior. Its evaluations always carry (N, d, d) curvature."""
 
     def __init__(self, space: Space, predicted: Sequence[Mode], likelihood: Likelihood) -> None:
-        self._space, self._predicted, self._likelihood = space, predicted, likelihood
-        self._probed: np.ndarray | None = None
+        self._space = space
+        self._predicted = predicted
+        self._likelihood = likelihood
+        self._numeric_curvature: np.ndarray | None = None
 
     def __call__(self, states: np.ndarray) -> Evaluation:
         cost, gradient, curvature = self._likelihood(states)
@@ -39,16 +41,16 @@ class Target:
         if np.shape(gradient) != shape or not np.isfinite(gradient).all():
             raise InputError(f"the likelihood's gradient is unusable: return finite {shape} values")
         if curvature is None:
-            if self._probed is None:
-                self._probed = self._probe(states, gradient)
-            curvature = self._probed
+            if self._numeric_curvature is None:
+                self._numeric_curvature = self._differentiate(states, gradient)
+            curvature = self._numeric_curvature
         prior = predictive_density(self._space, self._predicted, states)
         total = np.empty((*shape, shape[1]))
         total[:] = curvature + prior.curvature
         return Evaluation(cost + prior.cost, gradient + prior.gradient, total)
 
-    def _probe(self, states: np.ndarray, gradient: np.ndarray) -> np.ndarray:
-        """Curvature by finite differences, made positive: a seed for L-BFGS to improve."""
+    def _differentiate(self, states: np.ndarray, gradient: np.ndarray) -> np.ndarray:
+        """Curvature by finite differences, made positive: the initial Hessian for L-BFGS."""
         sizes = 1e-4 * np.sqrt(np.diag(self._predicted[0].covariance))
         columns = []
         for step, size in zip(np.diag(sizes), sizes, strict=True):
