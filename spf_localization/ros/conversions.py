@@ -1,4 +1,4 @@
-"""Between arrays and ROS messages. Numbers pass through `tolist`: rclpy needs Python floats."""
+"""Conversions between arrays and ROS messages. `tolist` gives the Python floats rclpy needs."""
 
 import array
 from collections.abc import Sequence
@@ -74,28 +74,14 @@ def hypothesis_markers(header: Header, hypotheses: Sequence[Hypothesis]) -> Mark
         probability = float(hypothesis.probability)
         at_arrow, at_label = pose_messages(np.stack([hypothesis.T_map_base] * 2))
         at_label.position.z += 1.5
-        shared = {
-            "header": header,
-            "id": index,
-            "color": ColorRGBA(r=1.0 - probability, g=0.5 + 0.5 * probability, b=0.2, a=1.0),
-        }
-        markers += [
-            Marker(
-                ns="pose",
-                type=Marker.ARROW,
-                pose=at_arrow,
-                scale=Vector3(x=2.0, y=0.15, z=0.15),
-                **shared,
-            ),
-            Marker(
-                ns="probability",
-                type=Marker.TEXT_VIEW_FACING,
-                pose=at_label,
-                scale=Vector3(z=1.0),
-                text=f"{probability:.2f}",
-                **shared,
-            ),
-        ]
+        color = ColorRGBA(r=1.0 - probability, g=0.5 + 0.5 * probability, b=0.2, a=1.0)
+        shared = {"header": header, "id": index, "color": color}
+        arrow = Marker(ns="pose", type=Marker.ARROW, pose=at_arrow, **shared)
+        arrow.scale = Vector3(x=2.0, y=0.15, z=0.15)
+        label = Marker(ns="probability", type=Marker.TEXT_VIEW_FACING, pose=at_label, **shared)
+        label.scale = Vector3(z=1.0)
+        label.text = f"{probability:.2f}"
+        markers += [arrow, label]
     return MarkerArray(markers=markers)
 
 

@@ -8,7 +8,7 @@ import threading
 from collections.abc import Callable
 
 from spf_localization.errors import InputError
-from spf_localization.ros.process import Stop
+from spf_localization.ros.process import StopFlag
 
 _log = logging.getLogger(__name__)
 
@@ -16,7 +16,7 @@ _log = logging.getLogger(__name__)
 def node() -> int:
     """`spf_node`."""
 
-    def run(stop: Stop) -> int:
+    def run(stop: StopFlag) -> int:
         from spf_localization.ros.node.lifecycle import LocalizationNode
 
         return LocalizationNode(stop).run()
@@ -27,7 +27,7 @@ def node() -> int:
 def player() -> int:
     """`spf_player`."""
 
-    def run(stop: Stop) -> int:
+    def run(stop: StopFlag) -> int:
         from spf_localization.ros.player.publisher import play
 
         return play(stop)
@@ -35,8 +35,8 @@ def player() -> int:
     return _with_ros(run)
 
 
-def _with_ros(run: Callable[[Stop], int]) -> int:
-    stop = Stop()
+def _with_ros(run: Callable[[StopFlag], int]) -> int:
+    stop = StopFlag()
     signal.signal(signal.SIGINT, stop)
     signal.signal(signal.SIGTERM, stop)
     # The matrices are tiny: BLAS threads would only spin on the robot's other cores.

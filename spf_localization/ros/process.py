@@ -4,8 +4,8 @@ import logging
 from typing import Any
 
 
-class Stop:
-    """True once the process is asked to end. A plain flag: a signal handler must take no lock."""
+class StopFlag:
+    """A signal handler that sets `requested`. Not an Event: a handler must take no lock."""
 
     def __init__(self) -> None:
         self.requested = False
@@ -14,8 +14,8 @@ class Stop:
         self.requested = True
 
 
-class _RosLog(logging.Handler):
-    """Sends the library's notices to a ROS logger."""
+class _RosLogHandler(logging.Handler):
+    """Sends the library's log records to a ROS logger."""
 
     def __init__(self, logger: Any) -> None:
         super().__init__()
@@ -32,8 +32,8 @@ class _RosLog(logging.Handler):
 
 
 def forward_logs(ros_node: Any) -> None:
-    """Make the library's notices appear as this node's, on the console and on /rosout."""
+    """Make the library's log records appear as this node's, on the console and on /rosout."""
     logger = logging.getLogger("spf_localization")
-    logger.handlers = [_RosLog(ros_node.get_logger())]
+    logger.handlers = [_RosLogHandler(ros_node.get_logger())]
     logger.setLevel(logging.INFO)
     logger.propagate = False

@@ -20,7 +20,7 @@ _EITHER = {ReliabilityPolicy.RELIABLE, ReliabilityPolicy.BEST_EFFORT}
 
 
 class MatchedSubscription:
-    """Subscribes as reliably as the publishers publish.
+    """A subscription whose reliability matches that of the topic's publishers.
 
     A reliable reader hears nothing from a best-effort writer, and a best-effort reader loses most
     large clouds. Until a publisher is known both kinds are open, so that its first messages
@@ -28,11 +28,19 @@ class MatchedSubscription:
     """
 
     def __init__(
-        self, node: Node, kind: type, topic: str, callback: Callable[[Any], None], depth: int
+        self,
+        node: Node,
+        message_type: type,
+        topic: str,
+        callback: Callable[[Any], None],
+        depth: int,
     ) -> None:
-        self._node, self._kind, self._name = node, kind, topic
-        self._callback, self._depth = callback, depth
-        self._open: dict[ReliabilityPolicy, Any] = {}
+        self._node = node
+        self._message_type = message_type
+        self._name = topic
+        self._callback = callback
+        self._depth = depth
+        self._subscriptions: dict[ReliabilityPolicy, Any] = {}
         self.topic = node.resolve_topic_name(topic)
         self.publishers = 0
         self.match()
@@ -40,27 +48,28 @@ class MatchedSubscription:
     @property
     def may_repeat(self) -> bool:
         """Whether one message can arrive twice."""
-        return len(self._open) > 1
+        return len(self._subscriptions) > 1
 
     def match(self) -> None:
-        """Follow the publishers that are on the topic now."""
+        """Resubscribe if the reliability of the topic's publishers has changed."""
         publishers = self._node.get_publishers_info_by_topic(self.topic)
         self.publishers = len(publishers)
-        self._keep({info.qos_profile.reliability for info in publishers} & _EITHER or _EITHER)
+        offered = {info.qos_profile.reliability for info in publishers}
+        self._set_reliabilities(offered & _EITHER or _EITHER)
 
     def close(self) -> None:
         """Unsubscribe."""
-        self._keep(set())
+        self._set_reliabilities(set())
 
-    def _keep(self, wanted: set[ReliabilityPolicy]) -> None:
-        for reliability in wanted - self._open.keys():
-            self._open[reliability] = self._node.create_subscription(
-                self._kind,
+    def _set_reliabilities(self, wanted: set[ReliabilityPolicy]) -> None:
+        for reliability in wanted - self._subscriptions.keys():
+            self._subscriptions[reliability] = self._node.create_subscription(
+                self._message_type,
                 self._name,
                 self._callback,
                 QoSProfile(depth=self._depth, reliability=reliability),
                 # The default callbacks would warn of the mismatch that this class resolves.
                 event_callbacks=SubscriptionEventCallbacks(use_default_callbacks=False),
             )
-        for reliability in self._open.keys() - wanted:
-            self._node.destroy_subscription(self._open.pop(reliability))
+        for reliability in self._subscriptions.keys() - wanted:
+            self._node.destroy_subscription(self._subscriptions.pop(reliability))

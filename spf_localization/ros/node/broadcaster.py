@@ -1,4 +1,4 @@
-"""The map's transform on /tf."""
+"""Publishes the map -> odom transform on /tf."""
 
 import logging
 import math
@@ -17,7 +17,7 @@ from spf_localization.ros.node.robot_frames import Correction
 
 _log = logging.getLogger(__name__)
 # Past this, a correction is dead reckoning and planners should notice that it has stopped.
-_HOLD_S = 10.0
+_MAX_HOLD_S = 10.0
 _MIN_REPEAT_S = 0.02
 
 
@@ -36,7 +36,7 @@ class Broadcaster:
         self._correction: Correction | None = None
         self._scan_s = self._sent_s = 0.0
         self._own_stamps: deque[tuple[int, int]] = deque(maxlen=500)
-        self._rival_seen = False
+        self._conflict_seen = False
 
     def update(self, correction: Correction | None, scan_s: float) -> None:
         """Send a scan's correction, or with None stop sending."""
@@ -44,26 +44,27 @@ class Broadcaster:
             if scan_s < self._scan_s:
                 self._sent_s = -math.inf  # Time has jumped back.
             # tf2 drops a repeated stamp, and an older one would not count as the latest.
-            behind = scan_s <= self._sent_s < scan_s + _HOLD_S
-            self._correction, self._scan_s = correction, scan_s
+            behind = scan_s <= self._sent_s < scan_s + _MAX_HOLD_S
+            self._correction = correction
+            self._scan_s = scan_s
             if correction:
                 self._send(self._sent_s + 1e-5 if behind and correction.is_odometry else scan_s)
 
-    def extend(self, odometry_s: float) -> None:
-        """Repeat the correction if half of its post-dating is used up."""
+    def repeat(self, odometry_s: float) -> None:
+        """Send the correction again once half of the transform tolerance has passed."""
         with self._lock:
             if (
                 self._correction
                 and self._correction.is_odometry
                 and odometry_s - self._sent_s > max(self.tolerance_s / 2, _MIN_REPEAT_S)
-                and odometry_s - self._scan_s < _HOLD_S
+                and odometry_s - self._scan_s < _MAX_HOLD_S
             ):
                 self._send(odometry_s)
 
-    def check_for_rival(self, transforms: list[Any]) -> None:
+    def check_for_conflict(self, transforms: list[Any]) -> None:
         """Warn, once, if something else also publishes this transform."""
         correction = self._correction
-        if self._rival_seen or not (correction and self.enabled):
+        if self._conflict_seen or not (correction and self.enabled):
             return
         for item in transforms:
             if (
@@ -71,7 +72,7 @@ class Broadcaster:
                 and frame_name(item.header.frame_id) == self._map_frame
                 and (item.header.stamp.sec, item.header.stamp.nanosec) not in self._own_stamps
             ):
-                self._rival_seen = True
+                self._conflict_seen = True
                 _log.warning(
                     "Another node or a bag also publishes %s -> %s, so the robot will jump "
                     "between the two: stop it, or set tf_broadcast to false",

@@ -11,7 +11,7 @@ from spf_localization.errors import InputError
 from spf_localization.localization.config import SETTINGS, Config, Setting
 
 _log = logging.getLogger(__name__)
-_MISSPELT_SIMILARITY = 0.85
+_MIN_TYPO_SIMILARITY = 0.85
 
 
 def declare(node: Node) -> Config:
@@ -28,7 +28,7 @@ def declare(node: Node) -> Config:
     return config
 
 
-def changed(config: Config, parameters: list[Any], *, configured: bool) -> Config:
+def updated_config(config: Config, parameters: list[Any], *, configured: bool) -> Config:
     """The configuration after a request to set parameters, or an InputError with the reason."""
     values = {p.name: p.value for p in parameters if p.name in SETTINGS}
     for name, value in values.items():
@@ -44,7 +44,7 @@ def changed(config: Config, parameters: list[Any], *, configured: bool) -> Confi
 def _check_unknown(names: list[str]) -> None:
     """Refuse a misspelt name, but allow others: a `/**` section also serves other nodes."""
     for name in names:
-        if nearest := difflib.get_close_matches(name, SETTINGS, 1, _MISSPELT_SIMILARITY):
+        if nearest := difflib.get_close_matches(name, SETTINGS, 1, _MIN_TYPO_SIMILARITY):
             raise InputError(f"unknown parameter {name!r}: did you mean {nearest[0]!r}?")
     if foreign := [name for name in names if not name.startswith("qos_overrides.")]:
         _log.warning("Ignoring parameters that this node does not have: %s", ", ".join(foreign))

@@ -15,13 +15,13 @@ _log = logging.getLogger(__name__)
 _COUNTERS = ("scans", "dropped_scans", "skipped_scans", "unusable_scans")
 _PERIOD_S = 1.0
 # A wait is logged once it has lasted this long, and then again now and then.
-_PATIENCE_S = 2.0
-_REMINDER_S = 30.0
+_LOG_DELAY_S = 2.0
+_LOG_PERIOD_S = 30.0
 _RECENT_S = 10.0
 
 
-class Health:
-    """Collects from both threads; publishes every second and when the state or the wait changes."""
+class Diagnostics:
+    """The node's status, published each second and when it changes. Both threads report to it."""
 
     def __init__(self, node: Node) -> None:
         self._node = node
@@ -31,26 +31,28 @@ class Health:
         self._estimate: Estimate | None = None
         # (When it was finished, how long after its arrival) for the latest scans.
         self._recent_s: deque[tuple[float, float]] = deque(maxlen=50)
-        self._waiting_for = self._refused = ""
+        self._waiting_for = self._last_refusal = ""
         self._odometry = "none"
         self._publish_at_s = self._log_at_s = 0.0
 
     def reset(self) -> None:
         """Forget the estimate and the counts, and say so at the next tick."""
         with self._lock:
-            self._estimate, self._refused, self._publish_at_s = None, "", 0.0
+            self._estimate = None
+            self._last_refusal = ""
+            self._publish_at_s = 0.0
             self._counts.clear()
             self._recent_s.clear()
 
     def count(self, counter: str) -> None:
-        """One more scan was dropped, skipped or unusable."""
+        """Add one to the count of dropped, skipped or unusable scans."""
         with self._lock:
             self._counts[counter] += 1
 
-    def refuse(self, text: str) -> None:
+    def report_refusal(self, text: str) -> None:
         """Report input that cannot be used; a repeat of the last report is not logged again."""
-        if text != self._refused:
-            self._refused = text
+        if text != self._last_refusal:
+            self._last_refusal = text
             _log.warning("%s", text)
 
     def record(self, estimate: Estimate, received_s: float | None = None) -> None:
@@ -67,15 +69,16 @@ class Health:
                 self._publish()
 
     def tick(self, waiting_for: str, odometry: str) -> None:
-        """Call several times a second with what holds the node up, if anything does."""
+        """Publish and log when due. `waiting_for` names what the node lacks, or is empty."""
         with self._lock:
             now_s = time.monotonic()
             if waiting_for != self._waiting_for:
                 self._publish_at_s = now_s
-                self._log_at_s = now_s + _PATIENCE_S
-            self._waiting_for, self._odometry = waiting_for, odometry
+                self._log_at_s = now_s + _LOG_DELAY_S
+            self._waiting_for = waiting_for
+            self._odometry = odometry
             if waiting_for and now_s >= self._log_at_s:
-                self._log_at_s = now_s + _REMINDER_S
+                self._log_at_s = now_s + _LOG_PERIOD_S
                 _log.warning("Waiting for %s", waiting_for)
             if now_s >= self._publish_at_s:
                 self._publish_at_s = now_s + _PERIOD_S
@@ -86,18 +89,17 @@ class Health:
         state = estimate.state if estimate else State.SEARCHING
         recent_s = [row for row in self._recent_s if row[0] > time.monotonic() - _RECENT_S]
         span_s = recent_s[-1][0] - recent_s[0][0] if recent_s else 0.0
+        latency_ms = f"{1e3 * statistics.median(r[1] for r in recent_s):.1f}" if recent_s else ""
         values = {
             "state": state,
             "waiting_for": self._waiting_for,
             "fit": f"{estimate.fit:.3f}" if estimate else "",
             "hypotheses": len(estimate.hypotheses) if estimate else 0,
             "rate_hz": f"{(len(recent_s) - 1) / span_s if span_s else 0:.1f}",
-            "latency_ms": (
-                f"{1e3 * statistics.median(row[1] for row in recent_s):.1f}" if recent_s else ""
-            ),
+            "latency_ms": latency_ms,
             **{name: self._counts[name] for name in _COUNTERS},
             "odometry": self._odometry,
-            "last_refusal": self._refused,
+            "last_refusal": self._last_refusal,
         }
         if state is State.LOST:
             level = DiagnosticStatus.ERROR

@@ -16,13 +16,13 @@ from std_srvs.srv import Empty
 from spf_localization.errors import InputError
 from spf_localization.io.transforms import frame_name
 from spf_localization.ros import conversions
-from spf_localization.ros.node import declared_parameters
-from spf_localization.ros.node.diagnostics import Health
+from spf_localization.ros.node.declared_parameters import declare, updated_config
+from spf_localization.ros.node.diagnostics import Diagnostics
 from spf_localization.ros.node.outputs import Outputs
 from spf_localization.ros.node.session import Session
-from spf_localization.ros.node.startup import Preparation
+from spf_localization.ros.node.startup import Startup
 from spf_localization.ros.node.worker import Command
-from spf_localization.ros.process import Stop, forward_logs
+from spf_localization.ros.process import StopFlag, forward_logs
 from spf_localization.ros.qos import MatchedSubscription
 
 _log = logging.getLogger(__name__)
@@ -35,15 +35,15 @@ _SUCCESS = TransitionCallbackReturn.SUCCESS
 class LocalizationNode(LifecycleNode):
     """Configuring prepares the map and the filter; activating subscribes."""
 
-    def __init__(self, stop: Stop) -> None:
+    def __init__(self, stop: StopFlag) -> None:
         super().__init__("spf_localization")
         forward_logs(self)
         self._stop = stop
-        self._config = declared_parameters.declare(self)
+        self._config = declare(self)
         self.add_on_set_parameters_callback(self._on_parameters)
-        self._health = Health(self)
+        self._diagnostics = Diagnostics(self)
         self._autostarting = self._config.autostart
-        self._preparation = Preparation(self._config) if self._autostarting else None
+        self._startup = Startup(self._config) if self._autostarting else None
         self._outputs: Outputs | None = None
         self._session: Session | None = None
         self._active_services: list[Any] = []
@@ -52,9 +52,9 @@ class LocalizationNode(LifecycleNode):
         self._initialpose = MatchedSubscription(
             self, PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, 5
         )
-        self._early_pose: Command | None = None
+        self._pending_pose: Command | None = None
         self._last_pose: tuple[Any, float] = (None, 0.0)
-        # Steady time: the node must speak up also when simulated time is not running.
+        # Steady time: the node must report even when simulated time is not running.
         self.create_timer(_TICK_S, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
     def run(self) -> int:
@@ -76,30 +76,30 @@ class LocalizationNode(LifecycleNode):
             self.on_deactivate(None)
 
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
-        self._preparation = self._preparation or Preparation(self._config)
-        while not wait([self._preparation.result], _TICK_S).done:
-            self._health.tick(self._preparation.stage, "none")
+        self._startup = self._startup or Startup(self._config)
+        while not wait([self._startup.result], _TICK_S).done:
+            self._diagnostics.tick(self._startup.stage, "none")
             if self._stop.requested:
                 return TransitionCallbackReturn.FAILURE
-        if error := self._preparation.result.exception():
+        if error := self._startup.result.exception():
             trace = None if isinstance(error, InputError) else error
             _log.error("Cannot configure: %s", error, exc_info=trace)
-            self._preparation = None
+            self._startup = None
             return TransitionCallbackReturn.FAILURE
         self._autostarting = False
         self._outputs = Outputs(self, frame_name(self._config.global_frame_id))
         return _SUCCESS
 
     def on_activate(self, state: Any) -> TransitionCallbackReturn:
-        assert self._preparation and self._outputs
-        point_map, localizer = self._preparation.result.result()
+        assert self._startup and self._outputs
+        point_map, localizer = self._startup.result.result()
         # First, because thinning a large map would hold up the first scans.
         self._outputs.publish_map(point_map, self.get_clock().now().to_msg())
         localizer.config = self._config
-        self._session = Session(self, localizer, self._outputs, self._health)
-        if self._early_pose:
-            self._session.worker.submit(self._early_pose)
-            self._early_pose = None
+        self._session = Session(self, localizer, self._outputs, self._diagnostics)
+        if self._pending_pose:
+            self._session.worker.submit(self._pending_pose)
+            self._pending_pose = None
         self._active_services = [
             self.create_service(Empty, "reinitialize_global_localization", self._on_reinitialize),
             self.create_service(Empty, "request_nomotion_update", self._on_nomotion_update),
@@ -114,55 +114,56 @@ class LocalizationNode(LifecycleNode):
             self._session.close()
             self._session = None
         self._last_pose = (None, 0.0)
-        self._health.reset()
+        self._diagnostics.reset()
         return _SUCCESS
 
     def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
         self.on_deactivate(state)
         for publisher in self._outputs.publishers if self._outputs else ():
             self.destroy_publisher(publisher)
-        self._outputs = self._preparation = None
+        self._outputs = self._startup = None
         self._autostarting = False
         return _SUCCESS
 
     on_shutdown = on_error = on_cleanup
 
     def _tick(self) -> None:
-        if self._autostarting and self._preparation and self._preparation.result.done():
-            self._preparation.result.result()  # Raises what went wrong: nobody is there to retry.
+        if self._autostarting and self._startup and self._startup.result.done():
+            self._startup.result.result()  # Raises what went wrong: nobody is there to retry.
             if not (self.trigger_configure() == _SUCCESS and self.trigger_activate() == _SUCCESS):
                 raise RuntimeError("the node could not start itself")
         self._initialpose.match()
         if self._session:
             self._session.match_publishers()
-            self._health.tick(self._session.waiting_for(), self._session.frames.odometry_source)
-        elif self._preparation and not self._outputs:
-            self._health.tick(self._preparation.stage, "none")
+            self._diagnostics.tick(
+                self._session.waiting_for(), self._session.frames.odometry_source
+            )
+        elif self._startup and not self._outputs:
+            self._diagnostics.tick(self._startup.stage, "none")
         else:
             transition = "activate" if self._outputs else "configure"
-            self._health.tick(f"a lifecycle manager to {transition} this node", "none")
+            self._diagnostics.tick(f"a lifecycle manager to {transition} this node", "none")
 
     def _on_parameters(self, requested: list[Any]) -> SetParametersResult:
         try:
-            configured = self._preparation is not None
-            self._config = declared_parameters.changed(
-                self._config, requested, configured=configured
-            )
+            self._config = updated_config(self._config, requested, configured=bool(self._startup))
         except InputError as error:
             return SetParametersResult(successful=False, reason=str(error))
         if self._session:
-            self._session.retune(self._config)
+            self._session.apply_config(self._config)
         return SetParametersResult(successful=True)
 
     def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
         try:
-            T_map_base, covariance = conversions.initial_pose(
-                message, frame_name(self._config.global_frame_id)
-            )
+            map_frame = frame_name(self._config.global_frame_id)
+            T_map_base, covariance = conversions.initial_pose(message, map_frame)
         except InputError as error:
-            self._health.refuse(f"Refused the pose on {self._initialpose.topic}: {error}")
+            self._diagnostics.report_refusal(
+                f"Refused the pose on {self._initialpose.topic}: {error}"
+            )
             return
-        (previous, previous_s), now_s = self._last_pose, time.monotonic()
+        previous, previous_s = self._last_pose
+        now_s = time.monotonic()
         self._last_pose = (message.pose, now_s)
         # Starting over at each repeat would keep the filter from ever converging.
         if previous is not None and message.pose == previous and now_s - previous_s < _REPEAT_S:
@@ -175,7 +176,7 @@ class LocalizationNode(LifecycleNode):
         if self._session:
             self._session.worker.submit(set_pose)
         else:
-            self._early_pose = set_pose
+            self._pending_pose = set_pose
 
     def _on_reinitialize(self, request: Any, response: Any) -> Any:
         _log.info("Searching the whole map")

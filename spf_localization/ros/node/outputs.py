@@ -16,14 +16,14 @@ from spf_localization.ros import qos
 from spf_localization.ros.conversions import cloud_message, hypothesis_markers, pose_messages
 
 # 3.6 MB, which RViz draws easily.
-_MAP_POINTS = 300_000
+_MAX_MAP_POINTS = 300_000
 # rclpy builds each pose and marker in Python.
-_PARTICLES = 500
-_HYPOTHESES = 10
+_MAX_PARTICLES = 500
+_MAX_HYPOTHESES = 10
 
 
 class Outputs:
-    """The pose, and the pictures, each of which is built only while someone subscribes."""
+    """The publishers of the pose, the map and the RViz topics."""
 
     def __init__(self, node: Node, map_frame: str) -> None:
         self._map_frame = map_frame
@@ -35,26 +35,27 @@ class Outputs:
         self.publishers = [self._pose, self._particles, self._hypotheses, self._aligned, self._map]
 
     def publish_map(self, point_map: PointMap, stamp: Any) -> None:
-        """The thinned map, kept for late subscribers."""
-        self._map.publish(cloud_message(self._header(stamp), point_map.overview(_MAP_POINTS)))
+        """Publish the thinned map, latched for late subscribers."""
+        self._map.publish(cloud_message(self._header(stamp), point_map.overview(_MAX_MAP_POINTS)))
 
     def publish_pose(self, estimate: Estimate, stamp: Any) -> None:
-        """The pose with its covariance, which the estimate already has in ROS's order and frame."""
+        """Publish the pose. The estimate's covariance is already in ROS's order and frame."""
         assert estimate.T_map_base is not None and estimate.covariance is not None
         message = PoseWithCovarianceStamped(header=self._header(stamp))
         (message.pose.pose,) = pose_messages(estimate.T_map_base[None])
         message.pose.covariance = estimate.covariance.ravel().tolist()
         self._pose.publish(message)
 
-    def publish_pictures(self, estimate: Estimate, stamp: Any) -> None:
-        """Particles, hypotheses and the scan at the best pose, in any state."""
+    def publish_visualization(self, estimate: Estimate, stamp: Any) -> None:
+        """Publish the particles, hypotheses and aligned scan, each only if it has a subscriber."""
         header = self._header(stamp)
         if self._particles.get_subscription_count():
-            step = math.ceil(len(estimate.particles) / _PARTICLES)
+            step = math.ceil(len(estimate.particles) / _MAX_PARTICLES)
             poses = pose_messages(estimate.particles[::step]) if step else []
             self._particles.publish(PoseArray(header=header, poses=poses))
         if self._hypotheses.get_subscription_count():
-            self._hypotheses.publish(hypothesis_markers(header, estimate.hypotheses[:_HYPOTHESES]))
+            shown = estimate.hypotheses[:_MAX_HYPOTHESES]
+            self._hypotheses.publish(hypothesis_markers(header, shown))
         if self._aligned.get_subscription_count() and estimate.T_map_base is not None:
             points_map = transform_points(estimate.T_map_base, estimate.points_base)
             self._aligned.publish(cloud_message(header, points_map))

@@ -1,4 +1,4 @@
-"""The robot's frames as in REP 105: odometry and the mount in, the map's transform out."""
+"""The robot's REP 105 frames: reads odometry and the sensor mount, computes map -> odom."""
 
 import logging
 from dataclasses import dataclass
@@ -19,7 +19,7 @@ _TOPIC_SILENCE_S = 1.0
 
 @dataclass(frozen=True, eq=False)
 class Correction:
-    """The transform that hangs the robot's TF tree under the map."""
+    """The transform from the map to the root of the robot's TF tree, usually map -> odom."""
 
     child: str
     T_map_child: np.ndarray
@@ -27,8 +27,8 @@ class Correction:
     is_odometry: bool
 
 
-class Frames:
-    """Filled by the executor's thread and read by the worker's."""
+class RobotFrames:
+    """The TF tree and odometry, written by the executor's thread and read by the worker's."""
 
     def __init__(self, localizer: Localizer) -> None:
         config = localizer.config
@@ -42,15 +42,15 @@ class Frames:
         self._topic_frame = self.odom
         self._topic_s: float | None = None
         self._tf_s: float | None = None
-        self._given_up_on: tuple[float | None, float | None] = (None, None)
-        self._warned: set[str] = set()
+        self._timed_out_s: tuple[float | None, float | None] = (None, None)
+        self._logged: set[str] = set()
 
     def add_transforms(self, transforms: list[Any], static: bool) -> float | None:
         """Take in a TF message. Returns the stamp of the odometry in it, if there is any."""
         odometry_s = None
         for item in transforms:
             parent, child = frame_name(item.header.frame_id), frame_name(item.child_frame_id)
-            # What hangs under the map is this node's own output, or a rival's.
+            # A transform from the map is this node's own output, or another localizer's.
             if parent == self.map or (pose := pose_from_message(item.transform)) is None:
                 continue
             self._buffer.add(parent, child, stamp_s(item.header.stamp), pose, static)
@@ -60,7 +60,8 @@ class Frames:
             self._tf_s = odometry_s
             silent = self._topic_s is None or abs(odometry_s - self._topic_s) > _TOPIC_SILENCE_S
             if silent and self._localizer.config.use_odometry:
-                self._feed("/tf", odometry_s, self._nearest(self.odom, self.base, odometry_s))
+                T_odom_base = self._lookup_nearest(self.odom, self.base, odometry_s)
+                self._add_pose("/tf", odometry_s, T_odom_base)
         return odometry_s
 
     def add_odometry(self, message: Any, topic: str) -> float | None:
@@ -69,18 +70,18 @@ class Frames:
         child = frame_name(message.child_frame_id) or self.base
         T_odom_child = pose_from_message(message.pose.pose)
         if T_odom_child is None:
-            self._warn(f"Ignoring NaN or absurd odometry on {topic}")
+            self._log_once(f"Ignoring NaN or absurd odometry on {topic}")
             return None
-        T_child_base = self._nearest(child, self.base, odometry_s)
+        T_child_base = self._lookup_nearest(child, self.base, odometry_s)
         if T_child_base is None:
-            self._warn(
+            self._log_once(
                 f"Not using {topic} until TF links its child frame {child!r} to {self.base!r}: "
                 "publish that transform, or set base_frame_id"
             )
             return None
         self._topic_frame = frame_name(message.header.frame_id) or self.odom
         self._topic_s = odometry_s
-        self._feed(topic, odometry_s, T_odom_child @ T_child_base)
+        self._add_pose(topic, odometry_s, T_odom_child @ T_child_base)
         return odometry_s
 
     def mount(self, sensor: str, scan_s: float) -> np.ndarray | None:
@@ -89,58 +90,57 @@ class Frames:
             return self._T_base_sensor
         return self._buffer.lookup(self.base, sensor, scan_s)
 
-    def odometry_is_due(self, scan_s: float) -> bool:
+    def odometry_is_behind(self, scan_s: float) -> bool:
         """Whether odometry that is still running has yet to reach this stamp."""
         return any(
-            newest_s is not None and newest_s != given_up_s and newest_s < scan_s - 1e-6
-            for newest_s, given_up_s in zip(self._newest(), self._given_up_on, strict=True)
+            newest_s is not None and newest_s != timed_out_s and newest_s < scan_s - 1e-6
+            for newest_s, timed_out_s in zip(self._newest_s(), self._timed_out_s, strict=True)
         )
 
     def give_up_waiting(self) -> None:
-        """Odometry that has stopped must not delay every scan: wait again once it moves on."""
-        self._given_up_on = self._newest()
+        """Stop waiting for odometry until it advances, so that it does not delay every scan."""
+        self._timed_out_s = self._newest_s()
 
     def correction(self, estimate: Estimate) -> Correction | None:
-        """Where the root of the robot's tree is; None if TF cannot say at the scan's stamp.
+        """The map's transform for an estimate; None if TF does not cover the scan's stamp.
 
-        Always the root, because a frame has one parent: with odometry that is `odom`.
+        Its child is always the root, because a frame has one parent: with odometry that is `odom`.
         """
         assert estimate.T_map_base is not None
         ancestry = self._buffer.ancestry(self.base)
         root = ancestry[-1]
-        from_topic = estimate.T_odom_base is not None and self._topic_frame != self.map
-        if root != self.base and (root in (self.odom, self._topic_frame) or self.odom in ancestry):
-            # Not the estimate's odometry: the topic's may differ from what others find on TF.
-            T_root_base, is_odometry = self._buffer.lookup(root, self.base, estimate.stamp_s), True
-        elif from_topic:
-            root, T_root_base, is_odometry = self._topic_frame, estimate.T_odom_base, True
+        on_tf = root != self.base and (root == self._topic_frame or self.odom in ancestry)
+        on_topic = estimate.T_odom_base is not None and self._topic_frame != self.map
+        # TF comes first: the topic's odometry may differ from what other nodes find there.
+        if on_topic and not on_tf:
+            root, T_root_base = self._topic_frame, estimate.T_odom_base
         else:
-            T_root_base, is_odometry = self._buffer.lookup(root, self.base, estimate.stamp_s), False
+            T_root_base = self._buffer.lookup(root, self.base, estimate.stamp_s)
         if root not in (self.odom, self.base):
-            self._warn(
+            self._log_once(
                 f"Publishing {self.map} -> {root}, since {root!r} is the top frame above "
                 f"{self.base!r}. If it is the odometry's frame, set odom_frame_id to it"
             )
         if T_root_base is None:
             return None
-        return Correction(root, estimate.T_map_base @ invert(T_root_base), is_odometry)
+        return Correction(root, estimate.T_map_base @ invert(T_root_base), on_tf or on_topic)
 
-    def _newest(self) -> tuple[float | None, float | None]:
+    def _newest_s(self) -> tuple[float | None, float | None]:
         return self._topic_s, self._tf_s
 
-    def _nearest(self, target: str, source: str, at_s: float) -> np.ndarray | None:
-        """At the stamp, else the closest: a moving joint may be reported just after odometry."""
+    def _lookup_nearest(self, target: str, source: str, at_s: float) -> np.ndarray | None:
+        """The transform at or nearest to the stamp: a joint may be reported after the odometry."""
         return self._buffer.lookup(target, source, at_s, nearest=True)
 
-    def _feed(self, source: str, odometry_s: float, T_odom_base: np.ndarray | None) -> None:
+    def _add_pose(self, source: str, odometry_s: float, T_odom_base: np.ndarray | None) -> None:
         if T_odom_base is None:
             return
         if source != self.odometry_source:
             self.odometry_source = source
-            self._warn(f"Odometry comes from {source}", logging.INFO)
+            self._log_once(f"Odometry comes from {source}", logging.INFO)
         self._localizer.add_odometry(odometry_s, T_odom_base)
 
-    def _warn(self, text: str, level: int = logging.WARNING) -> None:
-        if text not in self._warned:
-            self._warned.add(text)
+    def _log_once(self, text: str, level: int = logging.WARNING) -> None:
+        if text not in self._logged:
+            self._logged.add(text)
             _log.log(level, "%s", text)

@@ -14,27 +14,30 @@ from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.types import Estimate, State
 from spf_localization.ros import qos
 from spf_localization.ros.node.broadcaster import Broadcaster
-from spf_localization.ros.node.diagnostics import Health
+from spf_localization.ros.node.diagnostics import Diagnostics
 from spf_localization.ros.node.outputs import Outputs
-from spf_localization.ros.node.robot_frames import Frames
+from spf_localization.ros.node.robot_frames import RobotFrames
 from spf_localization.ros.node.worker import Worker
 
-_SILENCE_S = 2.0
+_CLOUD_TIMEOUT_S = 2.0
 # This many tracked scans in a row without a transform for /tf are reported.
-_UNCORRECTED_SCANS = 5
+_MAX_SCANS_WITHOUT_TF = 5
 
 
 class Session:
     """Everything that exists only between activation and deactivation."""
 
-    def __init__(self, node: Node, localizer: Localizer, outputs: Outputs, health: Health) -> None:
-        self._node, self._outputs = node, outputs
-        self.frames = Frames(localizer)
+    def __init__(
+        self, node: Node, localizer: Localizer, outputs: Outputs, diagnostics: Diagnostics
+    ) -> None:
+        self._node = node
+        self._outputs = outputs
+        self.frames = RobotFrames(localizer)
         self._broadcaster = Broadcaster(node, self.frames.map)
-        self.worker = Worker(localizer, self.frames, health, self._publish)
-        self.retune(localizer.config)
+        self.worker = Worker(localizer, self.frames, diagnostics, self._publish)
+        self.apply_config(localizer.config)
         self._cloud_stamp: Any = None
-        self._uncorrected_scans = 0
+        self._scans_without_tf = 0
 
         self._transforms = [
             node.create_subscription(TFMessage, "/tf_static", self._on_tf(True), qos.TF_STATIC),
@@ -48,22 +51,23 @@ class Session:
         self._points = qos.MatchedSubscription(node, PointCloud2, "points", self._on_cloud, 5)
         self._matched.append(self._points)
 
-    def retune(self, config: Config) -> None:
-        """Take on changed run-time settings."""
+    def apply_config(self, config: Config) -> None:
+        """Apply the settings that can change at run time."""
         self._broadcaster.enabled = config.tf_broadcast
         self._broadcaster.tolerance_s = config.transform_tolerance
         self.worker.submit(lambda localizer: setattr(localizer, "config", config))
 
     def match_publishers(self) -> None:
-        """Follow the reliability of whoever publishes now."""
+        """Match each subscription's reliability to its current publishers."""
         for subscription in self._matched:
             subscription.match()
 
     def waiting_for(self) -> str:
         """What is missing, where, and what to do about it; empty if nothing is."""
-        topic, received_s = self._points.topic, self.worker.received_s
-        silent = received_s is None or time.monotonic() - received_s > _SILENCE_S
-        if (sensor := self.worker.unplaced_frame) is not None:
+        topic = self._points.topic
+        received_s = self.worker.received_s
+        silent = received_s is None or time.monotonic() - received_s > _CLOUD_TIMEOUT_S
+        if (sensor := self.worker.unlinked_frame) is not None:
             return (
                 f"the transform {self.frames.base} -> {sensor or '(empty frame_id)'} on /tf or "
                 "/tf_static: publish it, or set set_sensor_pose and sensor_pose, or change "
@@ -93,7 +97,7 @@ class Session:
         self._node.destroy_publisher(self._broadcaster.publisher)
 
     def _waiting_for_odometry(self) -> str:
-        if self._uncorrected_scans < _UNCORRECTED_SCANS:
+        if self._scans_without_tf < _MAX_SCANS_WITHOUT_TF:
             return ""
         return (
             f"the transforms above {self.frames.base} on /tf to reach the scans' stamps, so "
@@ -108,23 +112,23 @@ class Session:
 
     def _on_odometry(self, message: Odometry) -> None:
         if (odometry_s := self.frames.add_odometry(message, self._odom.topic)) is not None:
-            self._broadcaster.extend(odometry_s)
+            self._broadcaster.repeat(odometry_s)
 
     def _on_tf(self, static: bool) -> Callable[[TFMessage], None]:
-        def take(message: TFMessage) -> None:
-            self._broadcaster.check_for_rival(message.transforms)
+        def callback(message: TFMessage) -> None:
+            self._broadcaster.check_for_conflict(message.transforms)
             if (odometry_s := self.frames.add_transforms(message.transforms, static)) is not None:
-                self._broadcaster.extend(odometry_s)
+                self._broadcaster.repeat(odometry_s)
 
-        return take
+        return callback
 
     def _publish(self, estimate: Estimate, stamp: Any) -> None:
         if estimate.state is not State.TRACKING:
             self._broadcaster.update(None, estimate.stamp_s)
         else:
             correction = self.frames.correction(estimate)
-            self._uncorrected_scans = 0 if correction else self._uncorrected_scans + 1
+            self._scans_without_tf = 0 if correction else self._scans_without_tf + 1
             if correction:
                 self._broadcaster.update(correction, estimate.stamp_s)
             self._outputs.publish_pose(estimate, stamp)
-        self._outputs.publish_pictures(estimate, stamp)
+        self._outputs.publish_visualization(estimate, stamp)

@@ -16,8 +16,8 @@ from spf_localization.mapping.point_map import PointMap
 _log = logging.getLogger(__name__)
 
 
-class Preparation:
-    """`result` becomes the map and a localizer whose first update will be as fast as any."""
+class Startup:
+    """Starts the loading thread. `result` is a future of the map and a warmed-up localizer."""
 
     def __init__(self, config: Config) -> None:
         self.result: Future[tuple[PointMap, Localizer]] = Future()

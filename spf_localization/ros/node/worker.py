@@ -15,14 +15,14 @@ from spf_localization.io.transforms import frame_name
 from spf_localization.localization.inputs.thinning import decode_budget
 from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.types import Estimate
-from spf_localization.ros.node.diagnostics import Health
-from spf_localization.ros.node.robot_frames import Frames
+from spf_localization.ros.node.diagnostics import Diagnostics
+from spf_localization.ros.node.robot_frames import RobotFrames
 
 _log = logging.getLogger(__name__)
 _POLL_S = 0.003
 _SLOW_POLL_S = 0.05
 # A search gets half of the time between two clouds, within these bounds.
-_SHORTEST_SLICE_S, _LONGEST_SLICE_S = 0.05, 1.0
+_MIN_SLICE_S, _MAX_SLICE_S = 0.05, 1.0
 
 # Work on the localizer, in the worker's thread. An estimate that it returns is published.
 Command = Callable[[Localizer], Estimate | None]
@@ -31,21 +31,23 @@ Command = Callable[[Localizer], Estimate | None]
 class _Cloud(NamedTuple):
     message: Any
     received_s: float
-    # Since the cloud before.
+    # The time since the previous cloud.
     period_s: float
 
 
 class Worker:
-    """Holds at most two clouds: one in hand, which may be waiting for TF, and the newest."""
+    """Runs the localizer. It holds the current cloud, which may wait for TF, and the newest."""
 
     def __init__(
         self,
         localizer: Localizer,
-        frames: Frames,
-        health: Health,
+        frames: RobotFrames,
+        diagnostics: Diagnostics,
         publish: Callable[[Estimate, Any], None],
     ) -> None:
-        self._localizer, self._frames, self._health = localizer, frames, health
+        self._localizer = localizer
+        self._frames = frames
+        self._diagnostics = diagnostics
         self._publish = publish
         self._commands: deque[Command] = deque()
         self._newest: _Cloud | None = None
@@ -56,7 +58,7 @@ class Worker:
         # When the last cloud arrived.
         self.received_s: float | None = None
         # The cloud's frame while TF does not link it to the base.
-        self.unplaced_frame: str | None = None
+        self.unlinked_frame: str | None = None
         self.failed = False
         self._thread = threading.Thread(target=self._run, name="filter", daemon=True)
         self._thread.start()
@@ -69,7 +71,7 @@ class Worker:
         with self._lock:
             replaced, self._newest = self._newest, cloud
         if replaced:
-            self._health.count("dropped_scans")
+            self._diagnostics.count("dropped_scans")
         self._wake.set()
 
     def submit(self, command: Command) -> None:
@@ -78,7 +80,7 @@ class Worker:
         self._wake.set()
 
     def stop(self) -> None:
-        """Finish the update in hand and the commands, and end the thread."""
+        """Finish the current update and the queued commands, and end the thread."""
         self._stopping = True
         self._wake.set()
         self._thread.join()
@@ -104,56 +106,56 @@ class Worker:
             try:
                 estimate = self._commands.popleft()(self._localizer)
             except InputError as error:
-                self._health.refuse(f"Refused: {error}")
+                self._diagnostics.report_refusal(f"Refused: {error}")
                 continue
             if estimate and self._stamp:
                 self._publish(estimate, self._stamp)
-                self._health.record(estimate)
+                self._diagnostics.record(estimate)
 
     def _handle(self, cloud: _Cloud) -> None:
         header = cloud.message.header
         try:
             scan = decode_cloud(cloud.message, decode_budget(self._localizer.config))
         except InputError as error:
-            self._health.refuse(f"Refused a cloud: {error}")
-            self._health.count("unusable_scans")
+            self._diagnostics.report_refusal(f"Refused a cloud: {error}")
+            self._diagnostics.count("unusable_scans")
             return
         T_base_sensor = self._wait_for_transforms(cloud)
         if T_base_sensor is None:
-            self._health.count("dropped_scans")
+            self._diagnostics.count("dropped_scans")
             return
-        slice_s = min(max(cloud.period_s / 2, _SHORTEST_SLICE_S), _LONGEST_SLICE_S)
-        self._localizer.search_slice_s = slice_s
+        self._localizer.search_slice_s = min(max(cloud.period_s / 2, _MIN_SLICE_S), _MAX_SLICE_S)
         estimate = self._localizer.update(scan, T_base_sensor)
         if estimate is None:
-            self._health.count("skipped_scans")
+            self._diagnostics.count("skipped_scans")
             return
         self._stamp = header.stamp
         self._publish(estimate, header.stamp)
-        self._health.record(estimate, cloud.received_s)
+        self._diagnostics.record(estimate, cloud.received_s)
 
     def _wait_for_transforms(self, cloud: _Cloud) -> np.ndarray | None:
-        """The mount, once odometry has caught up or the wait is over.
+        """`T_base_sensor`, once odometry has caught up or the wait is over.
 
         Without a mount the cloud is kept until a newer one comes. During the brief wait it is
         kept even then: if TF is always more than a scan behind, no cloud would ever be used.
         """
         header = cloud.message.header
-        sensor, scan_s = frame_name(header.frame_id), stamp_s(header.stamp)
+        sensor = frame_name(header.frame_id)
+        scan_s = stamp_s(header.stamp)
         deadline_s = cloud.received_s + self._localizer.config.transform_wait_s
         while not self._stopping:
             self._run_commands()
             T_base_sensor = self._frames.mount(sensor, scan_s)
             late = time.monotonic() >= deadline_s
             if T_base_sensor is not None:
-                self.unplaced_frame = None
-                if not self._frames.odometry_is_due(scan_s):
+                self.unlinked_frame = None
+                if not self._frames.odometry_is_behind(scan_s):
                     return T_base_sensor
                 if late:
                     self._frames.give_up_waiting()
                     return T_base_sensor
             elif late:
-                self.unplaced_frame = sensor
+                self.unlinked_frame = sensor
                 if self._newest:
                     break
             time.sleep(_SLOW_POLL_S if late else _POLL_S)

@@ -21,7 +21,7 @@ from spf_localization.errors import InputError
 from spf_localization.ros import qos
 from spf_localization.ros.conversions import time_message
 from spf_localization.ros.player import sources
-from spf_localization.ros.process import Stop, forward_logs
+from spf_localization.ros.process import StopFlag, forward_logs
 
 _log = logging.getLogger(__name__)
 _CLOCK_PERIOD_S = 0.025
@@ -32,8 +32,9 @@ _LINGER_S = 1.0
 
 
 class _Player:
-    def __init__(self, node: Node, stop: Stop, rate: float) -> None:
-        self._stop, self._rate = stop, rate
+    def __init__(self, node: Node, stop: StopFlag, rate: float) -> None:
+        self._stop = stop
+        self._rate = rate
         self._clock = node.create_publisher(Clock, "/clock", 10)
         self._publishers = {
             "points": node.create_publisher(PointCloud2, "points", 10),
@@ -44,7 +45,7 @@ class _Player:
         self._static: dict[str, Any] = {}
         self._clock_sent_s = 0.0
 
-    def run(self, track: Callable[[], Iterator[sources.Item]], loop: bool) -> None:
+    def run(self, source: Callable[[], Iterator[sources.Item]], loop: bool) -> None:
         points = self._publishers["points"]
         # The node subscribes once its map is ready, which can take a minute.
         _log.info("Waiting for a subscriber on %s", points.topic_name)
@@ -52,7 +53,7 @@ class _Player:
             time.sleep(0.1)
         while not self._stop.requested:
             _log.info("Playing")
-            clouds = self._play(track())
+            clouds = self._play(source())
             if not (loop or self._stop.requested):
                 points.wait_for_all_acked(Duration(seconds=5))
                 time.sleep(_LINGER_S)
@@ -60,7 +61,9 @@ class _Player:
                 return
 
     def _play(self, items: Iterator[sources.Item]) -> int:
-        clouds, clock_s, due_s = 0, None, 0.0
+        clouds = 0
+        clock_s = None
+        due_s = 0.0
         for item in items:
             step_s = 0.0 if clock_s is None else max(item.clock_s - clock_s, 0.0)
             clock_s = item.clock_s if clock_s is None else clock_s + step_s
@@ -94,7 +97,7 @@ class _Player:
         self._publishers[item.topic].publish(message)
 
 
-def play(stop: Stop) -> int:
+def play(stop: StopFlag) -> int:
     """Play what the command line names. Returns the exit status."""
     args = _arguments()
     node = Node("spf_player", start_parameter_services=False)
@@ -106,18 +109,20 @@ def play(stop: Stop) -> int:
         from spf_localization.io.recordings.recording import Recording
     except ImportError as error:
         raise InputError(f"cannot read bags ({error}): pip install rosbags mcap") from None
-    with Recording([path for word in args.recordings for path in _matches(word)]) as recording:
-        track = sources.Recorded(
+    with Recording(
+        [path for word in args.recordings for path in _expand_pattern(word)]
+    ) as recording:
+        source = sources.Recorded(
             recording, args.points_topic, args.odom_topic, args.start, args.map_frame
         )
-        for name, topic in track.topics.items():
+        for name, topic in source.topics.items():
             _log.info("%s plays on %s", name, node.resolve_topic_name(topic))
-        _Player(node, stop, args.rate).run(track, args.loop)
+        _Player(node, stop, args.rate).run(source, args.loop)
     return 0
 
 
-def _matches(word: str) -> list[str]:
-    """A launch argument passes through no shell, so patterns are expanded here."""
+def _expand_pattern(word: str) -> list[str]:
+    """The paths that a pattern matches. No shell expands a launch argument."""
     path = os.path.expanduser(word)
     return [path] if os.path.exists(path) else sorted(glob.glob(path)) or [path]
 

@@ -19,7 +19,7 @@ if TYPE_CHECKING:
     from spf_localization.io.recordings.recording import Recording
 
 # A log time further than this from the cloud's stamp is on another clock.
-_OTHER_CLOCK_S = 1.0
+_MAX_CLOCK_OFFSET_S = 1.0
 
 
 class Item(NamedTuple):
@@ -54,7 +54,8 @@ class Recorded:
         # Not at the top: the demo plays without the pip packages that read bags.
         from spf_localization.io.recordings import topics
 
-        self._recording, self._map_frame = recording, frame_name(map_frame)
+        self._recording = recording
+        self._map_frame = frame_name(map_frame)
         points = topics.points_topic(recording, points)
         self.topics = {points: "points"}
         if odometry := topics.odometry_topic(recording, odom):
@@ -67,13 +68,13 @@ class Recorded:
         if first is None:
             raise InputError(f"{recording.name} has no readable cloud on {points}: copy it again")
         offset_s = stamp_s(first.header.stamp) - first_ns * 1e-9
-        self._offset_s = offset_s if abs(offset_s) > _OTHER_CLOCK_S else 0.0
+        self._offset_s = offset_s if abs(offset_s) > _MAX_CLOCK_OFFSET_S else 0.0
         self._from_ns = first_ns + round(start_s * 1e9) if start_s else 0
         if not any(m.log_ns >= self._from_ns for m in recording.messages([points], self._from_ns)):
             raise InputError(f"{recording.name} has no cloud after {start_s:g} s: lower --start")
 
     def __call__(self) -> Iterator[Item]:
-        """One pass, in the order of logging."""
+        """The messages from the start time on, in log order."""
         if self._from_ns:
             static = [name for name, topic in self.topics.items() if topic == "/tf_static"]
             for message in self._recording.messages(static):
@@ -85,7 +86,8 @@ class Recorded:
                 yield from self._items(message, message.log_ns)
 
     def _items(self, message: Any, log_ns: int) -> Iterator[Item]:
-        topic, payload = self.topics[message.topic], message.cdr()
+        topic = self.topics[message.topic]
+        payload = message.cdr()
         if payload is None:
             return
         if topic.startswith("/tf"):
