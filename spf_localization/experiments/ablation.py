@@ -1,4 +1,4 @@
-"""What each part of the filter is worth: switch it off, and measure again."""
+"""Ablations: the experiments repeated with one part of the filter switched off."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,14 +8,14 @@ from matplotlib.figure import Figure
 
 from spf_localization.experiments import occlusion, occlusion_scene, sines
 from spf_localization.experiments.datasets import Dataset
-from spf_localization.experiments.global_start import outcome
-from spf_localization.experiments.plots import Contender, panels
+from spf_localization.experiments.global_start import successes
+from spf_localization.experiments.plots import FilterSpec, panels
 from spf_localization.experiments.results import Results, Row, Table
 from spf_localization.experiments.toy import QUICK_OPTIONS
 from spf_localization.experiments.trials import global_trials, tracking_trials
 from spf_localization.stein import Options
 
-_SPF = Contender("spf")
+_SPF = FilterSpec("spf")
 _STEIN_VARIANTS = {
     "whole filter": {},
     "no L-BFGS": {"lbfgs": False},
@@ -51,18 +51,20 @@ def run(data: Dataset, seeds: range, quick: bool) -> Results:
 
 
 def _toys(off: dict, seeds: range, quick: bool) -> Row:
-    options, crossings, sets = replace(QUICK_OPTIONS if quick else Options(), **off), [], []
+    options = replace(QUICK_OPTIONS if quick else Options(), **off)
+    occlusion_rows = []
+    sines_rows = []
     for seed in seeds:
         problem = occlusion_scene.problem(seed)
         track, iterations = problem.track(_SPF, options)
         errors_m = occlusion.errors_m(problem, track)
-        crossings.append((errors_m.mean(), errors_m[0], iterations))
+        occlusion_rows.append((errors_m.mean(), errors_m[0], iterations))
         waves = sines.draw_waves(4 if quick else _DIMENSION, seed, quick)
         track, iterations = waves.problem.track(_SPF, options)
-        sets.append((waves.value_rmse(track), iterations))
+        sines_rows.append((waves.value_rmse(track), iterations))
     names = ["occlusion (m)", "at step 1 (m)", "occlusion iterations"]
     names += ["sines RMSE", "sines iterations"]
-    return dict(zip(names, np.hstack([crossings, sets]).mean(axis=0), strict=True))
+    return dict(zip(names, np.hstack([occlusion_rows, sines_rows]).mean(axis=0), strict=True))
 
 
 def _track(off: dict, data: Dataset, seeds: range) -> Row:
@@ -77,8 +79,8 @@ def _track(off: dict, data: Dataset, seeds: range) -> Row:
 
 def _find(off: dict, data: Dataset, seeds: range) -> Row:
     trials = global_trials(data, seeds, method="spf", initialization="uniform", **off)
-    shares = [trial.gathered[-1] for trial in trials if trial.right[-1]]
-    return {**outcome(trials), "gathered (%)": 100 * float(np.mean(shares)) if shares else None}
+    shares = [trial.gathered[-1] for trial in trials if trial.correct[-1]]
+    return {**successes(trials), "gathered (%)": 100 * float(np.mean(shares)) if shares else None}
 
 
 def _figure(rows: Sequence[Row]) -> Figure:

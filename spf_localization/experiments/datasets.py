@@ -33,7 +33,7 @@ class MountedScan(NamedTuple):
 
 @dataclass(frozen=True, eq=False)
 class Dataset:
-    """`stamps_s` are the scans that the reference covers. `play` runs from one stamp to another."""
+    """A map, a reference, the scan stamps that it covers, and `play(first_s, last_s)`."""
 
     description: str
     config: Config
@@ -85,7 +85,7 @@ def recorded(
     if not len(stamps_s):
         raise InputError("the recording holds no scan: lower --start, or check --points-topic")
     if reference.stamps_s is None:
-        reference = _stamped(reference, stamps_s, config)
+        reference = _with_stamps(reference, stamps_s, config)
     covered_s = np.unique(stamps_s[reference.at(stamps_s)[1]])
     if not len(covered_s):
         assert reference.stamps_s is not None
@@ -107,7 +107,7 @@ def recorded(
     return Dataset(description, config, point_map, reference, covered_s, play)
 
 
-def _stamped(reference: Trajectory, stamps_s: np.ndarray, config: Config) -> Trajectory:
+def _with_stamps(reference: Trajectory, stamps_s: np.ndarray, config: Config) -> Trajectory:
     """A reference with one row per scan, given the scans' stamps."""
     poses = reference.poses[: config.max_scans or None]
     if config.start_s or len(poses) != len(stamps_s) or np.any(np.diff(stamps_s) <= 0):

@@ -5,27 +5,27 @@ from matplotlib.figure import Figure
 
 from spf_localization.evaluation.metrics import WRONG_M
 from spf_localization.experiments.datasets import Dataset
-from spf_localization.experiments.plots import Contender, panels
+from spf_localization.experiments.plots import FilterSpec, panels
 from spf_localization.experiments.results import Results, Row, Table
 from spf_localization.experiments.trials import WRONG_DEG, Trial, global_trials, pooled
 
 _PAPER = {
-    (Contender("spf"), "search"): None,
-    (Contender("spf"), "uniform"): "9 of 10",
-    (Contender("pf"), "uniform"): "0 of 20",
-    (Contender("pf", 1000), "uniform"): "6 of 10",
+    (FilterSpec("spf"), "search"): None,
+    (FilterSpec("spf"), "uniform"): "9 of 10",
+    (FilterSpec("pf"), "uniform"): "0 of 20",
+    (FilterSpec("pf", 1000), "uniform"): "6 of 10",
 }
 
 
 def run(data: Dataset, seeds: range) -> Results:
-    """Every filter from the same starts, one per seed."""
+    """Run every filter from the same starts, one per seed."""
     trials = {
-        (contender, start): global_trials(data, seeds, **contender._asdict(), initialization=start)
-        for contender, start in _PAPER
+        (spec, start): global_trials(data, seeds, **spec._asdict(), initialization=start)
+        for spec, start in _PAPER
     }
     rows = [
-        {**contender.columns, "start": start, **outcome(runs), "paper": _PAPER[contender, start]}
-        for (contender, start), runs in trials.items()
+        {**spec.columns, "start": start, **successes(runs), "paper": _PAPER[spec, start]}
+        for (spec, start), runs in trials.items()
     ]
     caption = (
         f"A run has found the robot if its last pose is within {WRONG_M:g} m and {WRONG_DEG:g} "
@@ -34,27 +34,27 @@ def run(data: Dataset, seeds: range) -> Results:
     return Results({"successes": Table(rows, caption)}, {"overview": _figure(trials)})
 
 
-def outcome(trials: list[Trial]) -> Row:
-    """The cells that sum up several global starts."""
-    found = [trial for trial in trials if trial.right[-1]]
-    scans = [np.flatnonzero(~trial.right).max(initial=-1) + 2 for trial in found]
+def successes(trials: list[Trial]) -> Row:
+    """The table columns that summarize several global starts."""
+    found = [trial for trial in trials if trial.correct[-1]]
+    scans = [np.flatnonzero(~trial.correct).max(initial=-1) + 2 for trial in found]
     return {
         "runs": len(trials),
         "found": len(found),
         "found and tracking": sum(bool(trial.tracking[-1]) for trial in found),
-        "false fixes": sum(bool(np.any(trial.tracking & ~trial.right)) for trial in trials),
+        "false fixes": sum(bool(np.any(trial.tracking & ~trial.correct)) for trial in trials),
         "median scans to find": float(np.median(scans)) if found else None,
         "mean (ms)": pooled(trials).ms.mean(),
     }
 
 
-def _figure(trials: dict[tuple[Contender, str], list[Trial]]) -> Figure:
+def _figure(trials: dict[tuple[FilterSpec, str], list[Trial]]) -> Figure:
     figure, axes = panels(1, len(trials))
-    for panel, ((contender, start), runs) in zip(axes, trials.items(), strict=True):
-        panel.set(yscale="log", ylim=(1e-3, 1e3), title=f"{contender.label}, {start}")
+    for panel, ((spec, start), runs) in zip(axes, trials.items(), strict=True):
+        panel.set(yscale="log", ylim=(1e-3, 1e3), title=f"{spec.label}, {start}")
         panel.set_xlabel("time (s)")
         panel.axhline(WRONG_M, color="k", linestyle=":", linewidth=1)
         for trial in runs:
-            panel.plot(trial.elapsed_s, trial.position_m, linewidth=0.8, **contender.style)
+            panel.plot(trial.elapsed_s, trial.position_m, linewidth=0.8, **spec.style)
     axes[0].set_ylabel("error in each run (m)")
     return figure

@@ -25,7 +25,7 @@ def problem(seed: int) -> Problem:
     return Problem(
         truth=path_m,
         likelihoods=[
-            partial(_sighting, reading) if seen else None
+            partial(_range_bearing_likelihood, reading) if seen else None
             for reading, seen in zip(readings, visible(path_m), strict=True)
         ],
         start_mean=np.array([0.0, 6, 0, 0]),
@@ -58,9 +58,10 @@ def _polar(points_m: np.ndarray) -> np.ndarray:
     return np.column_stack([np.hypot(x, y), np.arctan2(y, x)])
 
 
-def _sighting(reading: np.ndarray, states: np.ndarray) -> Evaluation:
+def _range_bearing_likelihood(reading: np.ndarray, states: np.ndarray) -> Evaluation:
     polar = _polar(states)
-    residuals, ranges_m = polar - reading, polar[:, :1]
+    residuals = polar - reading
+    ranges_m = polar[:, :1]
     residuals[:, 1] = (residuals[:, 1] + np.pi) % (2 * np.pi) - np.pi
     jacobians = np.zeros((len(states), 2, 4))
     jacobians[:, 0, :2] = states[:, :2] / ranges_m

@@ -1,4 +1,4 @@
-"""The look that the figures share. No pyplot, so no display is needed."""
+"""The figures' shared labels, colours and layout. No pyplot, so no display is needed."""
 
 from typing import Any, NamedTuple
 
@@ -10,7 +10,7 @@ from spf_localization.experiments.results import METHOD_NAMES
 _COLOURS = {"spf": "#0072b2", "svn": "#009e73", "svgd": "#e69f00", "pf": "#d55e00"}
 
 
-class Contender(NamedTuple):
+class FilterSpec(NamedTuple):
     """A method and its number of particles."""
 
     method: str

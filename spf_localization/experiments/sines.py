@@ -6,18 +6,18 @@ from functools import partial
 import numpy as np
 from matplotlib.figure import Figure
 
-from spf_localization.experiments.plots import Contender, panels
+from spf_localization.experiments.plots import FilterSpec, panels
 from spf_localization.experiments.results import Results, Row, Table
 from spf_localization.experiments.toy import QUICK_OPTIONS, Problem, least_squares
 from spf_localization.stein import Evaluation, Options
 
-_MANY = Contender("pf", 10_000)
-_CONTENDERS = [*map(Contender, ("spf", "svn", "svgd", "pf")), _MANY]
+_LARGE_PF = FilterSpec("pf", 10_000)
+_FILTERS = [*map(FilterSpec, ("spf", "svn", "svgd", "pf")), _LARGE_PF]
 # RMSE by dimension.
 _PAPER = {
-    Contender("spf"): {4: 0.82, 8: 1.04, 12: 1.39, 16: 1.14, 20: 1.14},
-    Contender("pf"): {4: 105.05, 8: 265.63, 12: 319.71, 16: 366.62, 20: 407.12},
-    _MANY: {4: 8.29, 8: 27.03, 12: 63.08, 16: 89.65, 20: 123.89},
+    FilterSpec("spf"): {4: 0.82, 8: 1.04, 12: 1.39, 16: 1.14, 20: 1.14},
+    FilterSpec("pf"): {4: 105.05, 8: 265.63, 12: 319.71, 16: 366.62, 20: 407.12},
+    _LARGE_PF: {4: 8.29, 8: 27.03, 12: 63.08, 16: 89.65, 20: 123.89},
 }
 _STEP_S = 0.1
 _NOISE_SD = 1.0
@@ -35,18 +35,19 @@ class Waves:
         return _values(self.rates_rad_s, track)
 
     def value_rmse(self, track: np.ndarray) -> float:
-        """Against the values without noise, over all waves and steps."""
+        """The RMSE against the noise-free values, over all waves and steps."""
         return float(np.sqrt(np.mean((self.values(track) - self.values(self.problem.truth)) ** 2)))
 
     def amplitude_rmse(self, track: np.ndarray) -> float:
-        """Over the second half. The sign is ignored, as half a period's shift flips it."""
+        """The amplitudes' RMSE in the second half. Unsigned: half a period's shift flips them."""
         errors = (np.abs(track) - np.abs(self.problem.truth))[len(track) // 2 :]
         return float(np.sqrt(np.mean(errors[:, : len(self.rates_rad_s)] ** 2)))
 
 
 def draw_waves(dimension: int, seed: int, quick: bool) -> Waves:
     """Waves that start from the filters' own prior and drift by their own noise."""
-    rng, count = np.random.default_rng([seed, dimension]), dimension // 2
+    rng = np.random.default_rng([seed, dimension])
+    count = dimension // 2
     rates_rad_s = rng.uniform(1, 3, count)
     mean = np.repeat([200.0, 0], count)
     start_sd = np.r_[np.full(count, 50.0), 0.5 / rates_rad_s]
@@ -54,30 +55,34 @@ def draw_waves(dimension: int, seed: int, quick: bool) -> Waves:
     drift = np.cumsum(drift_sd * rng.normal(size=(12 if quick else 60, dimension)), axis=0)
     truth = mean + start_sd * rng.normal(size=dimension) + drift - drift[0]
     readings = _values(rates_rad_s, truth) + rng.normal(0, _NOISE_SD, (len(truth), count))
-    likelihoods = [partial(_reading, rates_rad_s, n * _STEP_S, z) for n, z in enumerate(readings)]
+    likelihoods = [
+        partial(_likelihood, rates_rad_s, n * _STEP_S, z) for n, z in enumerate(readings)
+    ]
     prior, noise = np.diag(start_sd**2), np.diag(drift_sd**2)
     problem = Problem(truth, likelihoods, mean, prior, np.eye(dimension), noise, seed)
     return Waves(rates_rad_s, problem)
 
 
 def run(seeds: range, quick: bool) -> Results:
-    """Every method on the same waves, one set per dimension and seed."""
+    """Run every method on the same waves, one set per dimension and seed."""
     rows: list[Row] = []
-    rmse: dict[Contender, dict[int, float]] = {contender: {} for contender in _CONTENDERS}
-    options, examples = QUICK_OPTIONS if quick else Options(), {}
+    rmse: dict[FilterSpec, dict[int, float]] = {spec: {} for spec in _FILTERS}
+    options = QUICK_OPTIONS if quick else Options()
+    examples = {}
     for dimension in (4,) if quick else (4, 8, 12, 16, 20):
         sets = [draw_waves(dimension, seed, quick) for seed in seeds]
-        for contender in _CONTENDERS:
-            tracks = [waves.problem.track(contender, options)[0] for waves in sets]
+        for spec in _FILTERS:
+            tracks = [waves.problem.track(spec, options)[0] for waves in sets]
             errors = list(map(Waves.value_rmse, sets, tracks))
-            rmse[contender][dimension], examples[contender] = float(np.mean(errors)), tracks[0]
+            rmse[spec][dimension] = float(np.mean(errors))
+            examples[spec] = tracks[0]
             rows.append(
                 {
                     "dimensions": dimension,
-                    **contender.columns,
-                    "RMSE": rmse[contender][dimension],
+                    **spec.columns,
+                    "RMSE": rmse[spec][dimension],
                     "sd over runs": float(np.std(errors)),
-                    "paper RMSE": _PAPER.get(contender, {}).get(dimension),
+                    "paper RMSE": _PAPER.get(spec, {}).get(dimension),
                     "amplitude RMSE": float(np.mean(list(map(Waves.amplitude_rmse, sets, tracks)))),
                 }
             )
@@ -94,30 +99,32 @@ def _values(rates_rad_s: np.ndarray, track: np.ndarray) -> np.ndarray:
     return amplitudes * np.sin(rates_rad_s * (_STEP_S * np.arange(len(track))[:, None] + shifts_s))
 
 
-def _reading(
+def _likelihood(
     rates_rad_s: np.ndarray, time_s: float, values: np.ndarray, states: np.ndarray
 ) -> Evaluation:
     amplitudes, shifts_s = np.hsplit(states, 2)
-    angles_rad, wave = rates_rad_s * (time_s + shifts_s), np.arange(len(values))
-    sines, jacobians = np.sin(angles_rad), np.zeros((len(states), len(wave), 2 * len(wave)))
+    angles_rad = rates_rad_s * (time_s + shifts_s)
+    wave = np.arange(len(values))
+    sines = np.sin(angles_rad)
+    jacobians = np.zeros((len(states), len(wave), 2 * len(wave)))
     jacobians[:, wave, wave] = sines / _NOISE_SD
     jacobians[:, wave, len(wave) + wave] = amplitudes * rates_rad_s * np.cos(angles_rad) / _NOISE_SD
     return least_squares((amplitudes * sines - values) / _NOISE_SD, jacobians)
 
 
 def _figure(
-    rmse: dict[Contender, dict[int, float]], waves: Waves, tracks: dict[Contender, np.ndarray]
+    rmse: dict[FilterSpec, dict[int, float]], waves: Waves, tracks: dict[FilterSpec, np.ndarray]
 ) -> Figure:
     figure, (trend, example) = panels(1, 2, height_in=3.8)
     times_s = _STEP_S * np.arange(len(waves.problem.truth))
-    for contender, errors in rmse.items():
-        trend.semilogy(list(errors), list(errors.values()), "o-", **contender.style)
-        if paper := _PAPER.get(contender):
-            trend.plot(list(paper), list(paper.values()), "--", color=contender.style["color"])
-        example.plot(times_s, waves.values(tracks[contender])[:, 0], **contender.style)
+    for spec, errors in rmse.items():
+        trend.semilogy(list(errors), list(errors.values()), "o-", **spec.style)
+        if paper := _PAPER.get(spec):
+            trend.plot(list(paper), list(paper.values()), "--", color=spec.style["color"])
+        example.plot(times_s, waves.values(tracks[spec])[:, 0], **spec.style)
     example.plot(times_s, waves.values(waves.problem.truth)[:, 0], "k:", label="truth", zorder=4)
     trend.set(title="Measured; the paper's dashed", xlabel="dimensions", ylabel="RMSE")
-    trend.set_xticks(list(_PAPER[_MANY]))
+    trend.set_xticks(list(_PAPER[_LARGE_PF]))
     example.set(title=f"One of {len(waves.rates_rad_s)} waves", xlabel="time (s)", ylabel="value")
     example.legend(fontsize="small", loc="center left", bbox_to_anchor=(1, 0.5))
     return figure

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spf_localization.experiments.plots import Contender
+from spf_localization.experiments.plots import FilterSpec
 from spf_localization.stein import Evaluation, Options, SteinFilter, VectorSpace
 from spf_localization.stein.baselines import UPDATES
 from spf_localization.stein.model import Likelihood
@@ -27,25 +27,25 @@ class Problem:
     noise: np.ndarray
     seed: int
 
-    def predictions(self, contender: Contender, options: Options) -> Iterator[SteinFilter]:
+    def predictions(self, spec: FilterSpec, options: Options) -> Iterator[SteinFilter]:
         """The filter at each step, before the update that the caller is to make."""
         tracker = SteinFilter(
             VectorSpace(len(self.motion)),
             self.start_mean,
             self.start_covariance,
-            particles=contender.particles,
+            particles=spec.particles,
             seed=self.seed,
             options=options,
-            update=UPDATES[contender.method],
+            update=UPDATES[spec.method],
         )
         for _ in self.likelihoods:
             yield tracker
             tracker.predict(lambda states: states @ self.motion.T, self.noise)
 
-    def track(self, contender: Contender, options: Options) -> tuple[np.ndarray, float]:
+    def track(self, spec: FilterSpec, options: Options) -> tuple[np.ndarray, float]:
         """The largest mode's mean at each step, and the mean iterations of an update."""
         means, iterations = [], []
-        steps = zip(self.likelihoods, self.predictions(contender, options), strict=False)
+        steps = zip(self.likelihoods, self.predictions(spec, options), strict=False)
         for likelihood, tracker in steps:
             if likelihood:
                 iterations.append(tracker.update(likelihood))

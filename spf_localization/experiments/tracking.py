@@ -4,27 +4,27 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spf_localization.experiments.datasets import Dataset
-from spf_localization.experiments.plots import Contender, panels
+from spf_localization.experiments.plots import FilterSpec, panels
 from spf_localization.experiments.results import METHOD_NAMES, Results, Row, Table
 from spf_localization.experiments.trials import Trial, pooled, tracking_trials
 
 _PARTICLES = (5, 20, 50)
 # RMSE, 10 % and 90 % quantiles in metres; milliseconds per update and per iteration.
 _PAPER = {
-    Contender("spf", 5): (1.19, 0.31, 1.76, 42.88, 0.13),
-    Contender("spf", 20): (1.02, 0.28, 1.41, 89.80, 0.37),
-    Contender("spf", 50): (0.62, 0.18, 0.88, 143.0, 1.74),
-    Contender("pf", 5): (106.19, 1.38, 194.54, 40.28, None),
-    Contender("pf", 20): (1.75, 0.21, 2.82, 82.40, None),
-    Contender("pf", 50): (0.72, 0.17, 0.91, 108.20, None),
+    FilterSpec("spf", 5): (1.19, 0.31, 1.76, 42.88, 0.13),
+    FilterSpec("spf", 20): (1.02, 0.28, 1.41, 89.80, 0.37),
+    FilterSpec("spf", 50): (0.62, 0.18, 0.88, 143.0, 1.74),
+    FilterSpec("pf", 5): (106.19, 1.38, 194.54, 40.28, None),
+    FilterSpec("pf", 20): (1.75, 0.21, 2.82, 82.40, None),
+    FilterSpec("pf", 50): (0.72, 0.17, 0.91, 108.20, None),
 }
 _NOT_IN_PAPER = (None,) * 5
 
 
 def run(data: Dataset, seeds: range) -> Results:
-    """Each seed is one pass over the same scans."""
-    contenders = [Contender(method, count) for method in METHOD_NAMES for count in _PARTICLES]
-    trials = {c: pooled(tracking_trials(data, seeds, **c._asdict())) for c in contenders}
+    """Track the same scans with every filter, once per seed."""
+    specs = [FilterSpec(method, count) for method in METHOD_NAMES for count in _PARTICLES]
+    trials = {c: pooled(tracking_trials(data, seeds, **c._asdict())) for c in specs}
     tables = {
         "errors": Table(
             [_error_row(*item) for item in trials.items()],
@@ -32,7 +32,7 @@ def run(data: Dataset, seeds: range) -> Results:
             "recovery off. The paper's figures are for the Newer College data set.",
         ),
         "times": Table(
-            [_time_row(c, trials[c], trials[Contender("pf", c.particles)]) for c in contenders],
+            [_time_row(c, trials[c], trials[FilterSpec("pf", c.particles)]) for c in specs],
             "Processor time per scan, without decoding. As in the paper, an iteration's "
             "cost is the median time beyond PF's, divided by the iterations.",
         ),
@@ -40,10 +40,10 @@ def run(data: Dataset, seeds: range) -> Results:
     return Results(tables, {"overview": _figure(trials)})
 
 
-def _error_row(contender: Contender, trial: Trial) -> Row:
-    rmse_m, q10_m, q90_m, *_ = _PAPER.get(contender, _NOT_IN_PAPER)
+def _error_row(spec: FilterSpec, trial: Trial) -> Row:
+    rmse_m, q10_m, q90_m, *_ = _PAPER.get(spec, _NOT_IN_PAPER)
     return {
-        **contender.columns,
+        **spec.columns,
         "RMSE (m)": trial.rmse_m,
         "sd (m)": float(np.nanstd(trial.position_m)),
         "10 % (m)": float(np.nanquantile(trial.position_m, 0.1)),
@@ -55,12 +55,13 @@ def _error_row(contender: Contender, trial: Trial) -> Row:
     }
 
 
-def _time_row(contender: Contender, trial: Trial, pf: Trial) -> Row:
-    *_, update_ms, iteration_ms = _PAPER.get(contender, _NOT_IN_PAPER)
-    iterations, extra_ms = trial.iterations.mean(), trial.median_ms - pf.median_ms
-    iterates = contender.method != "pf" and iterations > 0
+def _time_row(spec: FilterSpec, trial: Trial, pf: Trial) -> Row:
+    *_, update_ms, iteration_ms = _PAPER.get(spec, _NOT_IN_PAPER)
+    iterations = trial.iterations.mean()
+    extra_ms = trial.median_ms - pf.median_ms
+    iterates = spec.method != "pf" and iterations > 0
     return {
-        **contender.columns,
+        **spec.columns,
         "median (ms)": trial.median_ms,
         "mean (ms)": trial.ms.mean(),
         "iterations": iterations if iterates else None,
@@ -70,14 +71,15 @@ def _time_row(contender: Contender, trial: Trial, pf: Trial) -> Row:
     }
 
 
-def _figure(trials: dict[Contender, Trial]) -> Figure:
+def _figure(trials: dict[FilterSpec, Trial]) -> Figure:
     figure, axes = panels(1, len(_PARTICLES))
     worst_m = max(np.nanmax(trial.position_m) for trial in trials.values())
-    for contender, trial in trials.items():
-        panel, errors_m = axes[_PARTICLES.index(contender.particles)], np.sort(trial.position_m)
-        style = {**contender.style, "label": METHOD_NAMES[contender.method]}
+    for spec, trial in trials.items():
+        panel = axes[_PARTICLES.index(spec.particles)]
+        errors_m = np.sort(trial.position_m)
+        style = {**spec.style, "label": METHOD_NAMES[spec.method]}
         panel.semilogx(errors_m, np.linspace(0, 100, len(errors_m)), **style)
-        panel.set(title=f"{contender.particles} particles", xlabel="position error (m)")
+        panel.set(title=f"{spec.particles} particles", xlabel="position error (m)")
         panel.set_xlim(1e-3, max(worst_m, 0.1))
     axes[0].set_ylabel("scans within that error (%)")
     axes[0].legend(fontsize="small")

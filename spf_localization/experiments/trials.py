@@ -25,43 +25,43 @@ class Trial(NamedTuple):
     elapsed_s: np.ndarray
     position_m: np.ndarray
     rotation_deg: np.ndarray
-    # The share of particles that stand at the true position.
+    # The share of particles that are at the true position.
     gathered: np.ndarray
     tracking: np.ndarray
     ms: np.ndarray
     iterations: np.ndarray
 
     @property
-    def right(self) -> np.ndarray:
+    def correct(self) -> np.ndarray:
         """Whether each scan's likeliest pose is the true one."""
         return (self.position_m < WRONG_M) & (self.rotation_deg < WRONG_DEG)
 
     @property
     def median_ms(self) -> float:
-        """The time of an ordinary scan: the mean also holds the searches."""
+        """The median time per scan, which unlike the mean leaves out the searches."""
         return float(np.median(self.ms))
 
     @property
     def rmse_m(self) -> float:
-        """Over every pose, whatever the localizer thought of it."""
+        """The position RMSE over every pose, in any state."""
         return float(np.sqrt(np.nanmean(self.position_m**2)))
 
 
 def pooled(trials: list[Trial]) -> Trial:
-    """Several trials end to end."""
+    """Several trials concatenated into one."""
     return Trial(*map(np.concatenate, zip(*trials, strict=True)))
 
 
 def tracking_trials(data: Dataset, seeds: range, **settings: Any) -> list[Trial]:
     """The whole data set from its true first pose. No search rescues a filter that is lost."""
-    _log.info("Tracking with %s", _spelled(settings))
+    _log.info("Tracking with %s", _describe(settings))
     settings |= {"recovery": False}
     return [_trial(data, data.stamps_s, True, {**settings, "seed": seed}) for seed in seeds]
 
 
 def global_trials(data: Dataset, seeds: range, **settings: Any) -> list[Trial]:
     """A short stretch per seed with no first pose. The starts are spread evenly over the data."""
-    _log.info("Starting globally with %s", _spelled(settings))
+    _log.info("Starting globally with %s", _describe(settings))
     length = min(GLOBAL_SCANS, (len(data.stamps_s) + 1) // 2)
     firsts = np.linspace(0, len(data.stamps_s) - length, len(seeds)).astype(int)
     return [
@@ -99,5 +99,5 @@ def _trial(data: Dataset, stamps_s: np.ndarray, from_truth: bool, settings: dict
     return Trial(*map(np.array, zip(*rows, strict=True)))
 
 
-def _spelled(settings: dict[str, Any]) -> str:
+def _describe(settings: dict[str, Any]) -> str:
     return " ".join(f"{name}={value}" for name, value in settings.items()) or "the defaults"

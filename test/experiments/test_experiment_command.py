@@ -79,8 +79,8 @@ def test_a_reference_without_stamps_pairs_by_row_and_starts_spread_out(short_wal
     played = [event.scan.stamp_s for event in data.play(*data.stamps_s[[3, 5]])]
     assert played == pytest.approx(stamps_s[3:6], rel=0, abs=1e-5)
     for trial in trials.global_trials(data, range(2)):
-        assert len(trial.right) == 4
-        assert trial.right[-1]
+        assert len(trial.correct) == 4
+        assert trial.correct[-1]
 
 
 def test_global_counts_the_runs_that_find_the_robot(tmp_path):

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from spf_localization.experiments import occlusion, occlusion_scene, sines
-from spf_localization.experiments.plots import Contender
+from spf_localization.experiments.plots import FilterSpec
 from spf_localization.experiments.results import Table
 from spf_localization.stein import Options
 
@@ -37,7 +37,7 @@ def test_the_robot_forks_round_the_first_obstacle_and_turns_unseen_at_the_second
 @pytest.mark.parametrize("seed", [0, 1])
 def test_spf_is_on_the_robot_from_each_first_sighting(seed):
     problem = occlusion_scene.problem(seed)
-    errors_m = occlusion.errors_m(problem, problem.track(Contender("spf"), Options())[0])
+    errors_m = occlusion.errors_m(problem, problem.track(FilterSpec("spf"), Options())[0])
     assert errors_m.max() < 0.6
     assert errors_m.data.max() > 1.5
 
@@ -45,7 +45,7 @@ def test_spf_is_on_the_robot_from_each_first_sighting(seed):
 @pytest.mark.parametrize("dimension", [4, 20])
 def test_spf_follows_waves_that_pf_cannot(dimension):
     waves = sines.draw_waves(dimension, 0, quick=True)
-    spf, pf = (waves.problem.track(Contender(method), Options())[0] for method in ("spf", "pf"))
+    spf, pf = (waves.problem.track(FilterSpec(method), Options())[0] for method in ("spf", "pf"))
     assert waves.value_rmse(spf) < 3 < 8 < waves.value_rmse(pf)
 
 
