@@ -11,12 +11,8 @@ from spf_localization.simulation.lidar import SWEEP_S
 from spf_localization.simulation.run import FIRST_STAMP_S, Run
 
 _FLOAT32, _UINT32 = 7, 6
-_FIELDS = [
-    ("x", 0, _FLOAT32, 1),
-    ("y", 4, _FLOAT32, 1),
-    ("z", 8, _FLOAT32, 1),
-    ("t", 20, _UINT32, 1),
-]
+# Name, byte offset, type and count.
+_FIELDS = [(name, 4 * i, _FLOAT32, 1) for i, name in enumerate("xyz")] + [("t", 20, _UINT32, 1)]
 _OUSTER_POINT = np.dtype(
     {"names": ["xyz", "t"], "formats": ["3<f4", "<u4"], "offsets": [0, 20], "itemsize": 48}
 )

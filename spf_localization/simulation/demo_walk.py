@@ -25,12 +25,8 @@ def demo_run(seconds: float | None = None) -> Run:
 
 def demo_map_path() -> Path:
     """The yard's map: in the checkout, or under the prefix that pip or colcon installed to."""
-    prefixes: list[str | Path] = [
-        _PACKAGE_PARENT,
-        *_PACKAGE_PARENT.parents,
-        sys.prefix,
-        site_packages.getuserbase(),
-    ]
+    prefixes: list[str | Path] = [_PACKAGE_PARENT, *_PACKAGE_PARENT.parents]
+    prefixes += [sys.prefix, site_packages.getuserbase()]
     prefixes += os.environ.get("AMENT_PREFIX_PATH", "").split(os.pathsep)
     for folder in [_PACKAGE_PARENT, *(Path(p, "share", "spf_localization") for p in prefixes)]:
         if (folder / _MAP).is_file():

@@ -24,16 +24,14 @@ class Space(Protocol):
 
 @dataclass(frozen=True)
 class VectorSpace:
-    """States are (N, dimension)."""
+    """A Euclidean `Space`: states are (N, dimension)."""
 
     dimension: int
 
     def retract(self, states: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """See `Space`."""
         return states + steps
 
     def local(self, origin: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """See `Space`."""
         return states - origin
 
 
@@ -43,9 +41,7 @@ class PoseSpace:
     dimension = 6
 
     def retract(self, states: np.ndarray, steps: np.ndarray) -> np.ndarray:
-        """See `Space`."""
         return geometry.retract(states, steps)
 
     def local(self, origin: np.ndarray, states: np.ndarray) -> np.ndarray:
-        """See `Space`."""
         return geometry.local(origin, states)
