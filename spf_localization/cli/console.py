@@ -12,7 +12,7 @@ _LOG_FILE_PERIOD_S = 10
 
 
 class _Notices(logging.Handler):
-    """Prints each warning once and keeps it for the report. Progress messages just pass."""
+    """A log handler that prints each warning once and keeps it for the report."""
 
     def __init__(self) -> None:
         super().__init__()
@@ -38,10 +38,11 @@ _notices = _Notices()
 
 @contextlib.contextmanager
 def notices_shown(keep_stdout_clean: bool) -> Iterator[None]:
-    """Print what the package logs."""
+    """A context in which the package's log messages are printed."""
     logger = logging.getLogger("spf_localization")
     level = logger.level
-    _notices.warnings, _notices.keep_stdout_clean = [], keep_stdout_clean
+    _notices.warnings = []
+    _notices.keep_stdout_clean = keep_stdout_clean
     logger.addHandler(_notices)
     logger.setLevel(logging.INFO)
     try:
@@ -53,7 +54,7 @@ def notices_shown(keep_stdout_clean: bool) -> Iterator[None]:
 
 @contextlib.contextmanager
 def compilation_announced() -> Iterator[None]:
-    """Explain the silence of a first start. Loading compiled code from the cache says nothing."""
+    """A context that logs one message if numba has to compile."""
     from numba.core import event
 
     class Announcer(event.Listener):

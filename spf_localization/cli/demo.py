@@ -1,7 +1,6 @@
 """`spfloc demo`: simulates a walk, writes it as a real bag, and replays that."""
 
 import argparse
-import itertools
 import shutil
 import tempfile
 from pathlib import Path
@@ -19,13 +18,7 @@ _MIN_SECONDS = 0.1
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `demo`."""
-    parser.add_argument(
-        "--output",
-        type=flags.path_argument,
-        metavar="DIR",
-        help="for the results (default: the first free one of demo/run-1, demo/run-2, ...)",
-    )
-    parser.add_argument("--overwrite", action="store_true", help="replace results that DIR holds")
+    flags.add_output_flags(parser, default="demo/run-1, demo/run-2, ...")
     parser.add_argument("--seconds", type=float, help="cut the walk short")
     parser.add_argument("--keep-bag", action="store_true", help="keep the bag as DIR/demo.bag")
     flags.add_filter_flags(flags.add_source_flags(parser))
@@ -37,14 +30,15 @@ def run(args: argparse.Namespace) -> int:
     if args.seconds is not None and not _MIN_SECONDS <= args.seconds <= whole_s:
         raise InputError(f"--seconds is {args.seconds:g}: choose {_MIN_SECONDS} to {whole_s:g}")
     Config().updated(flags.chosen_settings(args))
-    numbered = (Path("demo", f"run-{number}") for number in itertools.count(1))
-    folder = args.output or next(path for path in numbered if not path.exists())
+    folder = flags.output_folder(args, "demo/run")
     check_run_folder(folder, args.overwrite)
-    map_path, simulated = demo_map_path(), demo_run(args.seconds)
+    map_path = demo_map_path()
+    simulated = demo_run(args.seconds)
 
     print(f"Simulating {len(simulated.stamps_s)} scans of a handheld LiDAR", flush=True)
     with tempfile.TemporaryDirectory(prefix="spfloc-") as scratch:
-        bag, reference = Path(scratch, "demo.bag"), folder / "demo_truth.tum"
+        bag = Path(scratch, "demo.bag")
+        reference = folder / "demo_truth.tum"
         write_bag(simulated, bag, ros1=True)
         folder.mkdir(parents=True, exist_ok=True)
         truth = map(tum_line, simulated.stamps_s, simulated.T_map_base(simulated.stamps_s))

@@ -34,12 +34,14 @@ def run(args: argparse.Namespace) -> int:
     reference = load_reference(args.reference, args, flags.chosen_settings(args))
     estimate = _read_estimate(args.estimate)
     figures: dict[str, Any] = {"summary_version": SUMMARY_VERSION}
+    table = wanted = None
     if isinstance(estimate, ScanTable):
-        table, xyz_quat, wanted = estimate, estimate.xyz_quat, estimate.tracking
-        figures |= metrics.tracking_statistics(estimate)
+        table = estimate
+        xyz_quat, wanted = table.xyz_quat, table.tracking
+        figures |= metrics.tracking_statistics(table)
     else:
-        table, xyz_quat, wanted = None, xyz_quat_from_pose(estimate.poses), None
-    figures |= {"errors": None, "errors_note": None, "reference": reference.described()}
+        xyz_quat = xyz_quat_from_pose(estimate.poses)
+    figures |= {"errors": None, "errors_note": None, "reference": reference.as_summary()}
     if wanted is None or wanted.any():
         comparison = metrics.compare(
             estimate.stamps_s, xyz_quat, reference.trajectory, wanted=wanted, align=args.align
@@ -55,7 +57,7 @@ def run(args: argparse.Namespace) -> int:
 
 
 def _read_estimate(path: Path) -> ScanTable | Trajectory:
-    """With each scan's state, wherever that is known."""
+    """The estimate as a ScanTable if its scans.csv is at hand, else as a Trajectory."""
     if path.is_dir():
         if not (path / "scans.csv").is_file():
             raise InputError(f"{path} holds no scans.csv: name a replay's folder or a trajectory")

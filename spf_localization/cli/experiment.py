@@ -1,11 +1,10 @@
 """`spfloc experiment`: reruns one of the paper's experiments and writes its tables and figures."""
 
 import argparse
-import itertools
 from pathlib import Path
 
 from spf_localization.cli import flags, interrupt
-from spf_localization.cli.reference import add_reference_flags, load_reference
+from spf_localization.cli.reference import FORMATS, add_reference_flags, load_reference
 from spf_localization.errors import InputError
 from spf_localization.evaluation.run_folder import check_writable
 from spf_localization.experiments import (
@@ -37,13 +36,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     commands = parser.add_subparsers(dest="experiment", metavar="NAME", required=True)
     for name, (summary, runs) in _EXPERIMENTS.items():
         command = commands.add_parser(name, help=summary, description=summary)
-        command.add_argument(
-            "--output",
-            type=flags.path_argument,
-            metavar="DIR",
-            help=f"for the results (default: the first free one of results/{name}-1, -2, ...)",
-        )
-        command.add_argument("--overwrite", action="store_true", help="replace results in DIR")
+        flags.add_output_flags(command, default=f"results/{name}-1, -2, ...")
         command.add_argument("--runs", type=int, metavar="N", help=f"runs (default {runs})")
         command.add_argument("--seed", metavar="N", help="the first run's seed (default 0)")
         command.add_argument("--quick", action="store_true", help="one run of a small problem")
@@ -53,7 +46,8 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> int:
     """Run the experiment, then print and write its results."""
-    name, values = args.experiment, flags.chosen_settings(args)
+    name = args.experiment
+    values = flags.chosen_settings(args)
     config = Config().updated(values)
     default_runs = 1 if args.quick else _EXPERIMENTS[name][1]
     runs = default_runs if args.runs is None else args.runs
@@ -77,8 +71,7 @@ def run(args: argparse.Namespace) -> int:
         results = _on_lidar(name, data, seeds, args.quick)
 
     print(f"\n{conditions}\n\n{results.as_text()}")
-    numbered = (Path("results", f"{name}-{number}") for number in itertools.count(1))
-    folder = args.output or next(path for path in numbered if not path.exists())
+    folder = flags.output_folder(args, f"results/{name}")
     # Again, as another run may have finished meanwhile.
     _check_output(folder, name, args.overwrite)
     with interrupt.deferred():
@@ -90,12 +83,8 @@ def _add_data_arguments(parser: argparse.ArgumentParser) -> None:
     parser.epilog = "Without a RECORDING, the simulator supplies scans, map and reference."
     group = flags.add_recording_arguments(parser)
     group.add_argument("--map", dest="map_path", metavar="MAP", help="map file or folder of tiles")
-    group.add_argument(
-        "--reference",
-        type=flags.path_argument,
-        metavar="TRAJECTORY",
-        help="true poses in the map's frame: TUM, KITTI or Newer College CSV",
-    )
+    text = f"true poses in the map's frame: {FORMATS}"
+    group.add_argument("--reference", type=flags.path_argument, metavar="TRAJECTORY", help=text)
     add_reference_flags(group, align=False)
     flags.add_source_flags(parser)
 

@@ -1,6 +1,7 @@
 """The flags that commands share, and the order defaults < preset < parameter file < flags."""
 
 import argparse
+import itertools
 import logging
 from pathlib import Path
 from typing import Any
@@ -48,6 +49,20 @@ def add_source_flags(parser: argparse.ArgumentParser) -> Any:
         help="any setting that `spfloc parameters` lists; may be repeated",
     )
     return group
+
+
+def add_output_flags(parser: Any, default: str = "") -> None:
+    """Add --output and --overwrite. `default` describes the folder that is taken without them."""
+    text = "for the results" + (f" (default: the first free one of {default})" if default else "")
+    path = path_argument
+    parser.add_argument("--output", type=path, required=not default, metavar="DIR", help=text)
+    parser.add_argument("--overwrite", action="store_true", help="replace results that DIR holds")
+
+
+def output_folder(args: argparse.Namespace, prefix: str) -> Path:
+    """The --output folder, or else the first of PREFIX-1, PREFIX-2, ... that does not exist."""
+    numbered = (Path(f"{prefix}-{number}") for number in itertools.count(1))
+    return args.output or next(path for path in numbered if not path.exists())
 
 
 def add_filter_flags(group: Any) -> None:

@@ -1,4 +1,4 @@
-"""Ctrl-C: at once by default, and between scans where results are being written."""
+"""Ctrl-C handling: immediate by default, deferred while results are being written."""
 
 import contextlib
 import signal
@@ -12,7 +12,7 @@ _deferring = threading.Event()
 
 @contextlib.contextmanager
 def watched() -> Iterator[None]:
-    """Remember a Ctrl-C, even where a library swallows the KeyboardInterrupt."""
+    """A context that records Ctrl-C, even if a library swallows the KeyboardInterrupt."""
     _requested.clear()
     if threading.current_thread() is not threading.main_thread():
         yield

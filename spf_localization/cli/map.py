@@ -57,7 +57,8 @@ def _build(args: argparse.Namespace) -> None:
     from spf_localization.io.maps.building import build_map
 
     values = flags.chosen_settings(args)
-    config, recordings = Config().updated(values), flags.chosen_recordings(args)
+    config = Config().updated(values)
+    recordings = flags.chosen_recordings(args)
     if args.output.is_dir() or (args.output.exists() and not args.overwrite):
         raise InputError(f"{args.output} exists: choose another --output, or add --overwrite")
     check_writable(check_map_output(args.output).parent)

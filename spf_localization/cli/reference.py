@@ -1,4 +1,4 @@
-"""Reads a reference trajectory, and says what was done to its stamps."""
+"""Reads a reference trajectory and applies its time offset."""
 
 import argparse
 from dataclasses import dataclass, replace
@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from spf_localization.cli.flags import add_setting_flag
-from spf_localization.io.settings.presets import PUBLISHED_CSV_OFFSET_S, preset_held_by
+from spf_localization.io.settings.presets import PUBLISHED_CSV_OFFSET_S, matching_preset
 from spf_localization.io.trajectories.trajectory import Trajectory, read_trajectory
 
 FORMATS = "TUM, KITTI or Newer College CSV"
@@ -21,7 +21,7 @@ class Reference:
     offset_s: float
     note: str
 
-    def described(self) -> dict[str, Any]:
+    def as_summary(self) -> dict[str, Any]:
         """The `reference` block of a summary."""
         return {"path": str(self.path), "offset_s": self.offset_s, "note": self.note}
 
@@ -35,12 +35,12 @@ def add_reference_flags(group: Any, *, align: bool) -> None:
 
 
 def load_reference(path: Path, args: argparse.Namespace, settings: dict[str, Any]) -> Reference:
-    """Shift by the user's own offset if there is one, else by the preset's for its own file."""
+    """The reference, shifted by the user's offset, or by the preset's for a published CSV."""
     trajectory = read_trajectory(path)
     if trajectory.stamps_s is None:
         return Reference(path, trajectory, 0.0, "no stamps: paired by row")
     published = trajectory.format == "newer-college"
-    preset = args.preset or preset_held_by(settings) or ""
+    preset = args.preset or matching_preset(settings) or ""
     preset_s = PUBLISHED_CSV_OFFSET_S.get(preset, 0.0)
     offset_s, why = 0.0, ""
     # A complete parameter file spells out the default 0, which must not cancel the preset's shift.

@@ -1,4 +1,4 @@
-"""`spfloc replay`: checks everything that is cheap to check, then localizes a recording."""
+"""`spfloc replay`: validates the inputs, then localizes a recording."""
 
 import argparse
 import itertools
@@ -19,19 +19,17 @@ from spf_localization.io.recordings.playback import CloudEvent, Playback
 from spf_localization.localization.config import Config
 
 # A reference that begins this long after the first scan is on another clock.
-_OTHER_CLOCK_S = 86_400.0
+_MAX_CLOCK_OFFSET_S = 86_400.0
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `replay`."""
     flags.add_recording_arguments(parser)
-    path = flags.path_argument
     parser.add_argument("--map", dest="map_path", metavar="MAP", help="map file or folder of tiles")
-    parser.add_argument("--output", type=path, required=True, metavar="DIR", help="for the results")
-    parser.add_argument("--overwrite", action="store_true", help="replace results that DIR holds")
+    flags.add_output_flags(parser)
     initial_pose.add_flag(parser)
     group = parser.add_argument_group("errors")
-    group.add_argument("--reference", type=path, metavar="TRAJECTORY", help=FORMATS)
+    group.add_argument("--reference", type=flags.path_argument, metavar="TRAJECTORY", help=FORMATS)
     add_reference_flags(group, align=True)
     flags.add_filter_flags(flags.add_source_flags(parser))
 
@@ -52,7 +50,12 @@ def run(args: argparse.Namespace) -> int:
 
     with Playback(recordings, config, values.get("base_frame_id")) as playback:
         first_scan_s, events = _peek(iter(playback), config)
-        found = _found_settings(playback, config)
+        # Recorded so that the run's config.yaml repeats it from any folder.
+        found = {
+            "map_path": str(user_path(config.map_path).absolute()),
+            "points_topic": playback.points_topic,
+            "base_frame_id": playback.base_frame,
+        }
         if reference:
             _check_overlap(reference, first_scan_s)
             if from_reference:
@@ -93,7 +96,7 @@ def _reference(
 
 
 def _peek(events: Iterator[Any], config: Config) -> tuple[float, Iterator[Any]]:
-    """The first scan's stamp, and the events still whole."""
+    """The first scan's stamp, and an iterator over all the events from the start."""
     seen = []
     for event in events:
         seen.append(event)
@@ -105,17 +108,11 @@ def _peek(events: Iterator[Any], config: Config) -> tuple[float, Iterator[Any]]:
 
 def _check_overlap(reference: Reference, first_scan_s: float) -> None:
     stamps_s = reference.trajectory.stamps_s
-    if stamps_s is not None and not stamps_s[0] - _OTHER_CLOCK_S < first_scan_s < stamps_s[-1] + 1:
+    if (
+        stamps_s is not None
+        and not stamps_s[0] - _MAX_CLOCK_OFFSET_S < first_scan_s < stamps_s[-1] + 1
+    ):
         raise no_overlap(first_scan_s, first_scan_s, stamps_s)
-
-
-def _found_settings(playback: Playback, config: Config) -> dict[str, Any]:
-    """What was found by looking, so that the run's config.yaml repeats it from any folder."""
-    return {
-        "map_path": str(user_path(config.map_path).absolute()),
-        "points_topic": playback.points_topic,
-        "base_frame_id": playback.base_frame,
-    }
 
 
 def _inputs(

@@ -11,21 +11,14 @@ from typing import Any
 
 from spf_localization.cli import interrupt
 from spf_localization.cli.console import print_rows, progress_bar, warnings_so_far
-from spf_localization.cli.initial_pose import notice_if_overruled
+from spf_localization.cli.initial_pose import warn_if_far_from_initial_pose
 from spf_localization.cli.reference import Reference
 from spf_localization.errors import InputError
-from spf_localization.evaluation import metrics
+from spf_localization.evaluation import metrics, summary
 from spf_localization.evaluation.report import write_report
 from spf_localization.evaluation.run_folder import replacing_results
 from spf_localization.evaluation.scan_log import STATES, ScanLog, ScanTable, read_scan_log
 from spf_localization.evaluation.snapshots import SnapshotRecorder
-from spf_localization.evaluation.summary import (
-    NEVER_LOCALIZED_ADVICE,
-    SUMMARY_VERSION,
-    figure_rows,
-    timing_statistics,
-    verdict,
-)
 from spf_localization.evaluation.viewer import write_view
 from spf_localization.io import cloud
 from spf_localization.io.atomic import atomic_write
@@ -67,24 +60,24 @@ class ReplayJob:
         first = next(estimates, None)
         if first is None:
             raise InputError("no scan has a usable stamp: check the recording")
-        notice_if_overruled(self.config, first[0])
+        warn_if_far_from_initial_pose(self.config, first[0])
         with interrupt.deferred(), replacing_results(self.folder, self.overwrite):
             write_parameters(self.folder / "config.yaml", self.config)
             failure = self._record(first, estimates, expected_scans)
-            summary = self._sum_up(point_map, failure)
+            figures = self._write_results(point_map, failure)
             if failure:
                 raise failure
-        cut = "Interrupted. " if summary["status"] == "interrupted" else ""
-        print(f"{cut}{summary['verdict']}.")
-        if not (summary["localized"] or cut):
-            print(NEVER_LOCALIZED_ADVICE)
-        print_rows([*figure_rows(summary), ("Report", self.folder / "report.html")])
+        cut = "Interrupted. " if figures["status"] == "interrupted" else ""
+        print(f"{cut}{figures['verdict']}.")
+        if not (figures["localized"] or cut):
+            print(summary.NEVER_LOCALIZED_ADVICE)
+        print_rows([*summary.figure_rows(figures), ("Report", self.folder / "report.html")])
         return interrupt.EXIT_STATUS if cut else 0
 
     def _estimates(
         self, localizer: Localizer, events: Iterator[Any]
     ) -> Iterator[tuple[Estimate, float]]:
-        """Each scan's estimate, with the milliseconds from its message."""
+        """Each scan's estimate, and the milliseconds taken to decode and localize it."""
         budget = decode_budget(self.config)
         for event in events:
             if isinstance(event, OdometryEvent):
@@ -119,54 +112,52 @@ class ReplayJob:
                 return error
         return None
 
-    def _sum_up(self, point_map: PointMap, failure: Exception | None) -> dict[str, Any]:
+    def _write_results(self, point_map: PointMap, failure: Exception | None) -> dict[str, Any]:
         status = "failed" if failure else "interrupted" if interrupt.requested() else "finished"
         table = read_scan_log(self.folder / "scans.csv")
         comparison, errors_note = None, None
         try:
-            comparison = self._compare(table, whole=status == "finished")
+            comparison = self._compare(table, finished=status == "finished")
         except InputError as error:
             errors_note = str(error)
-        summary = {
-            "summary_version": SUMMARY_VERSION,
+        figures = {
+            "summary_version": summary.SUMMARY_VERSION,
             "status": status,
             "failure": str(failure) if failure else None,
             **metrics.tracking_statistics(table),
             "final_state": STATES[table.states[-1]].value,
             "skipped_scans": self._skipped,
             "unusable_scans": self._unusable,
-            "timing": timing_statistics(table.ms),
+            "timing": summary.timing_statistics(table.ms),
             "errors": metrics.error_statistics(comparison, table) if comparison else None,
             "errors_note": errors_note,
-            "reference": self.reference.described() if self.reference else None,
+            "reference": self.reference.as_summary() if self.reference else None,
             **self.inputs,
             "notices": warnings_so_far(),
         }
-        summary["verdict"] = verdict(summary)[1]
+        figures["verdict"] = summary.verdict(figures)[1]
         with atomic_write(self.folder / "summary.json") as file:
-            file.write(json.dumps(summary, indent=2).encode() + b"\n")
-        snapshots, map_points = self._snapshots.snapshots(), point_map.overview(_REPORT_MAP_POINTS)
+            file.write(json.dumps(figures, indent=2).encode() + b"\n")
+        snapshots = self._snapshots.snapshots()
+        map_points = point_map.overview(_REPORT_MAP_POINTS)
         write_view(self.folder / "view.npz", map_points, snapshots)
         write_report(
             self.folder / "report.html",
-            summary=summary,
+            summary=figures,
             config=self.config,
             table=table,
             comparison=comparison,
             snapshots=snapshots,
             map_points=map_points,
         )
-        return summary
+        return figures
 
-    def _compare(self, table: ScanTable, whole: bool) -> metrics.Comparison | None:
+    def _compare(self, table: ScanTable, finished: bool) -> metrics.Comparison | None:
         if not self.reference:
             return None
         trajectory = self.reference.trajectory
-        if (
-            trajectory.stamps_s is None
-            and not self._skipped
-            and (self.config.max_scans or not whole)
-        ):
+        cut_short = self.config.max_scans or not finished
+        if trajectory.stamps_s is None and cut_short and not self._skipped:
             trajectory = replace(trajectory, poses=trajectory.poses[: len(table.stamps_s)])
         return metrics.compare(
             table.stamps_s, table.xyz_quat, trajectory, wanted=table.tracking, align=self.align

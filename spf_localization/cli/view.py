@@ -11,12 +11,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `view`."""
     parser.add_argument("folder", type=path_argument, metavar="DIR", help="a replay's --output")
     parser.add_argument("--scan", type=int, default=1, metavar="N", help="open at this scan")
-    parser.add_argument(
-        "--cut", type=float, metavar="METRES", help="hide roofs: the map this far above the path"
-    )
-    parser.add_argument(
-        "--screenshot", type=path_argument, metavar="FILE.png", help="save the view and close"
-    )
+    text = "hide roofs: the map this far above the path"
+    parser.add_argument("--cut", type=float, metavar="METRES", help=text)
+    text = "save the view and close"
+    parser.add_argument("--screenshot", type=path_argument, metavar="FILE.png", help=text)
 
 
 def run(args: argparse.Namespace) -> int:

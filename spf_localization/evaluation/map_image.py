@@ -1,4 +1,4 @@
-"""The map from above, as a picture in which walls and trunks are dark and ground is pale."""
+"""A top view of the map as PNG layers, with vertical structure dark and ground pale."""
 
 import base64
 import struct

@@ -20,7 +20,7 @@ _BLOCK = 4096
 
 @dataclass(frozen=True, eq=False)
 class Comparison:
-    """Per estimated pose; NaN where there is no pose or the reference does not cover it."""
+    """The errors of each estimated pose; NaN where the estimate or the reference is missing."""
 
     # In the estimate's frame.
     reference_xyz: np.ndarray
@@ -49,22 +49,22 @@ def compare(
     scored = paired if wanted is None else paired & wanted
     if not scored.any():
         raise InputError(NOTHING_TRACKED)
-    turn = Rotation.from_quat(reference_quat[paired])
+    reference_rotation = Rotation.from_quat(reference_quat[paired])
     if align:
         T_map_reference = _rigid_fit(xyz_quat[scored, :3], reference_xyz[scored])
         reference_xyz = transform_points(T_map_reference, reference_xyz)
-        turn = Rotation.from_matrix(T_map_reference[:3, :3]) * turn
+        reference_rotation = Rotation.from_matrix(T_map_reference[:3, :3]) * reference_rotation
     if not np.all(np.linalg.norm(xyz_quat[paired, 3:], axis=1) > 0):
         raise InputError("the estimate holds an empty quaternion: remove that row")
     rotation_deg = np.full(len(paired), np.nan)
-    rotation_rad = (turn.inv() * Rotation.from_quat(xyz_quat[paired, 3:])).magnitude()
+    rotation_rad = (reference_rotation.inv() * Rotation.from_quat(xyz_quat[paired, 3:])).magnitude()
     rotation_deg[paired] = np.degrees(rotation_rad)
     position_m = np.linalg.norm(xyz_quat[:, :3] - reference_xyz, axis=1)
     return Comparison(reference_xyz, position_m, rotation_deg, scored, align)
 
 
 def error_statistics(comparison: Comparison, table: ScanTable | None = None) -> dict[str, Any]:
-    """The figures of the `errors` block. With a table, also whether its covariance was honest."""
+    """A summary's `errors` block. With a table, also the coverage of the 95 % region."""
     position_m = comparison.position_m[comparison.scored]
     rotation_deg = comparison.rotation_deg[comparison.scored]
     q10, median, q90 = np.quantile(position_m, [0.1, 0.5, 0.9]).tolist()
@@ -87,7 +87,8 @@ def error_statistics(comparison: Comparison, table: ScanTable | None = None) -> 
 def tracking_statistics(table: ScanTable) -> dict[str, Any]:
     """How many scans were in each state, and how long the first fix took."""
     tracking = table.tracking
-    localized, first = bool(tracking.any()), int(tracking.argmax())
+    localized = bool(tracking.any())
+    first = int(tracking.argmax())
     return {
         "scans": len(tracking),
         "states": {s.value: int(np.sum(table.states == code)) for code, s in enumerate(STATES)},
@@ -134,8 +135,10 @@ def _reference_rows(
 def _rigid_fit(points_a: np.ndarray, points_b: np.ndarray) -> np.ndarray:
     """The least-squares `T_a_b`."""
     centre_a, centre_b = points_a.mean(axis=0), points_b.mean(axis=0)
-    spread = np.linalg.svd((points_a - centre_a).T @ (points_b - centre_b), compute_uv=False)
-    if spread[1] <= 1e-10 * max(spread[0], 1.0):
+    singular_values = np.linalg.svd(
+        (points_a - centre_a).T @ (points_b - centre_b), compute_uv=False
+    )
+    if singular_values[1] <= 1e-10 * max(singular_values[0], 1.0):
         raise InputError("the path is a point or a line, which fixes no rotation: omit --align")
     rotation = Rotation.align_vectors(points_a - centre_a, points_b - centre_b)[0]
     return pose_from_xyz_quat([*(centre_a - rotation.apply(centre_b)), *rotation.as_quat()])

@@ -1,4 +1,4 @@
-"""`report.html`: one offline page of bounded size that says whether a run worked and where not."""
+"""Writes `report.html`, a self-contained page of bounded size about one run."""
 
 import base64
 import json
@@ -19,9 +19,9 @@ from spf_localization.evaluation.summary import (
     Episode,
     conditions,
     counted,
+    failure_episodes,
     figure_rows,
     percent,
-    troubles,
     verdict,
 )
 from spf_localization.io.atomic import atomic_write
@@ -44,7 +44,7 @@ def write_report(
 ) -> None:
     """Write the page. Everything that came from the user is escaped."""
     codes = conditions(table, comparison)
-    episodes = sorted(troubles(codes), key=lambda e: -e.scans)
+    episodes = sorted(failure_episodes(codes), key=lambda e: -e.scans)
     rows = _sampled_rows(table, comparison, codes, [s.row for s in snapshots])
     # Plots get coordinates about an origin, as float32 cannot hold UTM's.
     origin = np.round(np.median(map_points[:: 1 + len(map_points) // 10_000, :2], axis=0), -1)
@@ -55,9 +55,10 @@ def write_report(
         "layers": map_layers(map_points[:, :2] - origin, tracked_xy, config.map_voxel_m),
         "scans": len(codes),
         "samples": _samples(table, comparison, codes, rows, origin),
-        "frames": [_frame(s, int(np.searchsorted(rows, s.row)), origin) for s in snapshots],
+        "frames": [_snapshot_data(s, int(np.searchsorted(rows, s.row)), origin) for s in snapshots],
     }
     grade, headline = verdict(summary)
+    settings = config.as_parameters().items()
     page = Template(_asset("report.html")).substitute(
         style=_asset("report.css"),
         script="\n".join(_asset(name) for name in ("plots.js", "report.js")),
@@ -68,13 +69,7 @@ def write_report(
         tiles=_tiles(summary),
         findings=_findings(summary, episodes, table, comparison),
         figures=_table(figure_rows(summary) + _input_rows(summary)),
-        settings=_table(
-            [
-                (name, str(value))
-                for name, value in config.as_parameters().items()
-                if value != SETTINGS[name].default
-            ]
-        ),
+        settings=_table([(k, str(v)) for k, v in settings if v != SETTINGS[k].default]),
         notices="".join(f"<li>{escape(n)}</li>" for n in summary["notices"]) or "<li>None.</li>",
     )
     with atomic_write(path) as file:
@@ -86,16 +81,16 @@ def _asset(name: str) -> str:
 
 
 def _sampled_rows(
-    table: ScanTable, comparison: Comparison | None, codes: np.ndarray, frame_rows: list[int]
+    table: ScanTable, comparison: Comparison | None, codes: np.ndarray, snapshot_rows: list[int]
 ) -> np.ndarray:
-    """Every scan of a short run. Of a long one, each stretch's first and its worst ones."""
-    badness = [codes, table.ms]
+    """The rows to plot: all of a short run, else the first and worst of each bucket."""
+    severities = [codes, table.ms]
     if comparison:
-        badness.append(np.where(comparison.scored, comparison.position_m, -1.0))
+        severities.append(np.where(comparison.scored, comparison.position_m, -1.0))
     size = -(-len(codes) // _MAX_BUCKETS)
-    rows = set(frame_rows)
+    rows = set(snapshot_rows)
     for start in range(0, len(codes), size):
-        rows.update([start, *(start + int(v[start : start + size].argmax()) for v in badness)])
+        rows.update([start, *(start + int(v[start : start + size].argmax()) for v in severities)])
     return np.array(sorted(rows))
 
 
@@ -127,19 +122,19 @@ def _samples(
     if comparison:
         columns["error"] = comparison.position_m[rows]
         columns["rx"], columns["ry"] = (comparison.reference_xyz[rows, :2] - origin).T
-    return {name: _packed(values) for name, values in columns.items()}
+    return {name: _base64(values) for name, values in columns.items()}
 
 
-def _frame(snapshot: Snapshot, sample: int, origin: np.ndarray) -> dict[str, Any]:
+def _snapshot_data(snapshot: Snapshot, sample: int, origin: np.ndarray) -> dict[str, Any]:
     return {
         "sample": sample,
-        "particles": _packed(snapshot.particles[:, [0, 1, 3]] - [*origin, 0]),
-        "points": _packed(snapshot.points_map[:, :2] - origin),
-        "hypotheses": _packed(snapshot.hypotheses - [*origin, 0]),
+        "particles": _base64(snapshot.particles[:, [0, 1, 3]] - [*origin, 0]),
+        "points": _base64(snapshot.points_map[:, :2] - origin),
+        "hypotheses": _base64(snapshot.hypotheses - [*origin, 0]),
     }
 
 
-def _packed(values: np.ndarray) -> str:
+def _base64(values: np.ndarray) -> str:
     return base64.b64encode(values.astype("<f4").tobytes()).decode()
 
 
@@ -154,7 +149,8 @@ def _subtitle(summary: dict[str, Any]) -> str:
 
 
 def _tiles(summary: dict[str, Any]) -> str:
-    errors, fix_s = summary["errors"], summary["time_to_localize_s"]
+    errors = summary["errors"]
+    fix_s = summary["time_to_localize_s"]
     tiles = [
         (percent(summary["tracked_share"]), "of scans tracked"),
         ("never", "localized") if fix_s is None else (f"{fix_s:.1f} s", "to localize"),
@@ -172,7 +168,7 @@ def _findings(
     table: ScanTable,
     comparison: Comparison | None,
 ) -> str:
-    """The longest troubles in order of time, as buttons that move the slider."""
+    """The longest failure episodes in order of time, as buttons that move the slider."""
     elapsed_s = table.elapsed_s
     items = []
     for episode in sorted(episodes[:_MAX_EPISODES], key=lambda e: e.first_row):

@@ -1,4 +1,4 @@
-"""The folder that a replay writes, and the care for what it held before."""
+"""Checks a replay's output folder and protects the earlier results in it."""
 
 import contextlib
 import os
@@ -30,8 +30,7 @@ def check_writable(folder: Path) -> None:
 def check_run_folder(folder: Path, overwrite: bool) -> None:
     """Refuse a folder that is unwritable, or whose results would be replaced unasked."""
     check_writable(folder)
-    earlier = _results(folder)
-    if earlier and not overwrite:
+    if not overwrite and (earlier := _results(folder)):
         raise InputError(
             f"{folder} already holds {earlier[0].name}: choose another --output, or add --overwrite"
         )
@@ -39,7 +38,7 @@ def check_run_folder(folder: Path, overwrite: bool) -> None:
 
 @contextlib.contextmanager
 def replacing_results(folder: Path, overwrite: bool) -> Iterator[None]:
-    """Clear the folder of results. If the run inside then fails, the earlier ones come back."""
+    """A context that moves earlier results aside, and restores them if the run fails."""
     # Again, as another run may have started while the map was prepared.
     check_run_folder(folder, overwrite)
     folder.mkdir(parents=True, exist_ok=True)

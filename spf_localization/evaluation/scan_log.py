@@ -122,7 +122,8 @@ def _cells(table: Table) -> Iterator[float]:
         raise InputError(f"{table.path} lacks some columns: give {_WHAT}")
     for line, cells in table.rows():
         stamp, state, *others = (cells[column] for column in columns)
-        stamp_s, code = table.number(line, stamp), _STATE_CODES.get(state.lower())
+        stamp_s = table.number(line, stamp)
+        code = _STATE_CODES.get(state.lower())
         if code is None or not math.isfinite(stamp_s):
             raise InputError(f"{table.path}, line {line}: no valid stamp and state: remove it")
         yield from (stamp_s, code)

@@ -1,4 +1,4 @@
-"""The particles over time, in memory that does not depend on the length of the run."""
+"""Snapshots of the particles over a run, in bounded memory."""
 
 from dataclasses import dataclass
 
@@ -29,7 +29,7 @@ class Snapshot:
     hypotheses: np.ndarray
 
 
-class _Thinned:
+class _Decimator:
     """Keeps evenly spaced snapshots, dropping every other one whenever it is full."""
 
     def __init__(self) -> None:
@@ -47,10 +47,10 @@ class _Thinned:
 
 
 class SnapshotRecorder:
-    """Searches and losses have a budget of their own, so a long run still shows them in detail."""
+    """Records snapshots, with separate budgets for steady tracking and for searches."""
 
     def __init__(self) -> None:
-        self._settled, self._unsettled = _Thinned(), _Thinned()
+        self._settled, self._unsettled = _Decimator(), _Decimator()
         self._tracked_scans = 0
         self._rows = 0
         self._last: Estimate | None = None
@@ -71,16 +71,18 @@ class SnapshotRecorder:
         return kept
 
 
-def _spread(items: np.ndarray, most: int) -> np.ndarray:
-    return items if len(items) <= most else items[np.arange(most) * len(items) // most]
+def _subsample(items: np.ndarray, max_count: int) -> np.ndarray:
+    return (
+        items if len(items) <= max_count else items[np.arange(max_count) * len(items) // max_count]
+    )
 
 
 def _snapshot(row: int, estimate: Estimate) -> Snapshot:
-    poses = _spread(estimate.particles, MAX_PARTICLES)
+    poses = _subsample(estimate.particles, MAX_PARTICLES)
     particles = np.column_stack([poses[:, :3, 3], np.arctan2(poses[:, 1, 0], poses[:, 0, 0])])
     points_map = np.empty((0, 3))
     if estimate.T_map_base is not None:
-        points_base = _spread(estimate.points_base, MAX_POINTS)
+        points_base = _subsample(estimate.points_base, MAX_POINTS)
         points_map = transform_points(estimate.T_map_base, points_base)
     places = [(*h.T_map_base[:2, 3], h.probability) for h in estimate.hypotheses[:MAX_HYPOTHESES]]
     return Snapshot(row, particles, points_map, np.array(places).reshape(-1, 3))

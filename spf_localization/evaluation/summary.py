@@ -1,4 +1,4 @@
-"""What a run came to, in figures and in words, for the terminal and the report alike."""
+"""A run's summary as figures and sentences, for the terminal and the report."""
 
 import math
 from dataclasses import dataclass
@@ -35,8 +35,8 @@ def conditions(table: ScanTable, comparison: Comparison | None) -> np.ndarray:
     return codes
 
 
-def troubles(codes: np.ndarray) -> list[Episode]:
-    """The stretches in which the run did not give a right pose."""
+def failure_episodes(codes: np.ndarray) -> list[Episode]:
+    """The episodes in which the state was not `tracking` or the pose was wrong."""
     edges = np.flatnonzero(np.diff(codes, prepend=-1, append=-1))
     return [
         Episode(CONDITIONS[codes[start]], start, length)
@@ -46,23 +46,21 @@ def troubles(codes: np.ndarray) -> list[Episode]:
 
 
 def timing_statistics(ms: np.ndarray) -> dict[str, float]:
-    """The spread of the time per scan."""
-    values = [*np.quantile(ms, [0.5, 0.99, 1.0]), ms.mean()]
-    names = ("median_ms", "p99_ms", "max_ms", "mean_ms")
-    return {name: round(float(value), 3) for name, value in zip(names, values, strict=True)}
+    """The median, 99th percentile, maximum and mean of the time per scan."""
+    median, p99 = np.quantile(ms, [0.5, 0.99])
+    values = {"median_ms": median, "p99_ms": p99, "max_ms": ms.max(), "mean_ms": ms.mean()}
+    return {name: round(float(value), 3) for name, value in values.items()}
 
 
 def verdict(summary: dict[str, Any]) -> tuple[str, str]:
-    """A grade (good, mixed or bad) and one sentence that answers "did it work?"."""
+    """A grade (good, mixed or bad) and a one-sentence result."""
     scans, tracked = summary["scans"], summary["states"]["tracking"]
     if not summary["localized"]:
         return "bad", f"Never localized in {counted(scans, 'scan')}"
     wrong = summary["errors"]["wrong_poses"] if summary["errors"] else 0
     if wrong:
-        return "bad", (
-            f"Tracked {tracked} of {counted(scans, 'scan')}, "
-            f"but {wrong} of them over {WRONG_M:g} m off"
-        )
+        share = f"{tracked} of {counted(scans, 'scan')}"
+        return "bad", f"Tracked {share}, but {wrong} of them over {WRONG_M:g} m off"
     if tracked == scans:
         return "good", "Tracked the only scan" if scans == 1 else f"Tracked all {scans} scans"
     before = summary["scans_to_localize"] - 1
@@ -77,14 +75,7 @@ def verdict(summary: dict[str, Any]) -> tuple[str, str]:
 
 def figure_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """Labelled lines for whichever figures a summary or an evaluation holds."""
-    rows = []
-    if summary.get("states"):
-        counts = ", ".join(f"{count} {state}" for state, count in summary["states"].items())
-        rows.append(("Scans tracked", f"{percent(summary['tracked_share'])} ({counts})"))
-        fix = "never localized"
-        if summary["localized"]:
-            fix = f"{summary['time_to_localize_s']:.1f} s (scan {summary['scans_to_localize']})"
-        rows.append(("Time to localize", fix))
+    rows = _tracking_rows(summary) if summary.get("states") else []
     if summary.get("skipped_scans"):
         rows.append(("Skipped", f"{summary['skipped_scans']} with duplicate or late stamps"))
     if summary.get("unusable_scans"):
@@ -102,13 +93,22 @@ def figure_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
 
 
 def percent(share: float) -> str:
-    """Rounded down, so that only all of them reads as 100 %."""
+    """A share as a percentage, rounded down so that only 1.0 gives 100 %."""
     return f"{math.floor(share * 1000 + 1e-9) / 10:g} %"
 
 
 def counted(count: int, noun: str) -> str:
-    """`1 scan`, `2 scans`."""
+    """A count with its noun in the right number: `1 scan`, `2 scans`."""
     return f"{count} {noun}{'' if count == 1 else 's'}"
+
+
+def _tracking_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    counts = ", ".join(f"{count} {state}" for state, count in summary["states"].items())
+    tracked = f"{percent(summary['tracked_share'])} ({counts})"
+    fix = "never localized"
+    if summary["localized"]:
+        fix = f"{summary['time_to_localize_s']:.1f} s (scan {summary['scans_to_localize']})"
+    return [("Scans tracked", tracked), ("Time to localize", fix)]
 
 
 def _error_rows(errors: dict[str, Any]) -> list[tuple[str, str]]:

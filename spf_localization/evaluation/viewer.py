@@ -1,4 +1,4 @@
-"""`view.npz`, which makes a run's folder viewable anywhere, and the Open3D window that shows it."""
+"""Writes a run's `view.npz`, and shows it in an Open3D window."""
 
 import os
 import sys
@@ -21,7 +21,8 @@ _MAX_MAP_POINTS = 400_000
 _STATE_COLOURS = np.array([(0, 114, 178), (230, 159, 0), (209, 52, 43)]) / 255
 _SCAN_COLOUR = (0.0, 0.65, 0.48)
 _PARTICLE_COLOUR = (0.8, 0.1, 0.6)
-_GLFW_RIGHT, _GLFW_LEFT, _GLFW_DOWN, _GLFW_UP = 262, 263, 264, 265
+# Snapshots to step, by GLFW's codes for the right, left, down and up keys.
+_STEP_OF_KEY = {262: 1, 263: -1, 264: -10, 265: 10}
 
 
 def write_view(path: Path, map_points: np.ndarray, snapshots: list[Snapshot]) -> None:
@@ -70,7 +71,7 @@ def show(
             window.poll_events()
             window.capture_screen_image(str(screenshot), do_render=True)
             return
-        for key, by in ((_GLFW_RIGHT, 1), (_GLFW_LEFT, -1), (_GLFW_UP, 10), (_GLFW_DOWN, -10)):
+        for key, by in _STEP_OF_KEY.items():
             window.register_key_callback(key, lambda _, by=by: scene.step(by))
         print("Left and right step through the scans, up and down by ten; Q closes.", flush=True)
         # Not window.run(), which does not return to Python for Ctrl-C.
@@ -125,11 +126,13 @@ class _Scene:
         self, open3d: Any, window: Any, view: dict[str, np.ndarray], table: ScanTable
     ) -> None:
         self._vectors, self._pairs = open3d.utility.Vector3dVector, open3d.utility.Vector2iVector
-        self._window, self._table, self._rows, self._index = window, table, view["rows"], 0
+        self._window = window
+        self._table = table
+        self._rows = view["rows"]
+        self._index = 0
         self._scans = np.split(view["scans"].astype(float), np.cumsum(view["scan_counts"]))
-        self._particles = np.split(
-            view["particles"].astype(float), np.cumsum(view["particle_counts"])
-        )
+        particle_ends = np.cumsum(view["particle_counts"])
+        self._particles = np.split(view["particles"].astype(float), particle_ends)
         self._geometry = open3d.geometry
         self._shown: list[Any] = []
 
@@ -175,7 +178,7 @@ class _Scene:
         return True
 
     def _markers(self, centres: np.ndarray, radius_m: float, colours: Any) -> Any:
-        """Small solids: Open3D draws all points at one size, and that is the map's."""
+        """A mesh of small octahedra, used because Open3D draws all points at one size."""
         solid = self._geometry.TriangleMesh.create_octahedron(radius_m)
         corners, faces = np.asarray(solid.vertices), np.asarray(solid.triangles)
         firsts = len(corners) * np.arange(len(centres), dtype=np.int32)

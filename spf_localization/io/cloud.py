@@ -1,4 +1,4 @@
-"""PointCloud2 messages, from rclpy or from a bag, to scans."""
+"""Decodes PointCloud2 messages, from rclpy or from a bag, into scans."""
 
 import logging
 from dataclasses import dataclass
@@ -13,29 +13,30 @@ from spf_localization.io.files import printable
 from spf_localization.limits import MAX_SCAN_POINTS
 from spf_localization.localization.types import Scan
 
-_log = logging.getLogger(__name__)
+_notice_once = lru_cache(maxsize=64)(logging.getLogger(__name__).warning)
 
 # PointField's datatypes; recent ROS 2 releases added the last two.
 FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), 1))
 TIME_FIELDS = ("t", "time", "timestamp", "offset_time", "time_stamp", "time_offset", "timestamps")
 # No point of a sweep lies further than this from the header stamp.
-_LONGEST_OFFSET_S = 0.5
+_MAX_OFFSET_S = 0.5
 # Times that all stay below this are placeholders, or in a unit that was not recognised.
-_SHORTEST_SWEEP_S = 1e-3
+_MIN_SWEEP_S = 1e-3
 # Points that are this few, or lie this close to one heading, may really share one moment.
-_SLIVER_POINTS, _SLIVER_HALF_ANGLE_RAD = 50, np.radians(15)
+_NARROW_POINTS = 50
+_NARROW_HALF_ANGLE_RAD = np.radians(15)
 _PACKED = np.dtype([("x", "f4"), ("y", "f4"), ("z", "f4"), ("time", "f8")])
 
 
 @dataclass(frozen=True)
 class _Layout:
-    """Where x, y, z and the time, if there is one, lie in a point."""
+    """The types and byte offsets of a point's x, y, z and optional time."""
 
     types: tuple[np.dtype, ...]
     offsets: tuple[int, ...]
     time_name: str = ""
     # Ways to read the time, likeliest first: (seconds per unit, counted from the epoch).
-    clocks: tuple[tuple[float, bool], ...] = ()
+    time_encodings: tuple[tuple[float, bool], ...] = ()
     # How the compiled loop reads the time; None if the cloud must be converted first.
     time_type: int | None = None
 
@@ -73,11 +74,11 @@ def warm_up() -> None:
 
 
 @lru_cache(maxsize=64)
-def _layout(fields: tuple[tuple[str, int, int], ...], point_step: int, big: bool) -> _Layout:
+def _layout(fields: tuple[tuple[str, int, int], ...], point_step: int, big_endian: bool) -> _Layout:
     found: dict[str, tuple[np.dtype, int]] = {}
     for name, offset, datatype in fields:
         if datatype in FIELD_TYPES:
-            kind = np.dtype((">" if big else "<") + FIELD_TYPES[datatype])
+            kind = np.dtype((">" if big_endian else "<") + FIELD_TYPES[datatype])
             found.setdefault(name.strip("\0 ").lower(), (kind, int(offset)))
     if not {"x", "y", "z"} <= found.keys():
         names = printable(", ".join(field[0] for field in fields), 120) or "none"
@@ -94,10 +95,12 @@ def _layout(fields: tuple[tuple[str, int, int], ...], point_step: int, big: bool
     if not time_names:
         return _Layout(types, offsets, time_type=NO_TIME if direct else None)
     time_type = TIME_TYPES.index(types[3]) if direct and types[3] in TIME_TYPES else None
-    return _Layout(types, offsets, time_names[0], _clocks(time_names[0], types[3]), time_type)
+    return _Layout(
+        types, offsets, time_names[0], _time_encodings(time_names[0], types[3]), time_type
+    )
 
 
-def _clocks(name: str, kind: np.dtype) -> tuple[tuple[float, bool], ...]:
+def _time_encodings(name: str, kind: np.dtype) -> tuple[tuple[float, bool], ...]:
     units_s = [1.0] if kind.kind == "f" else [1e-9]
     if kind.kind == "f" and name in ("t", "offset_time"):
         # Ouster's and Livox's nanoseconds, after a tool that stores every field as a float.
@@ -118,7 +121,8 @@ def _bytes(buffer: Any) -> np.ndarray:
 def _pick(
     msg: Any, layout: _Layout, shape: tuple[int, int], budget: int
 ) -> tuple[np.ndarray, np.ndarray]:
-    data, point_step = _bytes(msg.data), int(msg.point_step)
+    data = _bytes(msg.data)
+    point_step = int(msg.point_step)
     height, row_bytes = shape[0], shape[1] * point_step
     # Publishers often leave row_step at zero or at a stale value; the data's size tells.
     row_step = row_bytes if len(data) == height * row_bytes else max(int(msg.row_step), row_bytes)
@@ -130,8 +134,7 @@ def _pick(
         )
     strides = (row_step, point_step)
     if layout.time_type is not None:
-        x_at, y_at, z_at, time_at = (*layout.offsets, 0)[:4]
-        offsets = (x_at, y_at, z_at, time_at)
+        offsets: Any = (*layout.offsets, 0)[:4]
         return pick_points(data, shape, strides, offsets, layout.time_type, budget)
     packed = np.zeros(shape, _PACKED)
     with np.errstate(all="ignore"):
@@ -141,27 +144,30 @@ def _pick(
 
 
 def _pick_packed(packed: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarray]:
-    data, shape, strides = _bytes(packed.view(np.uint8)), (1, packed.size), (0, _PACKED.itemsize)
+    data = _bytes(packed.view(np.uint8))
+    shape = (1, packed.size)
+    strides = (0, _PACKED.itemsize)
     return pick_points(data, shape, strides, (0, 4, 8, 12), TIME_TYPES.index(_PACKED[3]), budget)
 
 
 def _offsets_s(
     points: np.ndarray, times: np.ndarray, stamp: float, layout: _Layout
 ) -> np.ndarray | None:
+    """Each point's time in seconds from the header stamp; None if the times are unusable."""
     if not layout.time_name:
         _notice_once("the clouds have no per-point times, so they are not deskewed")
         return None
     first, last = float(times.min()), float(times.max())
     cause = "lies far outside a sweep from the header stamp"
-    for unit_s, absolute in layout.clocks:
+    for unit_s, absolute in layout.time_encodings:
         origin_s = stamp if absolute else 0.0
-        reach_s = max(abs(first * unit_s - origin_s), abs(last * unit_s - origin_s))
-        if reach_s <= _LONGEST_OFFSET_S:
-            if last > first and reach_s >= _SHORTEST_SWEEP_S:
+        max_offset_s = max(abs(first * unit_s - origin_s), abs(last * unit_s - origin_s))
+        if max_offset_s <= _MAX_OFFSET_S:
+            if last > first and max_offset_s >= _MIN_SWEEP_S:
                 times *= unit_s
                 times -= origin_s
                 return times.astype(np.float32)
-            if _is_sliver(points):
+            if _is_narrow(points):
                 return None
             cause = "is all but constant"
             break
@@ -169,15 +175,10 @@ def _offsets_s(
     return None
 
 
-def _is_sliver(points: np.ndarray) -> bool:
-    """Whether so little of the sweep returned that equal times say nothing about the driver."""
-    if len(points) < _SLIVER_POINTS:
+def _is_narrow(points: np.ndarray) -> bool:
+    """Whether the points are so few, or so close in azimuth, that they may share one time."""
+    if len(points) < _NARROW_POINTS:
         return True
-    x, y, _ = points[:: len(points) // _SLIVER_POINTS].T
+    x, y, _ = points[:: len(points) // _NARROW_POINTS].T
     headings = x + 1j * y
-    return bool(np.abs(np.angle(headings * headings.sum().conj())).max() < _SLIVER_HALF_ANGLE_RAD)
-
-
-@lru_cache(maxsize=64)
-def _notice_once(text: str) -> None:
-    _log.warning(text)
+    return bool(np.abs(np.angle(headings * headings.sum().conj())).max() < _NARROW_HALF_ANGLE_RAD)

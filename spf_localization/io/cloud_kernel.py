@@ -12,7 +12,7 @@ from spf_localization.jit import compiled
 TIME_TYPES = (np.dtype("u4"), np.dtype("f4"), np.dtype("f8"))
 NO_TIME = -1
 # Some drivers mark a missing return with a huge number.
-_FARTHEST_M = 1e8
+_MAX_COORDINATE_M = 1e8
 
 
 @intrinsic
@@ -54,14 +54,15 @@ def pick_points(
             )
             # No branch: missing returns come in no pattern that a processor could predict.
             starts[np.uint64(valid)] = start
-            valid += (size > np.float32(0.0)) & (size < np.float32(_FARTHEST_M))
+            valid += (size > np.float32(0.0)) & (size < np.float32(_MAX_COORDINATE_M))
             start += strides[1]
 
     kept = min(valid, budget)
     if kept < valid:
         # One point from each run of neighbours, at a hashed place in it: a fixed stride
         # would keep the same few beams of every column.
-        run, low = valid / kept, 0
+        run = valid / kept
+        low = 0
         for i in range(kept):
             high = min(int((i + 1) * run + 1e-6), valid)
             mixed = ((i + 1) * 0x61C88647) & 0xFFFFFFFF

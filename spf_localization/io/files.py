@@ -1,5 +1,6 @@
-"""The checks that every input file gets, whatever its format."""
+"""Checks and error messages shared by all input files."""
 
+import math
 import os
 import re
 from collections.abc import Iterator
@@ -9,7 +10,7 @@ from pathlib import Path
 from spf_localization.errors import InputError
 
 # Beyond any coordinate on Earth, even in feet: a marker for no value, or damage.
-FARTHEST_M = 1e9
+MAX_COORDINATE_M = 1e9
 
 
 def user_path(path: str | Path) -> Path:
@@ -19,7 +20,7 @@ def user_path(path: str | Path) -> Path:
 
 @contextmanager
 def reading(path: Path) -> Iterator[None]:
-    """Turns the system's errors into one line that names the file."""
+    """A context that turns an OSError into an InputError that names the file."""
     try:
         yield
     except FileNotFoundError:
@@ -30,7 +31,7 @@ def reading(path: Path) -> Iterator[None]:
 
 
 def first_bytes(path: Path) -> bytes:
-    """The start of a file, to recognise it by. Refuses a file that cannot hold any data."""
+    """The first 4 kB of a file. Refuses empty files, folders, devices and Git LFS pointers."""
     with reading(path):
         if path.exists() and not path.is_file():
             kind = "a folder" if path.is_dir() else "a pipe or device"
@@ -52,11 +53,19 @@ def files_in(folder: Path) -> list[Path]:
 
 
 def damaged(path: Path, cause: str) -> InputError:
-    """The error for a file that contradicts its own format."""
+    """The InputError for a truncated or corrupt file."""
     return InputError(f"{path} is truncated or damaged ({cause}): copy or export it again")
 
 
+def float_or_nan(text: str) -> float:
+    """The text as a number, or NaN if it is not one."""
+    try:
+        return float(text)
+    except ValueError:
+        return math.nan
+
+
 def printable(text: object, limit: int = 60) -> str:
-    """Text from a file or a library, made fit to quote in a one-line message."""
+    """The text cut to `limit` characters and without control characters, for messages."""
     line = "".join(c if c.isprintable() else " " for c in str(text)[: limit + 1])
     return line if len(line) <= limit else line[:limit] + "..."

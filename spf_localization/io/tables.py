@@ -1,4 +1,4 @@
-"""Tables of numbers in text, however a program, a spreadsheet or Windows saved them."""
+"""Reads text tables of numbers, detecting their encoding, separator and decimal mark."""
 
 import codecs
 import csv
@@ -14,17 +14,17 @@ from spf_localization.errors import InputError
 from spf_localization.io.files import first_bytes, printable, reading
 
 _SAMPLE_LINES = 200
-_LONGEST_LINE = 100_000
+_MAX_LINE_CHARS = 100_000
 _BLOCK_LINES = 100_000
 # A spreadsheet's error in the first column, such as #DIV/0!, is no comment.
 _HASH = "#(?!N/A|[A-Z/0]+[!?])"
 _COMMENT = re.compile(rf'\s*(//|%|"?{_HASH})')
 _UNITS = re.compile(r"[(\[]?(m|n?s|rad|deg|-)?[)\]]?")
 # Padding, DOS's end of file, the marks of joined files, and typographic spaces and minus signs.
-_TIDY = str.maketrans(
+_CLEANUP = str.maketrans(
     dict.fromkeys("\0\x1a\ufeff\u200b", "") | {"\xa0": " ", "\u202f": " ", "\u2212": "-"}
 )
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -39,7 +39,7 @@ _DIALECTS = (
 
 
 def parse_block(lines: Sequence[str], separator: str | None = None) -> np.ndarray | None:
-    """Lines of plain numbers as a matrix, quickly; None if they are anything else."""
+    """Lines of plain numbers as a matrix; None if numpy cannot parse them."""
     try:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore")
@@ -50,7 +50,7 @@ def parse_block(lines: Sequence[str], separator: str | None = None) -> np.ndarra
 
 def _encoding(path: Path) -> str:
     start = first_bytes(path)
-    for mark, encoding in _MARKS:
+    for mark, encoding in _BYTE_ORDER_MARKS:
         if start.startswith(mark):
             return encoding
     if start.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0", b"\x1f\x8b")):
@@ -81,9 +81,9 @@ def _number(cell: str, mark: str) -> float | None:
         return None
 
 
-def _tidy(line: str) -> str:
+def _clean(line: str) -> str:
     """The line without its ending and its trailing comment; empty if it holds no cell."""
-    line = line.translate(_TIDY).rstrip("\n")
+    line = line.translate(_CLEANUP).rstrip("\n")
     if not _COMMENT.match(line):
         line = re.sub(rf"\s{_HASH}.*", "", line)
     return line if line.strip(' \t,;|"') else ""
@@ -92,22 +92,27 @@ def _tidy(line: str) -> str:
 class Table:
     """A text table, read lazily. Titles, comments and empty rows are passed over.
 
-    `names` are the lower-case column names, or empty; `width` counts the columns.
+    `names` are the lower-case column names, or empty; `width` counts the columns;
+    `delimited` is false if only white space separates them.
     """
 
     def __init__(self, path: Path, what: str) -> None:
-        self.path, self._encoding = path, _encoding(path)
-        lines = ((number, _tidy(line)) for number, line in self._lines())
+        self.path = path
+        self._encoding = _encoding(path)
+        lines = ((number, _clean(line)) for number, line in self._lines())
         sample = list(islice(((number, line) for number, line in lines if line), _SAMPLE_LINES))
         body = [(n, line) for n, line in sample if not _COMMENT.match(line)]
         self._separator, self._mark = max(
-            _DIALECTS, key=lambda dialect: sum(self._numbers(line, *dialect) for _, line in body)
+            _DIALECTS,
+            key=lambda dialect: sum(self._count_numbers(line, *dialect) for _, line in body),
         )
-        counts = [self._numbers(line, self._separator, self._mark) for _, line in body]
+        self.delimited = self._separator is not None
+        counts = [self._count_numbers(line, self._separator, self._mark) for _, line in body]
         first = next((i for i, count in enumerate(counts) if count >= 2), None)
         if first is None:
             raise InputError(f"{path} holds no rows of numbers: give {what}")
-        self._first_line, first_row = body[first][0], _split(body[first][1], self._separator)
+        self._first_line = body[first][0]
+        first_row = _split(body[first][1], self._separator)
         # Spreadsheets save the empty columns to the left of a table too.
         filled = [i for i, cell in enumerate(first_row) if cell]
         self._margin, self.width = filled[0], filled[-1] + 1 - filled[0]
@@ -115,16 +120,13 @@ class Table:
         self._header = ""
         for line in reversed([line for number, line in sample if number < self._first_line]):
             if names := self._names(line):
-                self.names, self._header, self.width = names, line, len(names)
+                self.names = names
+                self._header = line
+                self.width = len(names)
                 break
 
-    @property
-    def delimited(self) -> bool:
-        """Whether a character separates the cells, not just white space."""
-        return self._separator is not None
-
     def columns(self, *names: str) -> list[int] | None:
-        """Where the columns are whose names match these patterns; None unless all are there."""
+        """The index of the column that matches each pattern; None if one has no match."""
         found = [[i for i, n in enumerate(self.names) if re.fullmatch(p, n)] for p in names]
         if any(len({self.names[i] for i in places}) < len(places) for places in found):
             raise InputError(f"{self.path} has two columns of one name: rename or remove one")
@@ -135,7 +137,7 @@ class Table:
         return self._rows(islice(self._lines(), self._first_line - 1, None))
 
     def number(self, line: int, cell: str) -> float:
-        """A cell's value, or an error that names it."""
+        """A cell's value. Raises InputError, with the line number, if it is not a number."""
         value = _number(cell, self._mark)
         if value is None:
             found = f"`{printable(cell)}`" if cell else "an empty cell"
@@ -160,14 +162,14 @@ class Table:
 
     def _lines(self) -> Iterator[tuple[int, str]]:
         with reading(self.path), self.path.open(encoding=self._encoding, errors="replace") as file:
-            for number, line in enumerate(iter(lambda: file.readline(_LONGEST_LINE), ""), 1):
-                if len(line) == _LONGEST_LINE and line.strip("\0"):
+            for number, line in enumerate(iter(lambda: file.readline(_MAX_LINE_CHARS), ""), 1):
+                if len(line) == _MAX_LINE_CHARS and line.strip("\0"):
                     raise InputError(f"{self.path} is not a text table: check the path")
                 yield number, line
 
     def _rows(self, lines: Iterator[tuple[int, str]] | list) -> Iterator[tuple[int, list[str]]]:
         for number, raw in lines:
-            line = _tidy(raw)
+            line = _clean(raw)
             if not line or line == self._header or _COMMENT.match(line):
                 continue
             cells = _split(line, self._separator)
@@ -181,7 +183,7 @@ class Table:
             yield number, cells[self._margin : end]
 
     @staticmethod
-    def _numbers(line: str, separator: str | None, mark: str) -> int:
+    def _count_numbers(line: str, separator: str | None, mark: str) -> int:
         """How many numbers a row has in this dialect; none if it reads like a title."""
         cells = [cell for cell in _split(line, separator) if cell]
         numbers = [cell for cell in cells if _number(cell, mark) is not None]

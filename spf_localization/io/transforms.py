@@ -1,4 +1,4 @@
-"""A tree of timed transforms, as tf2 keeps, that also works without ROS."""
+"""A transform buffer like tf2's that works without ROS."""
 
 import bisect
 import math
@@ -10,7 +10,7 @@ import numpy as np
 
 from spf_localization.geometry import interpolate, invert
 from spf_localization.io.cloud import stamp_s as header_stamp_s
-from spf_localization.io.files import FARTHEST_M
+from spf_localization.io.files import MAX_COORDINATE_M
 
 # A stamp this much older than the one before means that time has jumped back.
 JUMP_BACK_S = 1.0
@@ -18,7 +18,7 @@ _HISTORY_S = 30.0
 _MAX_SAMPLES = 5_000
 _MAX_FRAMES = 2_000
 # Stamps that left as the same ROS time may differ by rounding.
-_SAME_STAMP_S = 1e-6
+_STAMP_TOLERANCE_S = 1e-6
 
 
 def frame_name(text: str) -> str:
@@ -33,7 +33,7 @@ def pose_from_message(message: Any) -> np.ndarray | None:
     else:
         p, q = message.translation, message.rotation
     norm = math.hypot(q.x, q.y, q.z, q.w)
-    if not (1e-3 < norm < 1e3 and math.hypot(p.x, p.y, p.z) < FARTHEST_M):
+    if not (1e-3 < norm < 1e3 and math.hypot(p.x, p.y, p.z) < MAX_COORDINATE_M):
         return None
     # Written out because scipy takes ten times as long, and /tf can carry thousands a second.
     x, y, z, w = q.x / norm, q.y / norm, q.z / norm, q.w / norm
@@ -72,7 +72,7 @@ class _Link:
             fraction = (stamp_s - start_s) / (end_s - start_s)
             return interpolate(self.poses[after - 1], self.poses[after], fraction)
         end = -1 if after else 0
-        close = abs(stamp_s - self.stamps_s[end]) <= _SAME_STAMP_S
+        close = abs(stamp_s - self.stamps_s[end]) <= _STAMP_TOLERANCE_S
         return self.poses[end] if nearest or close else None
 
 
@@ -81,7 +81,7 @@ class TransformBuffer:
 
     def __init__(self) -> None:
         self._links: dict[str, _Link] = {}
-        self._lock = threading.Lock()
+        self._lock = threading.RLock()
 
     def add(
         self,
@@ -97,13 +97,8 @@ class TransformBuffer:
             return
         with self._lock:
             link = self._links.pop(child, None)
-            if (
-                link is None
-                or static
-                or link.static
-                or link.parent != parent
-                or stamp_s < link.stamps_s[-1] - JUMP_BACK_S
-            ):
+            jumped_back = link and stamp_s < link.stamps_s[-1] - JUMP_BACK_S
+            if link is None or static or link.static or link.parent != parent or jumped_back:
                 link = _Link(parent, static)
             link.add(stamp_s, np.array(T_parent_child, dtype=float))
             self._links[child] = link
@@ -118,7 +113,8 @@ class TransformBuffer:
 
     def add_transform(self, stamped: Any, static: bool) -> None:
         """Store a TransformStamped, if it is valid."""
-        pose, header = pose_from_message(stamped.transform), stamped.header
+        pose = pose_from_message(stamped.transform)
+        header = stamped.header
         if pose is not None:
             stamp_s = header_stamp_s(header.stamp)
             self.add(header.frame_id, stamped.child_frame_id, stamp_s, pose, static)
@@ -131,7 +127,7 @@ class TransformBuffer:
         With `nearest`, a time outside what is stored takes the closest transform.
         """
         with self._lock:
-            chains = self._chain(target), self._chain(source)
+            chains = self.ancestry(target), self.ancestry(source)
             common = next((frame for frame in chains[0] if frame in chains[1]), None)
             if common is None:
                 return None
@@ -155,9 +151,12 @@ class TransformBuffer:
         return link.parent if link else None
 
     def ancestry(self, frame: str) -> list[str]:
-        """The frame, its parent, and so on up to the root."""
+        """The frame and its ancestors up to the root, or to where a faulty tree loops."""
+        chain = [frame_name(frame)]
         with self._lock:
-            return self._chain(frame)
+            while (link := self._links.get(chain[-1])) and link.parent not in chain:
+                chain.append(link.parent)
+        return chain
 
     def frames(self) -> list[str]:
         """Every frame that a transform names."""
@@ -165,14 +164,7 @@ class TransformBuffer:
             return sorted({*self._links, *(link.parent for link in self._links.values())})
 
     def moving_children_of(self, frame: str) -> list[str]:
-        """The frames that /tf, as against /tf_static, places directly in this one."""
+        """The frame's direct children on /tf, leaving out those on /tf_static."""
         parent = frame_name(frame)
         with self._lock:
             return sorted(c for c, k in self._links.items() if k.parent == parent and not k.static)
-
-    def _chain(self, frame: str) -> list[str]:
-        """The frame and its ancestors, stopping where a faulty tree loops."""
-        chain = [frame_name(frame)]
-        while (link := self._links.get(chain[-1])) and link.parent not in chain:
-            chain.append(link.parent)
-        return chain

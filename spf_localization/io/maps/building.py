@@ -1,4 +1,4 @@
-"""A map from a recording and the poses of its base frame."""
+"""Builds a map from a recording and the poses of its base frame."""
 
 import logging
 from collections.abc import Callable, Sequence
@@ -31,31 +31,26 @@ def build_map(
     config = replace(config or Config(), use_odometry=False)
     if trajectory.stamps_s is None and config.start_s:
         raise InputError("the poses have no stamps and pair with scans by row: leave out --start")
-    voxels, stamps_s, unplaced = VoxelAccumulator(config.map_voxel_m), list[float](), 0
+    voxels = VoxelAccumulator(config.map_voxel_m)
+    stamps_s = []
+    unplaced = 0
     with Playback(recordings, config, base_frame) as playback:
         _log.info("The poses are taken as those of frame %s", playback.base_frame)
         _check_rows(trajectory, playback.expected_scans, config)
         clouds = (event for event in playback if isinstance(event, CloudEvent))
         for row, event in enumerate(clouds):
             if trajectory.stamps_s is None or trajectory.at(event.stamp_s)[1][0]:
-                voxels.add(_placed(event.decode(), event.T_base_sensor, trajectory, row, config))
+                voxels.add(
+                    _deskewed_points_map(
+                        event.decode(), event.T_base_sensor, trajectory, row, config
+                    )
+                )
             else:
                 unplaced += 1
-            stamps_s[1:] = [event.stamp_s]
+            stamps_s.append(event.stamp_s)
             if progress:
                 progress(row + 1, playback.expected_scans)
-    if not stamps_s:
-        raise InputError("the recording holds no scan to build from: lower --start")
-    if trajectory.stamps_s is not None and unplaced == row + 1:
-        raise InputError(
-            f"no scan has a pose: the scans run from {stamps_s[0]:.3f} to {stamps_s[-1]:.3f} s and "
-            f"the poses from {trajectory.stamps_s[0]:.3f} to {trajectory.stamps_s[-1]:.3f} s; "
-            "give this recording's poses, or --reference-offset"
-        )
-    if unplaced:
-        _log.warning(
-            "%d of %d scans have no pose at their time and are left out", unplaced, row + 1
-        )
+    _check_coverage(trajectory, stamps_s, unplaced)
     points_map = voxels.centroids()
     if not len(points_map):
         raise InputError("the scans hold no point between min_range_m and max_range_m: widen them")
@@ -72,10 +67,24 @@ def _check_rows(trajectory: Trajectory, scans: int | None, config: Config) -> No
         )
 
 
-def _placed(
+def _check_coverage(trajectory: Trajectory, stamps_s: list[float], unplaced: int) -> None:
+    scans = len(stamps_s)
+    if not scans:
+        raise InputError("the recording holds no scan to build from: lower --start")
+    if trajectory.stamps_s is not None and unplaced == scans:
+        raise InputError(
+            f"no scan has a pose: the scans run from {stamps_s[0]:.3f} to {stamps_s[-1]:.3f} s and "
+            f"the poses from {trajectory.stamps_s[0]:.3f} to {trajectory.stamps_s[-1]:.3f} s; "
+            "give this recording's poses, or --reference-offset"
+        )
+    if unplaced:
+        _log.warning("%d of %d scans have no pose at their time and are left out", unplaced, scans)
+
+
+def _deskewed_points_map(
     scan: Scan, T_base_sensor: np.ndarray, trajectory: Trajectory, row: int, config: Config
 ) -> np.ndarray:
-    """The scan's points in the map frame, each moved by the pose of its own moment."""
+    """The scan's points in the map frame, each transformed by the pose at its own time."""
     ranges_m = np.linalg.norm(scan.points_sensor, axis=1)
     kept = (config.min_range_m <= ranges_m) & (ranges_m <= config.max_range_m)
     points_sensor = scan.points_sensor[kept].astype(float)

@@ -21,7 +21,7 @@ _ARRAYS = ("origin_m", "surfels", "stands", "closeness")
 
 
 class MapCache:
-    """The cache entry of one map. No failure here stops the caller: the map is prepared again."""
+    """The cache entry of one map. A failure to read or write it is logged, never raised."""
 
     def __init__(self, source: Path, files: list[Path], voxel_m: float, folder: str = "") -> None:
         default = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache", "spf_localization")
@@ -50,9 +50,8 @@ class MapCache:
     def write(self, point_map: PointMap, notices: list[str]) -> None:
         """Store the map if the disk allows it."""
         arrays = {name: getattr(point_map, name) for name in _ARRAYS}
-        arrays.update(
-            version=CACHE_VERSION, source=self._fingerprint, notices=np.array(notices, str)
-        )
+        arrays.update(version=CACHE_VERSION, source=self._fingerprint)
+        arrays["notices"] = np.array(notices, str)
         for name, grid in (("fine", point_map.fine), ("coarse", point_map.coarse)):
             arrays.update(zip((f"{name}_table", f"{name}_cells", f"{name}_m"), grid, strict=True))
         try:
@@ -66,7 +65,7 @@ class MapCache:
 
 
 def _fingerprint(files: list[Path]) -> str:
-    """Names, sizes and times, and both ends of the content for copies that keep their times."""
+    """A hash of each file's name, size, modification time, and first and last bytes."""
     digest = hashlib.sha256()
     for path in files:
         status = path.stat()

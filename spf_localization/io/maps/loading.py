@@ -1,4 +1,4 @@
-"""From a map file to a `PointMap`, through the cache."""
+"""Loads a map file as a `PointMap`, using the cache."""
 
 import logging
 import time
@@ -21,9 +21,7 @@ def load_map(path: str | Path, config: Config | None = None) -> PointMap:
     """Read and prepare a map file or a folder of tiles, or take it from the cache."""
     config = config or Config()
     map_file = open_map(path)
-    cache = MapCache(
-        Path(path).expanduser(), map_file.files, config.map_voxel_m, config.map_cache_dir
-    )
+    cache = MapCache(map_file.path, map_file.files, config.map_voxel_m, config.map_cache_dir)
     if config.map_cache and (cached := cache.read()):
         point_map, notices = cached
     else:
@@ -43,7 +41,8 @@ def load_map(path: str | Path, config: Config | None = None) -> PointMap:
 
 
 def _with_progress(map_file: MapFile) -> Iterator[np.ndarray]:
-    points, logged_s = 0, time.monotonic()
+    points = 0
+    logged_s = time.monotonic()
     total = f" of {map_file.expected_points:,}" if map_file.expected_points else ""
     for chunk in map_file.chunks():
         yield chunk

@@ -14,7 +14,7 @@ import numpy as np
 from spf_localization.errors import InputError
 from spf_localization.io.atomic import atomic_write
 from spf_localization.io.files import (
-    FARTHEST_M,
+    MAX_COORDINATE_M,
     files_in,
     first_bytes,
     printable,
@@ -59,7 +59,9 @@ class MapFile:
     """A map file or a folder of tiles. `notices` is complete once the chunks have been read."""
 
     def __init__(self, path: Path, files: list[Path], notices: list[str]) -> None:
-        self.path, self.files, self.notices = path, files, notices
+        self.path = path
+        self.files = files
+        self.notices = notices
         self._noticed: set[str] = set()
 
     @property
@@ -68,17 +70,17 @@ class MapFile:
         counts = [source.count for source in self._sources if source.count is not None]
         return sum(counts) if len(counts) == len(self.files) else None
 
-    def chunks(self) -> Iterator[np.ndarray]:
-        """Finite (N, 3) float64 points in metres."""
-        return self._chunks(as_stored=False)
-
     @cached_property
     def _sources(self) -> list[PointSource]:
-        sources = [_open_source(path) for path in self.files]
+        sources = []
+        for path in self.files:
+            with reading(path):
+                sources.append(_module(_format_of(path)).read(path))
         check_count(self.path, sum(source.count or 0 for source in sources))
         return sources
 
-    def _chunks(self, as_stored: bool) -> Iterator[np.ndarray]:
+    def chunks(self, *, as_stored: bool = False) -> Iterator[np.ndarray]:
+        """Finite (N, 3) float64 points: in metres, or `as_stored` in the file."""
         total = 0
         for path, source in zip(self.files, self._sources, strict=True):
             for text in source.notices:
@@ -86,7 +88,7 @@ class MapFile:
             read = source.stored if as_stored else source.surface or source.stored
             with reading(path):
                 for chunk in read():
-                    points = self._checked(path, source, chunk, as_stored)
+                    points = self._valid_points(path, source, chunk, as_stored)
                     total += len(points)
                     check_count(self.path, total)
                     if not as_stored and source.metres_per_unit != (1.0, 1.0, 1.0):
@@ -96,32 +98,37 @@ class MapFile:
         if not total:
             raise InputError(f"{self.path} holds no finite point: export the map again")
 
-    def _checked(
+    def _valid_points(
         self, path: Path, source: PointSource, points: np.ndarray, as_stored: bool
     ) -> np.ndarray:
-        reach_m = max(points.max(initial=0.0), -points.min(initial=0.0))
-        if not reach_m < FARTHEST_M:
+        max_abs_m = max(points.max(initial=0.0), -points.min(initial=0.0))
+        if not max_abs_m < MAX_COORDINATE_M:
             points = points[np.isfinite(points).all(axis=1)]
-            near = (abs(points) < FARTHEST_M).all(axis=1)
+            near = (abs(points) < MAX_COORDINATE_M).all(axis=1)
             if not near.all() and not as_stored:
-                self._notice("far", f"{path} has points beyond {FARTHEST_M:g} m: left out")
+                self._notice("far", f"{path} has points beyond {MAX_COORDINATE_M:g} m: left out")
                 points = points[near]
-        if source.single_precision and len(points) and not reach_m < _COARSE_FLOAT32_M:
-            # The median, so that a stray point does not count; text may have kept its digits.
-            sample = points[:: 1 + len(points) // 1000]
-            sizes = np.median(abs(sample), axis=0)
-            values = sample[:, np.argmax(sizes)]
-            if _COARSE_FLOAT32_M <= sizes.max() < FARTHEST_M and _fits_float32(values):
-                self._notice(
-                    "float32",
-                    f"{path} stores coordinates near {sizes.max():,.0f} as float32, which has "
-                    f"rounded them to {np.spacing(np.float32(sizes.max())):.2g} m: for full "
-                    "accuracy export the map as float64 or about a local origin",
-                )
+        if source.single_precision and len(points) and not max_abs_m < _COARSE_FLOAT32_M:
+            self._notice_float32_rounding(path, points)
         return points
 
+    def _notice_float32_rounding(self, path: Path, points: np.ndarray) -> None:
+        # The median, so that a stray point does not count; text may have kept its digits.
+        sample = points[:: 1 + len(points) // 1000]
+        sizes = np.median(abs(sample), axis=0)
+        values = sample[:, np.argmax(sizes)]
+        with np.errstate(over="ignore"):
+            rounded = (values.astype(np.float32) == values).all()
+        if _COARSE_FLOAT32_M <= sizes.max() < MAX_COORDINATE_M and rounded:
+            self._notice(
+                "float32",
+                f"{path} stores coordinates near {sizes.max():,.0f} as float32, which has "
+                f"rounded them to {np.spacing(np.float32(sizes.max())):.2g} m: for full "
+                "accuracy export the map as float64 or about a local origin",
+            )
+
     def _notice(self, kind: str, text: str) -> None:
-        """One notice of a kind, however many tiles deserve it."""
+        """Add a notice unless one of this kind was already added for another tile."""
         if kind not in self._noticed:
             self._noticed.add(kind)
             self.notices.append(text)
@@ -150,9 +157,10 @@ def open_map(path: str | Path) -> MapFile:
 
 def map_info(path: str | Path) -> dict[str, Any]:
     """Count and bounds of the finite points as stored: in the file's unit, a mesh's vertices."""
-    count, low, high = 0, np.full(3, np.inf), np.full(3, -np.inf)
+    count = 0
+    low, high = np.full(3, np.inf), np.full(3, -np.inf)
     map_file = open_map(path)
-    for points in map_file._chunks(as_stored=True):
+    for points in map_file.chunks(as_stored=True):
         count += len(points)
         low = np.minimum(low, [axis.min() for axis in points.T])
         high = np.maximum(high, [axis.max() for axis in points.T])
@@ -162,7 +170,7 @@ def map_info(path: str | Path) -> dict[str, Any]:
 
 
 def check_map_output(path: str | Path) -> Path:
-    """Refuse a path that `write_map` would, before time is spent on the points."""
+    """The expanded path. Raises early if `write_map` would refuse it."""
     path = user_path(path)
     if path.suffix.lower() not in _WRITERS:
         raise InputError(f"cannot write a map as {path}: end its name in {', '.join(_WRITERS)}")
@@ -173,11 +181,13 @@ def check_map_output(path: str | Path) -> Path:
 
 def write_map(path: str | Path, points: np.ndarray) -> None:
     """Write (N, 3) points in the format that the extension names, completely or not at all."""
-    path, points = check_map_output(path), np.asarray(points)
+    path = check_map_output(path)
+    points = np.asarray(points)
     if points.ndim != 2 or points.shape[1] != 3 or not len(points):
         raise InputError(f"cannot write {path}: give an (N, 3) array with at least one point")
     single = max(-points.min(), points.max()) < _EXACT_FLOAT32_M
-    suffix, points = path.suffix.lower(), np.ascontiguousarray(points, "<f4" if single else "<f8")
+    suffix = path.suffix.lower()
+    points = np.ascontiguousarray(points, "<f4" if single else "<f8")
     try:
         with atomic_write(path) as file:
             _module(_FORMATS[suffix]).write(file, points, **_WRITERS[suffix])
@@ -186,13 +196,8 @@ def write_map(path: str | Path, points: np.ndarray) -> None:
         raise InputError(f"cannot write {path} ({reason}): choose another place") from None
 
 
-def _fits_float32(values: np.ndarray) -> bool:
-    with np.errstate(over="ignore"):
-        return bool((values.astype(np.float32) == values).all())
-
-
 def _module(name: str) -> Any:
-    """Imported on demand, because some formats bring large libraries."""
+    """A format's module, imported on demand because some need large libraries."""
     return importlib.import_module(f"spf_localization.io.maps.formats.{name}")
 
 
@@ -209,8 +214,3 @@ def _format_of(path: Path) -> str:
     if name in ("ply", "las", "pcd"):
         raise InputError(f"{path} does not start as a {name.upper()} file does: export it again")
     return name
-
-
-def _open_source(path: Path) -> PointSource:
-    with reading(path):
-        return _module(_format_of(path)).read(path)

@@ -1,4 +1,4 @@
-"""Holds odometry back until the cloud that it belongs to, whatever order they were logged in."""
+"""Orders odometry against clouds by stamp, whatever order they were logged in."""
 
 from collections import deque
 from dataclasses import dataclass
@@ -22,46 +22,45 @@ class OdometryEvent:
 
 
 class OdometryQueue:
-    """Odometry in the order of the log. When a bag loops, each lap's stays with its clouds."""
+    """Buffered odometry, in log order. In a looping bag each lap's stays with its clouds."""
 
     def __init__(self) -> None:
         self._waiting: deque[tuple[int, OdometryEvent]] = deque()
-        self._suspect: tuple[int, OdometryEvent] | None = None
+        self._outlier: tuple[int, OdometryEvent] | None = None
         self._added_s: float | None = None
-        self._given_s = self._cloud_s = -np.inf
+        self._released_s = self._cloud_s = -np.inf
 
     def add(self, log_ns: int, event: OdometryEvent) -> None:
         """Queue a sample. One whose stamp is far from both of its neighbours' is dropped."""
-        before_s = event.stamp_s if self._added_s is None else self._added_s
-        if self._suspect:
-            suspect_s = self._suspect[1].stamp_s
-            if (
-                not before_s <= event.stamp_s < suspect_s
-                and not suspect_s < before_s <= event.stamp_s
-            ):
-                self._waiting.append(self._suspect)
-                before_s = suspect_s
-            self._suspect = None
-        self._added_s = before_s
-        if abs(event.stamp_s - before_s) > JUMP_BACK_S:
-            self._suspect = (log_ns, event)
+        previous_s = event.stamp_s if self._added_s is None else self._added_s
+        if self._outlier:
+            outlier_s = self._outlier[1].stamp_s
+            spike = previous_s <= event.stamp_s < outlier_s
+            dip = outlier_s < previous_s <= event.stamp_s
+            if not (spike or dip):
+                self._waiting.append(self._outlier)
+                previous_s = outlier_s
+            self._outlier = None
+        self._added_s = previous_s
+        if abs(event.stamp_s - previous_s) > JUMP_BACK_S:
+            self._outlier = (log_ns, event)
         else:
             self._waiting.append((log_ns, event))
             self._added_s = event.stamp_s
 
     def end(self) -> None:
-        """No more is coming, so nothing will contradict the last sample."""
-        if self._suspect:
-            self._waiting.append(self._suspect)
-            self._suspect = None
+        """Mark the end of the recording, accepting a last sample that was held as an outlier."""
+        if self._outlier:
+            self._waiting.append(self._outlier)
+            self._outlier = None
 
     def covers(self, cloud_s: float) -> bool:
-        """Whether all that this cloud can use has been added."""
-        return self._due(cloud_s) is not None
+        """Whether the odometry up to the end of this cloud's sweep has been added."""
+        return self._releasable_count(cloud_s) is not None
 
     def before(self, cloud_s: float, log_ns: int) -> list[OdometryEvent]:
-        """Take out the samples up to the first one past the cloud's sweep."""
-        count = self._due(cloud_s)
+        """Remove and return the samples up to the first one past the cloud's sweep."""
+        count = self._releasable_count(cloud_s)
         if count is None:
             count = sum(
                 ns <= log_ns or 0 <= e.stamp_s - cloud_s < _SWEEP_S for ns, e in self._waiting
@@ -70,18 +69,19 @@ class OdometryQueue:
         return self._take(count)
 
     def stale(self, log_ns: int) -> list[OdometryEvent]:
-        """Take out the samples that were logged long before this time."""
+        """Remove and return the samples that were logged long before this time."""
         young = (i for i, (ns, _) in enumerate(self._waiting) if ns > log_ns - _STALE_NS)
         return self._take(next(young, len(self._waiting)))
 
     def _take(self, count: int) -> list[OdometryEvent]:
         events = [self._waiting.popleft()[1] for _ in range(count)]
         if events:
-            self._given_s = events[-1].stamp_s
+            self._released_s = events[-1].stamp_s
         return events
 
-    def _due(self, cloud_s: float) -> int | None:
-        last_s, end_s = self._given_s, cloud_s + _SWEEP_S
+    def _releasable_count(self, cloud_s: float) -> int | None:
+        last_s = self._released_s
+        end_s = cloud_s + _SWEEP_S
         # The clouds have begun a new lap, and the odometry given so far is of the old one.
         lap_behind = cloud_s < min(self._cloud_s, last_s) - JUMP_BACK_S
         for count, (_, event) in enumerate(self._waiting):

@@ -1,4 +1,4 @@
-"""A recording as the localizer wants it: odometry and mounted clouds, in a usable order."""
+"""Plays a recording as odometry and cloud events, in the order that the localizer needs."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -22,12 +22,15 @@ from spf_localization.localization.types import Scan
 __all__ = ["CloudEvent", "OdometryEvent", "Playback"]
 
 # Clouds wait for odometry and TF that were logged after them, up to these bounds.
-_HELD_CLOUDS, _HELD_BYTES, _HELD_NS = 50, 96 << 20, 10 * 10**9
+_MAX_PENDING_CLOUDS = 50
+_MAX_PENDING_BYTES = 96 << 20
+_MAX_PENDING_NS = 10 * 10**9
 # A topic whose first clouds all fail to decode is refused.
-_TRIED_CLOUDS = 20
+_MAX_TRIED_CLOUDS = 20
 # --start reads from this long before the wanted scan, for its odometry and TF.
-_LEAD_IN_S, _LEAD_IN_SAMPLES = 10.0, 2000
-_OTHER_CLOCK_S = 3600.0
+_LEAD_IN_S = 10.0
+_LEAD_IN_SAMPLES = 2000
+_MAX_CLOCK_OFFSET_S = 3600.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,14 +51,14 @@ class CloudEvent:
             return Scan(self.stamp_s, np.empty((0, 3), np.float32))
 
 
-class _Held(NamedTuple):
+class _PendingCloud(NamedTuple):
     stamp_s: float
     cloud: Any
     message: Message
 
 
 class Playback:
-    """Iterate once for the events. Close it, or use it in `with`.
+    """A recording's events, to be iterated once. Close it, or use it in `with`.
 
     Without `base_frame`, the base is the odometry's child frame, else `base_link` if TF links
     that to the cloud, else the cloud's own frame.
@@ -86,7 +89,7 @@ class Playback:
             self.expected_scans = None
 
     def __iter__(self) -> Iterator[CloudEvent | OdometryEvent]:
-        """Every cloud comes after the odometry up to the end of its sweep."""
+        """Yield the events, each cloud after the odometry up to the end of its sweep."""
         start_s = self._first.stamp_s + self._config.start_s - 1e-6
         events = self._events(self._seek_ns(start_s))
         lead_in: deque[OdometryEvent] = deque(maxlen=_LEAD_IN_SAMPLES)
@@ -114,21 +117,23 @@ class Playback:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _clouds(self, from_ns: int = 0) -> Iterator[_Held]:
-        return filter(None, map(_held, self._recording.messages([self.points_topic], from_ns)))
+    def _clouds(self, from_ns: int = 0) -> Iterator[_PendingCloud]:
+        messages = self._recording.messages([self.points_topic], from_ns)
+        return filter(None, map(_parse_cloud, messages))
 
-    def _first_cloud(self) -> _Held:
-        first, cause = None, "none of its clouds is readable: record or copy it again"
-        for held in islice(self._clouds(), _TRIED_CLOUDS):
+    def _first_cloud(self) -> _PendingCloud:
+        first = None
+        cause = "none of its clouds is readable: record or copy it again"
+        for pending in islice(self._clouds(), _MAX_TRIED_CLOUDS):
             # Drivers may start with empty clouds that have no frame yet.
             if first is None or not first.cloud.header.frame_id:
-                first = held
+                first = pending
             try:
-                decode_cloud(held.cloud, 1000)
+                decode_cloud(pending.cloud, 1000)
             except InputError as error:
                 cause = str(error)
                 continue
-            if held.cloud.width:
+            if pending.cloud.width:
                 return first
             cause = ""
         if first is None or cause:
@@ -136,7 +141,7 @@ class Playback:
         return first
 
     def _seek_ns(self, start_s: float) -> int:
-        """A log time that is safely before the start, if the log's clock runs as the stamps do."""
+        """The log time to start reading at for `start_s`; 0 if log times and stamps disagree."""
         if self._config.start_s <= _LEAD_IN_S:
             return 0
         from_ns = self._first.message.log_ns + int((self._config.start_s - _LEAD_IN_S) * 1e9)
@@ -144,36 +149,41 @@ class Playback:
         return from_ns if there and there.stamp_s < start_s else 0
 
     def _events(self, from_ns: int) -> Iterator[CloudEvent | OdometryEvent]:
-        held: deque[_Held] = deque()
+        pending: deque[_PendingCloud] = deque()
         odometry = OdometryQueue()
         for message in self._recording.messages([self.points_topic, *self._rig.topics], from_ns):
             if message.topic != self.points_topic:
                 for at_s, T_odom_base in self._rig.take(message):
                     self._check_clock(message, at_s)
                     odometry.add(message.log_ns, OdometryEvent(at_s, T_odom_base))
-            elif cloud := _held(message):
-                held.append(cloud)
-            yield from odometry.stale((held[0].message if held else message).log_ns)
-            while held and (self._ready(held[0], odometry) or _overdue(held, message.log_ns)):
-                if self.odom_source and not odometry.covers(held[0].stamp_s):
-                    held[0].message.channel.notice(
-                        f"has scans for which {self.odom_source} is missing or late: "
-                        "they are predicted without it"
-                    )
-                yield from self._release(held.popleft(), odometry)
+            elif cloud := _parse_cloud(message):
+                pending.append(cloud)
+            yield from odometry.stale((pending[0].message if pending else message).log_ns)
+            while pending and self._is_due(pending, odometry, message.log_ns):
+                yield from self._release(pending.popleft(), odometry)
         odometry.end()
-        while held:
-            yield from self._release(held.popleft(), odometry)
+        while pending:
+            yield from self._release(pending.popleft(), odometry)
 
-    def _ready(self, held: _Held, odometry: OdometryQueue) -> bool:
-        if self.odom_source and not odometry.covers(held.stamp_s):
-            return False
-        return not self._rig.mount_is_due(self._frame(held.cloud), held.stamp_s)
+    def _is_due(self, pending: deque[_PendingCloud], odometry: OdometryQueue, now_ns: int) -> bool:
+        """Whether the oldest cloud has its odometry and mount, or can wait no longer for them."""
+        at_s, cloud, message = pending[0]
+        full = len(pending) > _MAX_PENDING_CLOUDS
+        full |= len(pending) * len(cloud.data) > _MAX_PENDING_BYTES
+        overdue = full or now_ns - message.log_ns > _MAX_PENDING_NS
+        if not self.odom_source or odometry.covers(at_s):
+            return overdue or not self._rig.mount_is_pending(self._frame(cloud), at_s)
+        if overdue:
+            message.channel.notice(
+                f"has scans for which {self.odom_source} is missing or late: "
+                "they are predicted without it"
+            )
+        return overdue
 
     def _release(
-        self, held: _Held, odometry: OdometryQueue
+        self, pending: _PendingCloud, odometry: OdometryQueue
     ) -> Iterator[CloudEvent | OdometryEvent]:
-        at_s, cloud, message = held
+        at_s, cloud, message = pending
         yield from odometry.before(at_s, message.log_ns)
         T_base_sensor = self._rig.mount(self._frame(cloud), at_s)
         yield CloudEvent(at_s, T_base_sensor, cloud, message.channel.notice)
@@ -182,25 +192,21 @@ class Playback:
         return cloud_frame(cloud) if cloud.width else self.sensor_frame
 
     def _check_clock(self, message: Message, odometry_s: float) -> None:
-        """Run on the first odometry: later ones may differ because the bag has looped."""
+        """Warn if the first odometry is on another clock. Later stamps may jump, as bags loop."""
         if self._clock_checked or not odometry_s:
             return
-        self._clock_checked, self.odom_source = True, message.topic
+        self._clock_checked = True
+        self.odom_source = message.topic
         first = self._first
         apart_s = odometry_s - first.stamp_s
         logged_apart_s = (message.log_ns - first.message.log_ns) * 1e-9
-        if min(abs(apart_s), abs(apart_s - logged_apart_s)) > _OTHER_CLOCK_S:
+        if min(abs(apart_s), abs(apart_s - logged_apart_s)) > _MAX_CLOCK_OFFSET_S:
             message.channel.notice(
                 f"stamps {message.topic} and {self.points_topic} on clocks {abs(apart_s):,.0f} s "
                 "apart, so the odometry cannot be used: set the LiDAR's driver to ROS time"
             )
 
 
-def _held(message: Message) -> _Held | None:
+def _parse_cloud(message: Message) -> _PendingCloud | None:
     cloud = message.parse()
-    return None if cloud is None else _Held(stamp_s(cloud.header.stamp), cloud, message)
-
-
-def _overdue(held: deque[_Held], now_ns: int) -> bool:
-    full = len(held) > _HELD_CLOUDS or len(held) * len(held[0].cloud.data) > _HELD_BYTES
-    return full or now_ns - held[0].message.log_ns > _HELD_NS
+    return None if cloud is None else _PendingCloud(stamp_s(cloud.header.stamp), cloud, message)

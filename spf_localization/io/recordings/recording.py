@@ -13,13 +13,8 @@ import yaml
 
 from spf_localization.errors import InputError
 from spf_localization.io.files import damaged, files_in, first_bytes, printable, reading, user_path
-from spf_localization.io.recordings.containers import mcap, ros1, sqlite
-from spf_localization.io.recordings.containers.compression import (
-    ZSTD_MAGIC,
-    DamageError,
-    unpacked_pieces,
-)
-from spf_localization.io.recordings.containers.messages import Message, Notices
+from spf_localization.io.recordings.containers import compression, mcap, ros1, sqlite
+from spf_localization.io.recordings.containers.messages import Message, Notices, file_notices
 from spf_localization.io.recordings.containers.part import DAMAGED, Part, in_time_order
 from spf_localization.io.recordings.containers.scans import SCAN_SUFFIXES, ScanFolder
 
@@ -43,7 +38,7 @@ class Topic:
     count: int
 
 
-class Recording:
+class Recording(ExitStack):
     """Files and folders that together hold one recording. Close it, or use it in `with`."""
 
     def __init__(self, paths: str | Path | Sequence[str | Path]) -> None:
@@ -51,7 +46,8 @@ class Recording:
         if not given:
             raise InputError(f"no recording is given: name {_READABLE}")
         self.name = str(given[0]) + (f" (and {len(given) - 1} more)" if given[1:] else "")
-        self._scratch = ExitStack()
+        # The stack deletes the unpacked copies of compressed files.
+        super().__init__()
         try:
             self._parts = self._open(given)
         except BaseException:
@@ -76,22 +72,12 @@ class Recording:
                 sources.append((part.start_ns, partial(part.messages, ids, from_ns)))
         return in_time_order(sources)
 
-    def close(self) -> None:
-        """Delete the unpacked copies of compressed files."""
-        self._scratch.close()
-
-    def __enter__(self) -> "Recording":
-        return self
-
-    def __exit__(self, *_: object) -> None:
-        self.close()
-
     def _open(self, given: list[Path]) -> list[Part]:
         files: dict[Path, Path] = {}
         for path in given:
             with reading(path):
                 files |= {file.resolve(): file for file in _files_of(path)}
-        scans = [file for file in files.values() if _is_scan(file)]
+        scans = [file for file in files.values() if file.suffix.lower() in SCAN_SUFFIXES]
         if len(scans) == len(files):
             return [ScanFolder(scans[0].parent, scans)]
         if scans:
@@ -101,15 +87,16 @@ class Recording:
             with reading(path):
                 # A crash just after a split leaves a file with nothing in it.
                 if len(files) > 1 and path.is_file() and path.stat().st_size < len(ros1.MAGIC):
-                    Notices(path)("is empty, as after a crash: using the other files")
+                    file_notices(path)("is empty, as after a crash: using the other files")
                 else:
-                    parts.append(self._open_bag(path, Notices(path)))
+                    parts.append(self._open_bag(path, file_notices(path)))
         if not any(part.counts.total() for part in parts):
             raise InputError(f"{self.name} holds no readable message: record or copy it again")
         return parts
 
     def _open_bag(self, path: Path, notice: Notices) -> Part:
-        stored = self._unpacked(path, notice) if first_bytes(path)[:4] == ZSTD_MAGIC else path
+        compressed = first_bytes(path).startswith(compression.ZSTD_MAGIC)
+        stored = self._decompressed_copy(path, notice) if compressed else path
         start = first_bytes(stored)
         for magic, container in _CONTAINERS.items():
             if start.startswith(magic):
@@ -118,14 +105,14 @@ class Recording:
             raise damaged(path, "it does not start as a bag does")
         raise InputError(f"{path} is in no known recording format: give {_READABLE}")
 
-    def _unpacked(self, path: Path, notice: Notices) -> Path:
-        """Neither MCAP nor SQLite can be read without seeking, so this goes through the disk."""
+    def _decompressed_copy(self, path: Path, notice: Notices) -> Path:
+        """Decompress to a temporary file, because reading MCAP or SQLite needs seeking."""
         try:
-            copy = Path(self._scratch.enter_context(tempfile.TemporaryDirectory())) / path.stem
+            copy = Path(self.enter_context(tempfile.TemporaryDirectory())) / path.stem
             with path.open("rb") as packed, copy.open("wb") as file:
                 try:
-                    file.writelines(unpacked_pieces(packed, "zstd"))
-                except DamageError:
+                    file.writelines(compression.decompress_stream(packed, "zstd"))
+                except compression.CorruptDataError:
                     notice(DAMAGED)
         except OSError as error:
             raise InputError(
@@ -134,10 +121,6 @@ class Recording:
         if not copy.stat().st_size:
             raise damaged(path, "none of it unpacks")
         return copy
-
-
-def _is_scan(path: Path) -> bool:
-    return path.suffix.lower() in SCAN_SUFFIXES
 
 
 def _files_of(path: Path) -> list[Path]:
@@ -156,6 +139,10 @@ def _files_of(path: Path) -> list[Path]:
     if inner:
         names = printable(", ".join(folder.name for folder in inner), 200)
         raise InputError(f"{path} holds several recordings ({names}): name those to play")
+    return _scans_in(path)
+
+
+def _scans_in(path: Path) -> list[Path]:
     for folder in (path, *(path / name for name in _KITTI_FOLDERS)):
         files = files_in(folder) if folder.is_dir() else []
         groups = [[f for f in files if f.suffix.lower() == suffix] for suffix in SCAN_SUFFIXES]
@@ -175,7 +162,7 @@ def _bags_in(folder: Path) -> list[Path]:
 
 
 def _report_missing(folder: Path, bags: list[Path]) -> None:
-    """All that metadata.yaml is read for: the bags themselves tell the rest."""
+    """Warn about files that metadata.yaml lists and the folder lacks."""
     with suppress(OSError, ValueError, LookupError, TypeError, yaml.YAMLError):
         metadata = yaml.safe_load((folder / "metadata.yaml").read_bytes())
         paths = metadata["rosbag2_bagfile_information"]["relative_file_paths"]
@@ -183,4 +170,5 @@ def _report_missing(folder: Path, bags: list[Path]) -> None:
         missing -= {bag.name.removesuffix(".zstd") for bag in bags}
         if len(paths) > len(bags):
             names = printable(", ".join(sorted(missing)))
-            Notices(folder)(f"lacks {names}, which its metadata.yaml lists: using the other files")
+            notice = file_notices(folder)
+            notice(f"lacks {names}, which its metadata.yaml lists: using the other files")

@@ -16,7 +16,7 @@ from spf_localization.io.transforms import TransformBuffer, frame_name, pose_fro
 from spf_localization.localization.config import Config
 
 # /tf is searched this long past the first cloud, and to its end only to avoid a refusal.
-_SURVEY_NS = 10 * 10**9
+_LOOKAHEAD_NS = 10 * 10**9
 _SENSOR_POSE = "set_sensor_pose and sensor_pose.{x,y,z,roll,pitch,yaw}"
 
 
@@ -26,13 +26,14 @@ def cloud_frame(cloud: Any) -> str:
 
 
 class Rig:
-    """Looks ahead to choose the base frame, then follows TF and odometry as they are played."""
+    """Chooses the base frame, then gives the sensor's mount and the odometry during playback."""
 
     def __init__(
         self, recording: Recording, config: Config, base_frame: str | None, first_cloud: Message
     ) -> None:
         self.sensor_frame = cloud_frame(first_cloud.parse())
-        self._name, self._config = recording.name, config
+        self._name = recording.name
+        self._config = config
         self._T_base_sensor = config.T_base_sensor
         self._odom_frame = frame_name(config.odom_frame_id)
         self._default_base = frame_name(config.base_frame_id)
@@ -40,11 +41,11 @@ class Rig:
         self._tf_topics = topics.transform_topics(recording, first_cloud.topic)
         self._odom_topic, self._topic_child = self._find_odometry(recording)
         # Transforms from the look ahead, for clouds that were logged before them.
-        self._early, self._played = TransformBuffer(), TransformBuffer()
-        self._survey(recording, first_cloud.log_ns + _SURVEY_NS)
+        self._lookahead_tf, self._played_tf = TransformBuffer(), TransformBuffer()
+        self._read_ahead(recording, first_cloud.log_ns + _LOOKAHEAD_NS)
         self.base_frame = self._choose_base()
-        if problem := self._problem():
-            raise problem
+        if error := self._missing_transform():
+            raise error
         self.odom_source = self._odom_topic if config.use_odometry else None
         self._from_tf = config.use_odometry and not self._odom_topic
         if self._from_tf and self._tf_child():
@@ -54,20 +55,17 @@ class Rig:
                 f"{self._name} has no odometry from {self._odom_frame!r} on {config.odom_topic}: "
                 "set odom_frame_id, or leave out --odom-topic"
             )
-
-    @property
-    def topics(self) -> list[str]:
-        """The topics that `take` wants."""
-        return [*self._tf_topics, *filter(None, [self.odom_source])]
+        # The topics whose messages must be passed to `take`.
+        self.topics = [*self._tf_topics, *filter(None, [self.odom_source])]
 
     def take(self, message: Message) -> list[tuple[float, np.ndarray]]:
-        """Take in TF or odometry. Returns the stamps and `T_odom_base` that it holds."""
+        """Process a TF or odometry message. Returns its odometry as (stamp, `T_odom_base`)."""
         parsed = message.parse()
         if parsed is None:
             return []
         if message.topic in self._tf_topics:
             static = self._tf_topics[message.topic]
-            self._played.add_message(parsed, static)
+            self._played_tf.add_message(parsed, static)
             found = [
                 (item.header, frame_name(item.child_frame_id), item.transform)
                 for item in (parsed.transforms if self._from_tf and not static else ())
@@ -78,18 +76,19 @@ class Rig:
             found = [(parsed.header, frame_name(parsed.child_frame_id), parsed.pose.pose)]
         poses = []
         for header, child, pose in found:
-            at_s, T_odom_child = stamp_s(header.stamp), pose_from_message(pose)
+            at_s = stamp_s(header.stamp)
+            T_odom_child = pose_from_message(pose)
             if T_odom_child is None:
                 message.channel.notice(f"has NaN or absurd odometry on {message.topic}: skipped")
             elif (T_child_base := self._base_in(child, at_s)) is not None:
                 poses.append((at_s, T_odom_child @ T_child_base))
         return poses
 
-    def mount_is_due(self, frame: str, at_s: float) -> bool:
-        """Whether /tf has yet to reach this time for a sensor that it places."""
+    def mount_is_pending(self, frame: str, at_s: float) -> bool:
+        """Whether the mount comes from /tf and has not been played up to this time yet."""
         if self._T_base_sensor is not None:
             return False
-        return self._played.lookup(self.base_frame, frame, at_s) is None
+        return self._played_tf.lookup(self.base_frame, frame, at_s) is None
 
     def mount(self, frame: str, at_s: float) -> np.ndarray:
         """`T_base_sensor` at a time, or as near to it as TF has one."""
@@ -97,7 +96,7 @@ class Rig:
             return self._T_base_sensor
         T_base_sensor = self._lookup(self.base_frame, frame, at_s)
         if T_base_sensor is None:
-            raise self._no_mount(frame)
+            raise self._no_mount_error(frame)
         return T_base_sensor
 
     def _find_odometry(self, recording: Recording) -> tuple[str | None, str]:
@@ -109,28 +108,28 @@ class Rig:
         first = next((message for message in parsed if message is not None), None)
         return (None, "") if first is None else (topic, frame_name(first.child_frame_id))
 
-    def _survey(self, recording: Recording, until_ns: int) -> None:
+    def _read_ahead(self, recording: Recording, until_ns: int) -> None:
         static = [name for name, is_static in self._tf_topics.items() if is_static]
         for message in recording.messages(static):
             for item in getattr(message.parse(), "transforms", ()):
                 # Later values of a static transform take effect when they are played.
-                if self._early.parent_of(item.child_frame_id) is None:
-                    self._early.add_transform(item, static=True)
-                    self._played.add_transform(item, static=True)
+                if self._lookahead_tf.parent_of(item.child_frame_id) is None:
+                    self._lookahead_tf.add_transform(item, static=True)
+                    self._played_tf.add_transform(item, static=True)
         for message in recording.messages(self._tf_topics.keys() - static):
             self.base_frame = self._choose_base()
             settled = self._topic_child == self.base_frame or self._tf_child()
-            if (settled or message.log_ns > until_ns) and not self._problem():
+            if (settled or message.log_ns > until_ns) and not self._missing_transform():
                 return
             if (parsed := message.parse()) is not None:
-                self._early.add_message(parsed, static=False)
+                self._lookahead_tf.add_message(parsed, static=False)
 
     def _tf_child(self) -> str:
-        """The frame that /tf moves in the odometry's frame and that carries the sensor."""
+        """The odometry frame's child on /tf that the sensor is attached to; empty if none."""
         carried = self.sensor_frame
         if self._T_base_sensor is not None:
             carried = self._given_base or self._default_base
-        for buffer in (self._played, self._early):
+        for buffer in (self._played_tf, self._lookahead_tf):
             for child in buffer.moving_children_of(self._odom_frame):
                 if child in buffer.ancestry(carried) + buffer.ancestry(self.sensor_frame):
                     return child
@@ -148,9 +147,9 @@ class Rig:
             return self._default_base
         return self.sensor_frame
 
-    def _problem(self) -> InputError | None:
+    def _missing_transform(self) -> InputError | None:
         if self._T_base_sensor is None and not self._linked(self.base_frame):
-            return self._no_mount(self.sensor_frame)
+            return self._no_mount_error(self.sensor_frame)
         if self._config.use_odometry and self._base_in(self._topic_child, None) is None:
             return InputError(
                 f"{self._name} has no transform between the odometry's child frame "
@@ -159,8 +158,8 @@ class Rig:
             )
         return None
 
-    def _no_mount(self, frame: str) -> InputError:
-        known = printable(", ".join(self._early.frames()), 200) or "none"
+    def _no_mount_error(self, frame: str) -> InputError:
+        known = printable(", ".join(self._lookahead_tf.frames()), 200) or "none"
         way_out = f"--base-frame {frame}" + (" --no-odometry" if self._odom_topic else "")
         return InputError(
             f"{self._name} has no transform from {printable(self.base_frame)!r} to the cloud's "
@@ -172,8 +171,10 @@ class Rig:
         return self._lookup(frame, self.sensor_frame, None) is not None
 
     def _lookup(self, target: str, source: str, at_s: float | None) -> np.ndarray | None:
-        pose = self._played.lookup(target, source, at_s, nearest=True)
-        return self._early.lookup(target, source, at_s, nearest=True) if pose is None else pose
+        pose = self._played_tf.lookup(target, source, at_s, nearest=True)
+        return (
+            self._lookahead_tf.lookup(target, source, at_s, nearest=True) if pose is None else pose
+        )
 
     def _base_in(self, child: str, at_s: float | None) -> np.ndarray | None:
         """`T_child_base` from TF, or by way of the sensor if TF does not know the base."""

@@ -1,4 +1,4 @@
-"""Finds a recording's topics by type, and says what it holds when that is not enough."""
+"""Finds a recording's cloud, odometry and TF topics by their message types."""
 
 from collections.abc import Iterable
 
@@ -7,7 +7,7 @@ from spf_localization.io.files import printable
 from spf_localization.io.recordings.containers.messages import CLOUD, LIVOX, ODOMETRY, TRANSFORMS
 from spf_localization.io.recordings.recording import Recording, Topic
 
-_MOST_LISTED = 12
+_MAX_LISTED = 12
 
 
 def points_topic(recording: Recording, wanted: str = "") -> str:
@@ -84,7 +84,7 @@ def _listed(topics: Iterable[Topic]) -> str:
     ordered = sorted(topics, key=lambda topic: topic.name)
     texts = [
         f"{printable(topic.name, 100)} ({topic.count:,} x {printable(topic.kind.split('/')[-1])})"
-        for topic in ordered[:_MOST_LISTED]
+        for topic in ordered[:_MAX_LISTED]
     ]
-    more = len(ordered) - _MOST_LISTED
+    more = len(ordered) - _MAX_LISTED
     return ", ".join(texts) + (f" and {more} more" if more > 0 else "")

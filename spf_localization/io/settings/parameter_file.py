@@ -1,4 +1,4 @@
-"""Parameter files: ROS 2's YAML format, read and written so that one file serves both shells."""
+"""Reads and writes ROS 2 parameter files, for both the command line and the node."""
 
 import contextlib
 import math
@@ -27,9 +27,7 @@ _ROS_KEYS = {
     "bond_disable_heartbeat_timeout",
     "bond_heartbeat_period",
 }
-_TRUTH = dict.fromkeys(("true", "yes", "on", "y"), True) | dict.fromkeys(
-    ("false", "no", "off", "n"), False
-)
+_BOOLEANS = yaml.SafeLoader.bool_values | {"y": True, "n": False}
 
 _Entries = list[tuple[str, yaml.Node]]
 
@@ -57,7 +55,7 @@ def parse_setting(name: str, text: str) -> Any:
     kind = type(SETTINGS[name].default)
     value: Any = text
     if kind is bool:
-        value = _TRUTH.get(text.lower(), text)
+        value = _BOOLEANS.get(text.lower(), text)
     elif kind is not str:
         for number in (float, int):
             with contextlib.suppress(ValueError):
@@ -86,7 +84,7 @@ def parameter_file_text(values: Mapping[str, Any], *, commented: bool = False) -
 
 
 def yaml_value(value: Any) -> str:
-    """Text is quoted and floats have a point, because ROS takes the type from the spelling."""
+    """A value as YAML, with text quoted and a point in floats so that ROS infers its type."""
     style = '"' if isinstance(value, str) else None
     text = yaml.safe_dump(value, default_style=style, allow_unicode=True, width=math.inf)
     return text.splitlines()[0]
@@ -128,7 +126,7 @@ def _leaves(node: yaml.Node, keys: tuple[str, ...]) -> Iterator[tuple[tuple[str,
 
 
 def _sections(root: yaml.Node | None) -> dict[str | None, _Entries]:
-    """Entries by the full node name they stand under; by None where they stand under none."""
+    """Entries grouped by full node name, or under None if they belong to no node."""
     if not isinstance(root, yaml.MappingNode):
         raise InputError("holds no settings: write `name: value` lines")
     sections: dict[str | None, _Entries] = {}

@@ -9,17 +9,9 @@ from spf_localization.errors import InputError
 
 def _handheld(topic: str, x_m: float, y_m: float, z_m: float, yaw_rad: float) -> dict[str, Any]:
     # The ground truth is of `base`, which the bags' TF does not hold.
-    return {
-        "points_topic": topic,
-        "base_frame_id": "base",
-        "set_sensor_pose": True,
-        "sensor_pose.x": x_m,
-        "sensor_pose.y": y_m,
-        "sensor_pose.z": z_m,
-        "sensor_pose.roll": 0.0,
-        "sensor_pose.pitch": 0.0,
-        "sensor_pose.yaw": yaw_rad,
-    }
+    settings = {"points_topic": topic, "base_frame_id": "base", "set_sensor_pose": True}
+    mount = {"x": x_m, "y": y_m, "z": z_m, "roll": 0.0, "pitch": 0.0, "yaw": yaw_rad}
+    return settings | {f"sensor_pose.{axis}": value for axis, value in mount.items()}
 
 
 PRESETS: dict[str, dict[str, Any]] = {
@@ -42,7 +34,7 @@ def preset(name: str) -> dict[str, Any]:
     return dict(PRESETS[name])
 
 
-def preset_held_by(settings: Mapping[str, Any]) -> str | None:
-    """The preset whose values these settings all have, as a file that was saved from it does."""
+def matching_preset(settings: Mapping[str, Any]) -> str | None:
+    """The name of the preset whose values all appear in these settings, or None."""
     held = (name for name, values in PRESETS.items() if values.items() <= settings.items())
     return next(held, None)

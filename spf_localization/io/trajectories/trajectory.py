@@ -2,8 +2,9 @@
 
 import logging
 import re
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import cached_property, partial
 from pathlib import Path
 
 import numpy as np
@@ -12,14 +13,14 @@ from scipy.spatial.transform import Rotation
 
 from spf_localization.errors import InputError
 from spf_localization.geometry import pose_from_xyz_quat, retract, xyz_quat_from_pose
-from spf_localization.io.files import FARTHEST_M, printable, user_path
+from spf_localization.io.files import MAX_COORDINATE_M, printable, user_path
 from spf_localization.io.tables import Table
 
 _log = logging.getLogger(__name__)
 
 _FORMATS = "TUM (8 columns), Newer College CSV (9) or KITTI (12)"
 # Stamps this close are the same moment, written with fewer digits.
-_SAME_MOMENT_S = 0.005
+_STAMP_TOLERANCE_S = 0.005
 # Poses are interpolated across three usual steps, but within these bounds.
 _GAP_S = (0.5, 2.0)
 _POSITION_NAMES = [rf"([tp]_?|(.*[._])?pos(ition)?[._]|p_rs_r_)?{axis}" for axis in "xyz"]
@@ -44,21 +45,22 @@ class Trajectory:
         return len(self.poses)
 
     def at(self, stamps_s: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Poses interpolated at these times, and which of them to trust.
+        """The poses interpolated at these times, and a mask of the valid ones.
 
         Times outside the trajectory or inside a gap in it are not valid.
         """
         if self.stamps_s is None:
             raise InputError("the trajectory has no stamps: give it in TUM format")
-        known_s, wanted_s = self.stamps_s, np.atleast_1d(np.asarray(stamps_s, dtype=float))
+        known_s = self.stamps_s
+        wanted_s = np.atleast_1d(np.asarray(stamps_s, dtype=float))
         if not len(known_s) or not len(wanted_s):
             return np.tile(np.eye(4), (len(wanted_s), 1, 1)), np.zeros(len(wanted_s), bool)
         after = np.minimum(np.maximum(np.searchsorted(known_s, wanted_s), 1), len(known_s) - 1)
         before = np.maximum(after - 1, 0)
         since_s, until_s = wanted_s - known_s[before], known_s[after] - wanted_s
         gap_s = known_s[after] - known_s[before]
-        valid = (since_s >= 0) & (until_s >= 0) & (gap_s <= self._longest_gap_s)
-        valid |= np.minimum(abs(since_s), abs(until_s)) <= _SAME_MOMENT_S
+        valid = (since_s >= 0) & (until_s >= 0) & (gap_s <= self._max_gap_s)
+        valid |= np.minimum(abs(since_s), abs(until_s)) <= _STAMP_TOLERANCE_S
         # Carrying on for a step past either end lets the last sweep be deskewed too.
         fraction = np.clip(since_s / np.where(gap_s > 0, gap_s, np.inf), -1.0, 2.0)
         first, second = self.poses[before], self.poses[after]
@@ -67,7 +69,7 @@ class Trajectory:
         return retract(first, steps * fraction[:, None]), valid
 
     @cached_property
-    def _longest_gap_s(self) -> float:
+    def _max_gap_s(self) -> float:
         if self.stamps_s is None or len(self.stamps_s) < 2:
             return 0.0
         return float(np.clip(3 * np.median(np.diff(self.stamps_s)), *_GAP_S))
@@ -83,21 +85,11 @@ def read_trajectory(path: str | Path) -> Trajectory:
     """The poses of a file, sorted by time. Of a scans.csv, those in state `tracking`."""
     table = Table(user_path(path), f"a trajectory: {_FORMATS}")
     stamp_columns, pose_columns = _columns(table)
-    state, columns = table.columns("state"), stamp_columns + pose_columns
-    lines, rows = [], []
-    for line, cells in table.rows():
-        if state and cells[state[0]].lower() in ("searching", "lost"):
-            continue
-        if stamp_columns:
-            _check_stamp_digits(table, line, cells[stamp_columns[0]])
-        lines.append(line)
-        rows.append([table.number(line, cells[column]) for column in columns])
-    if not rows:
-        raise InputError(f"{table.path} has no scan in state tracking: the run never localized")
-    values, check = np.array(rows), _Checker(table.path, np.array(lines))
+    values, lines = _read_rows(table, stamp_columns, pose_columns)
+    check = partial(_check_rows, table.path, lines)
     stamps, pose_values = values[:, : len(stamp_columns)], values[:, len(stamp_columns) :]
     check(np.isfinite(values).all(axis=1), "a value is NaN or infinite")
-    check((abs(pose_values) < FARTHEST_M).all(axis=1), "a pose value is absurdly large")
+    check((abs(pose_values) < MAX_COORDINATE_M).all(axis=1), "a pose value is absurdly large")
     poses = _poses(pose_values, check)
     if not stamp_columns:
         return Trajectory(None, poses, "kitti")
@@ -109,21 +101,35 @@ def read_trajectory(path: str | Path) -> Trajectory:
         )
     if repeats := len(poses) - len(first):
         _log.warning("%s: %d rows repeat an earlier stamp and are left out", table.path, repeats)
-    kind = "scans" if state else "newer-college" if len(stamp_columns) == 2 else "tum"
-    return Trajectory(stamps_s, poses[first], kind)
+    kind = "newer-college" if len(stamp_columns) == 2 else "tum"
+    return Trajectory(stamps_s, poses[first], "scans" if table.columns("state") else kind)
 
 
-@dataclass(frozen=True)
-class _Checker:
-    """Refuses the first row that fails a test, by its line number."""
+def _read_rows(table: Table, stamp: list[int], pose: list[int]) -> tuple[np.ndarray, list[int]]:
+    """The numbers in these columns and each row's line number, without untracked scans."""
+    state = table.columns("state")
+    lines, rows = [], []
+    for line, cells in table.rows():
+        if state and cells[state[0]].lower() in ("searching", "lost"):
+            continue
+        # Programs write 1.58e+09 with all its digits; spreadsheets keep six at most.
+        if stamp and re.fullmatch(r"\d([.,]\d{1,7})?[eE]\+?(0?9|1\d)", cells[stamp[0]]):
+            raise InputError(
+                f"{table.path}, line {line}: the stamp {cells[stamp[0]]} has lost its digits, "
+                "as in a spreadsheet: use the original file, or save it with all digits"
+            )
+        lines.append(line)
+        rows.append([table.number(line, cells[column]) for column in stamp + pose])
+    if not rows:
+        raise InputError(f"{table.path} has no scan in state tracking: the run never localized")
+    return np.array(rows), lines
 
-    path: Path
-    lines: np.ndarray
 
-    def __call__(self, good: np.ndarray | np.bool_, cause: str) -> None:
-        if not good.all():
-            line = self.lines[np.argmin(good)]
-            raise InputError(f"{self.path}, line {line}: {cause}: correct or remove the line")
+def _check_rows(path: Path, lines: list[int], good: np.ndarray | np.bool_, cause: str) -> None:
+    """Refuse the first row that is not `good`, by its line number."""
+    if not good.all():
+        line = lines[np.argmin(good)]
+        raise InputError(f"{path}, line {line}: {cause}: correct or remove the line")
 
 
 def _columns(table: Table) -> tuple[list[int], list[int]]:
@@ -150,16 +156,7 @@ def _columns(table: Table) -> tuple[list[int], list[int]]:
     return stamp_columns, pose
 
 
-def _check_stamp_digits(table: Table, line: int, cell: str) -> None:
-    # Programs write 1.58e+09 with all its digits; spreadsheets keep six at most.
-    if re.fullmatch(r"\d([.,]\d{1,7})?[eE]\+?(0?9|1\d)", cell):
-        raise InputError(
-            f"{table.path}, line {line}: the stamp {cell} has lost its digits, as in a "
-            "spreadsheet: use the original file, or save it with all digits"
-        )
-
-
-def _stamps_s(stamps: np.ndarray, check: _Checker) -> np.ndarray:
+def _stamps_s(stamps: np.ndarray, check: Callable) -> np.ndarray:
     if stamps.shape[1] == 2:
         whole = (stamps == np.round(stamps)).all(axis=1)
         in_range = (stamps[:, 1] >= 0) & (stamps[:, 1] <= 1e9)
@@ -167,12 +164,11 @@ def _stamps_s(stamps: np.ndarray, check: _Checker) -> np.ndarray:
         return stamps[:, 0] + stamps[:, 1] * 1e-9
     # No date in seconds is this large, so the size tells milli-, micro- and nanoseconds apart.
     size = np.median(stamps)
-    return stamps[:, 0] / (
-        1e9 if size > 1e17 else 1e6 if size > 1e14 else 1e3 if size > 1e11 else 1
-    )
+    per_second = 1e9 if size > 1e17 else 1e6 if size > 1e14 else 1e3 if size > 1e11 else 1
+    return stamps[:, 0] / per_second
 
 
-def _poses(values: np.ndarray, check: _Checker) -> np.ndarray:
+def _poses(values: np.ndarray, check: Callable) -> np.ndarray:
     if values.shape[1] == 7:
         norms = np.linalg.norm(values[:, 3:], axis=1)
         check(abs(norms - 1) < 0.05, "qx qy qz qw is not a unit quaternion")

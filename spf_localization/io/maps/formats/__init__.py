@@ -1,1 +1,1 @@
-"""One module per map file format; `io.maps` chooses among them."""
+"""One module per map file format; `map_file` chooses among them."""

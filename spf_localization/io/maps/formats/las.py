@@ -21,7 +21,8 @@ _GEOGRAPHIC_MODEL = 2
 _UNITS_M = {9001: 1.0, 9002: 0.3048, 9003: 1200 / 3937}
 _RESOLUTION_M = 0.001
 # LAZ for point formats 6 to 10 stores each item in layers; extra bytes have one layer each.
-_LAYERED, _VARIABLE_CHUNKS = 3, (0, 2**32 - 1)
+_LAYERED = 3
+_VARIABLE_CHUNKS = (0, 2**32 - 1)
 _LAYERS_OF_ITEM = {10: 9, 11: 1, 12: 2, 13: 1}
 
 
@@ -38,17 +39,19 @@ def _library_errors(path: Path) -> Iterator[None]:
 
 def read(path: Path) -> source.PointSource:
     """The file's points, with the size of their unit."""
-    with _library_errors(path):
-        _check_directory(path)
+    with _library_errors(path), path.open("rb") as file:
+        size = path.stat().st_size
+        _check_directory(path, file, size)
         with laspy.open(path) as reader:
             header = reader.header
         count = int(header.point_count)
         if header.are_points_compressed:
             source.check_count(path, count)
-            _check_chunk_table(path, header)
-            _check_layers(path, header)
+            _check_chunk_table(path, file, size, header)
+            _check_layers(path, file, size, header)
         else:
-            source.check_room(path, header.offset_to_point_data, count, header.point_format.size)
+            record_bytes = header.point_format.size
+            source.check_file_size(path, header.offset_to_point_data, count, record_bytes)
         horizontal_m, vertical_m = _units_m(path, header)
     notices = []
     if (horizontal_m, vertical_m) != (1.0, 1.0):
@@ -75,63 +78,59 @@ def read(path: Path) -> source.PointSource:
     return source.PointSource(count, points, metres_per_unit=units_m, notices=notices)
 
 
-def _check_directory(path: Path) -> None:
-    """laspy believes the number and sizes of the header's records, however absurd."""
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        start = file.read(247)
-        points_at, records = struct.unpack_from("<II", start, 96)
-        position, extended = struct.unpack_from("<QI", start, 235) if start[25] >= 4 else (0, 0)
-        if points_at > size or records * 54 > points_at or extended * 60 > size:
-            raise damaged(path, "its header declares more than the file holds")
-        for _ in range(extended):
-            file.seek(min(position + 20, size))
-            position += 60 + int.from_bytes(file.read(8), "little")
-            if position > size:
-                raise damaged(path, "it ends inside its extended records")
+def _check_directory(path: Path, file: BinaryIO, size: int) -> None:
+    """Check the number and sizes of the header's records, which laspy does not."""
+    start = file.read(247)
+    points_at, records = struct.unpack_from("<II", start, 96)
+    position, extended = struct.unpack_from("<QI", start, 235) if start[25] >= 4 else (0, 0)
+    if points_at > size or records * 54 > points_at or extended * 60 > size:
+        raise damaged(path, "its header declares more than the file holds")
+    for _ in range(extended):
+        file.seek(min(position + 20, size))
+        position += 60 + int.from_bytes(file.read(8), "little")
+        if position > size:
+            raise damaged(path, "it ends inside its extended records")
 
 
-def _check_chunk_table(path: Path, header: Any) -> None:
-    """The decompressor ends the process if it cannot allocate the table that a file declares."""
-    size = path.stat().st_size
-    with path.open("rb") as file:
-        file.seek(header.offset_to_point_data)
+def _check_chunk_table(path: Path, file: BinaryIO, size: int, header: Any) -> None:
+    """Check the chunk table's size: the decompressor aborts if it cannot allocate it."""
+    file.seek(header.offset_to_point_data)
+    (table_at,) = struct.unpack("<q", file.read(8))
+    if table_at <= header.offset_to_point_data:
+        # A writer that could not seek puts the position last.
+        file.seek(-8, 2)
         (table_at,) = struct.unpack("<q", file.read(8))
-        if table_at <= header.offset_to_point_data:
-            # A writer that could not seek puts the position last.
-            file.seek(-8, 2)
-            (table_at,) = struct.unpack("<q", file.read(8))
-        if not 0 < table_at <= size - 8:
-            raise damaged(path, "it ends before its compressed points do")
-        file.seek(table_at + 4)
-        if int.from_bytes(file.read(4), "little") > size // 16:
-            raise damaged(path, "it declares more chunks than it can hold")
+    if not 0 < table_at <= size - 8:
+        raise damaged(path, "it ends before its compressed points do")
+    file.seek(table_at + 4)
+    if int.from_bytes(file.read(4), "little") > size // 16:
+        raise damaged(path, "it declares more chunks than it can hold")
 
 
-def _check_layers(path: Path, header: Any) -> None:
-    """It does the same for the sizes that start each chunk of a layered file."""
+def _check_layers(path: Path, file: BinaryIO, size: int, header: Any) -> None:
+    """Check each chunk's layer sizes: the decompressor aborts if it cannot allocate them."""
     settings = header.vlrs.get("LasZipVlr")[0].record_data
     compressor, chunk_points, item_count = struct.unpack_from("<H10xI16xH", settings)
     items = list(struct.iter_unpack("<HH2x", settings[34 : 34 + 6 * item_count]))
-    if sum(size for _, size in items) != header.point_format.size:
+    if sum(length for _, length in items) != header.point_format.size:
         raise damaged(path, "its compressed points have the wrong size")
     if compressor != _LAYERED and not _LAYERS_OF_ITEM.keys() & dict(items):
         return
-    start = struct.Struct(f"<{1 + sum(_LAYERS_OF_ITEM.get(kind, size) for kind, size in items)}I")
-    position, left, size = header.offset_to_point_data + 8, header.point_count, path.stat().st_size
-    with path.open("rb") as file:
-        while left > 0:
-            file.seek(position + header.point_format.size)
-            points, *layer_bytes = start.unpack(file.read(start.size))
-            position = file.tell() + sum(layer_bytes)
-            fits = chunk_points in _VARIABLE_CHUNKS or points == min(chunk_points, left)
-            if position > size or not fits:
-                raise damaged(path, "a chunk declares more than the file holds")
-            left -= points
+    start = struct.Struct(f"<{1 + sum(_LAYERS_OF_ITEM.get(kind, n) for kind, n in items)}I")
+    position = header.offset_to_point_data + 8
+    left = header.point_count
+    while left > 0:
+        file.seek(position + header.point_format.size)
+        points, *layer_bytes = start.unpack(file.read(start.size))
+        position = file.tell() + sum(layer_bytes)
+        fits = chunk_points in _VARIABLE_CHUNKS or points == min(chunk_points, left)
+        if position > size or not fits:
+            raise damaged(path, "a chunk declares more than the file holds")
+        left -= points
 
 
-def _units_m(path: Path, header: Any) -> tuple[float, float]:
-    """Metres per horizontal and vertical unit. A file that names none is in metres."""
+def _georeferencing(header: Any) -> tuple[dict[int, int], list[str]]:
+    """The header's GeoTIFF keys, and its coordinate systems as WKT or EPSG codes."""
     keys: dict[int, int] = {}
     definitions = []
     for record in [*header.vlrs, *(header.evlrs or ())]:
@@ -140,7 +139,12 @@ def _units_m(path: Path, header: Any) -> tuple[float, float]:
         elif isinstance(record, WktCoordinateSystemVlr) and record.string.strip("\0 '\""):
             definitions.append(record.string)
     codes = [keys.get(key, 0) for key in (_PROJECTION, _VERTICAL_SYSTEM)]
-    definitions += [f"EPSG:{code}" for code in codes if 0 < code < 32767]
+    return keys, definitions + [f"EPSG:{code}" for code in codes if 0 < code < 32767]
+
+
+def _units_m(path: Path, header: Any) -> tuple[float, float]:
+    """Metres per horizontal and vertical unit. A file that names none is in metres."""
+    keys, definitions = _georeferencing(header)
     systems = []
     for definition in definitions:
         with suppress(pyproj.exceptions.CRSError):

@@ -24,9 +24,9 @@ def read(path: Path) -> source.PointSource:
     return source.PointSource(None, lambda: iter([_load(path, 1)[0]]), lambda: surface(path, 1))
 
 
-def surface(path: Path, least_faces: int) -> Iterator[np.ndarray]:
+def surface(path: Path, min_faces: int) -> Iterator[np.ndarray]:
     """Chunks of points spread evenly over the faces, the same on every run."""
-    vertices, triangles = _load(path, least_faces)
+    vertices, triangles = _load(path, min_faces)
     areas_m2 = np.empty(len(triangles))
     for first in range(0, len(triangles), source.CHUNK_POINTS):
         a, b, c = vertices[triangles[first : first + source.CHUNK_POINTS].T]
@@ -41,15 +41,14 @@ def surface(path: Path, least_faces: int) -> Iterator[np.ndarray]:
     count = int(np.ceil(running_m2[-1] * _POINTS_PER_M2))
     for first in range(0, count, source.CHUNK_POINTS):
         numbers = np.arange(first, min(first + source.CHUNK_POINTS, count)) + 0.5
-        a, b, c = vertices[
-            triangles[np.searchsorted(running_m2, numbers / count * running_m2[-1])].T
-        ]
+        faces = np.searchsorted(running_m2, numbers / count * running_m2[-1])
+        a, b, c = vertices[triangles[faces].T]
         weights = np.outer(numbers, _R2_STEPS) % 1.0
         weights = np.where(weights.sum(axis=1, keepdims=True) > 1, 1 - weights, weights)
         yield a + weights[:, :1] * (b - a) + weights[:, 1:] * (c - a)
 
 
-def _load(path: Path, least_faces: int) -> tuple[np.ndarray, np.ndarray]:
+def _load(path: Path, min_faces: int) -> tuple[np.ndarray, np.ndarray]:
     try:
         import open3d
     except (ImportError, OSError) as error:
@@ -64,7 +63,7 @@ def _load(path: Path, least_faces: int) -> tuple[np.ndarray, np.ndarray]:
         raise damaged(path, "Open3D cannot read it") from None
     vertices, triangles = np.array(mesh.vertices), np.array(mesh.triangles)
     # Open3D returns what it had read when it failed, and raises nothing.
-    if len(triangles) < least_faces:
+    if len(triangles) < min_faces:
         raise damaged(path, f"Open3D finds only {len(triangles):,} triangles in it")
     if triangles.min() < 0 or triangles.max() >= len(vertices):
         raise damaged(path, "a face names a vertex that is not there")
@@ -73,7 +72,7 @@ def _load(path: Path, least_faces: int) -> tuple[np.ndarray, np.ndarray]:
 
 @contextmanager
 def _muted() -> Iterator[None]:
-    """Open3D's C parsers print their complaints; the InputError says it once."""
+    """A context that discards stderr, where Open3D's C parsers print their errors."""
     sys.stderr.flush()
     original = os.dup(2)
     try:

@@ -1,13 +1,12 @@
 """OctoMap files, .bt and .ot: the centres of occupied cells, with pruned nodes expanded."""
 
-import math
 from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
 
 from spf_localization.errors import InputError
-from spf_localization.io.files import damaged, printable
+from spf_localization.io.files import damaged, float_or_nan, printable
 from spf_localization.io.maps.formats import source
 from spf_localization.jit import compiled
 from spf_localization.limits import MAX_MAP_VOXELS
@@ -23,21 +22,14 @@ def read(path: Path) -> source.PointSource:
         first_line = file.readline(200).lower()
         if not first_line.startswith(b"# octomap octree"):
             raise InputError(f"{path} has no OctoMap header: convert it with convert_octree")
-        header = {}
-        for key, *words in source.header_lines(path, file):
-            if key == "data":
-                break
-            header[key] = " ".join(words)
+        header = {key: " ".join(words) for key, words in source.keyed_header(path, file).items()}
         start = file.tell()
     node_bytes = 0 if b"binary" in first_line else _NODE_BYTES.get(header.get("id", ""))
     if node_bytes is None:
         kind = printable(header.get("id", ""))
         raise InputError(f"{path} is an OctoMap of type `{kind}`: save it as .bt")
-    nodes = source.whole_number(path, header.get("size", ""))
-    try:
-        cell_m = float(header.get("res", "").replace(",", "."))
-    except ValueError:
-        cell_m = math.nan
+    nodes = source.parse_count(path, header.get("size", ""))
+    cell_m = float_or_nan(header.get("res", "").replace(",", "."))
     if not 1e-4 <= cell_m <= 1e3:
         raise damaged(path, "its header has no valid resolution")
 
@@ -78,28 +70,30 @@ def _expand(leaves: np.ndarray) -> Iterator[np.ndarray]:
 
 @compiled
 def _walk(data: np.ndarray, node_bytes: int, leaves: np.ndarray) -> tuple[int, int]:
-    """Count nodes (-1 if unsound) and occupied leaves; note (x, y, z, side) of those that fit."""
+    """The numbers of nodes (-1 if corrupt) and occupied leaves. Fills `leaves`: x y z side."""
     # Nodes still to visit, depth first: x, y, z, side, and whether a .bt parent said occupied.
     stack = np.zeros((8 * _DEPTH + 8, 5), np.int64)
     stack[0, 3] = 1 << _DEPTH
-    waiting, position, nodes, occupied = 1, 0, 1, 0
-    while waiting:
-        waiting -= 1
-        x, y, z = stack[waiting, 0], stack[waiting, 1], stack[waiting, 2]
-        side, solid = stack[waiting, 3], stack[waiting, 4] == 1
+    stack_size = nodes = 1
+    position = occupied = 0
+    while stack_size:
+        stack_size -= 1
+        x, y, z = stack[stack_size, 0], stack[stack_size, 1], stack[stack_size, 2]
+        side = stack[stack_size, 3]
+        is_occupied = stack[stack_size, 4] == 1
         children = 0
-        if not solid:
+        if not is_occupied:
             end = position + (node_bytes if node_bytes else 2)
             if end > len(data):
                 return -1, 0
             children = int(np.int64(data[end - 1]))
             if node_bytes:
                 # Occupied means log-odds of zero or more: the float's sign bit is clear.
-                solid = children == 0 and data[position + 3] < 128
+                is_occupied = children == 0 and data[position + 3] < 128
             else:
                 children = children << 8 | int(np.int64(data[position]))
             position = end
-        if solid:
+        if is_occupied:
             if occupied < len(leaves):
                 leaves[occupied, 0], leaves[occupied, 1], leaves[occupied, 2] = x, y, z
                 leaves[occupied, 3] = side
@@ -112,9 +106,9 @@ def _walk(data: np.ndarray, node_bytes: int, leaves: np.ndarray) -> tuple[int, i
             state = 3 * (children >> child & 1) if node_bytes else children >> 2 * child & 3
             nodes += state != 0
             if state >= 2:
-                stack[waiting, 0] = x + half * (child & 1)
-                stack[waiting, 1] = y + half * (child >> 1 & 1)
-                stack[waiting, 2] = z + half * (child >> 2)
-                stack[waiting, 3], stack[waiting, 4] = half, 3 - state
-                waiting += 1
+                stack[stack_size, 0] = x + half * (child & 1)
+                stack[stack_size, 1] = y + half * (child >> 1 & 1)
+                stack[stack_size, 2] = z + half * (child >> 2)
+                stack[stack_size, 3], stack[stack_size, 4] = half, 3 - state
+                stack_size += 1
     return nodes, occupied

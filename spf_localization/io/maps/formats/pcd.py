@@ -13,7 +13,7 @@ from spf_localization.jit import compiled
 
 _TYPES = {"f4", "f8", "i1", "i2", "i4", "i8", "u1", "u2", "u4", "u8"}
 # LZF's longest match turns 3 bytes into 264.
-_MOST_EXPANSION = 88
+_MAX_EXPANSION = 88
 
 
 class PcdFile:
@@ -21,21 +21,18 @@ class PcdFile:
 
     def __init__(self, path: Path) -> None:
         self.path = path
-        header: dict[str, list[str]] = {}
         with path.open("rb") as file:
-            for key, *words in source.header_lines(path, file):
-                header[key] = words
-                if key == "data":
-                    break
+            header = source.keyed_header(path, file)
             self._start = file.tell()
-            self._sizes = file.read(8)
+            # Only binary_compressed data starts with these: its packed and unpacked bytes.
+            self._sizes = struct.unpack("<II", file.read(8).ljust(8, b"\0"))
         self._storage = " ".join(header["data"])
         self.count = self._point_count(header)
         self._read_fields(header)
         if self._storage == "ascii":
-            source.check_room(path, self._start - 1, self.count, 2 * self._width)
+            source.check_file_size(path, self._start - 1, self.count, 2 * self._width)
         elif self._storage == "binary":
-            source.check_room(path, self._start, self.count, self._record_bytes)
+            source.check_file_size(path, self._start, self.count, self._record_bytes)
         elif self._storage == "binary_compressed":
             self._check_compressed()
         else:
@@ -44,26 +41,21 @@ class PcdFile:
     def records(self, names: Sequence[str]) -> Iterator[np.ndarray]:
         """Chunks of records with the named fields."""
         if self._storage == "binary":
-            layout = {
-                "names": list(names),
-                "formats": [self.types[name] for name in names],
-                "offsets": [self._offsets[name] for name in names],
-                "itemsize": self._record_bytes,
-            }
-            record = np.dtype(layout)  # type: ignore[call-overload]
+            fields = {name: (self.types[name], self._offsets[name]) for name in names}
+            record = source.record_type(fields, self._record_bytes)
             return source.binary_records(self.path, self._start, self.count, record)
         return self._text(names) if self._storage == "ascii" else self._compressed(names)
 
     def notices(self) -> list[str]:
-        """What is odd about the file but does not stop it being read."""
+        """Warnings about data after the declared points."""
         if self._storage != "binary":
             return []
         end = self._start + self.count * self._record_bytes
-        return source.surplus_notices(self.path, end, self._record_bytes)
+        return source.trailing_data_notices(self.path, end, self._record_bytes)
 
     def _point_count(self, header: dict[str, list[str]]) -> int:
         sizes = {
-            key: source.whole_number(self.path, " ".join(header[key]))
+            key: source.parse_count(self.path, " ".join(header[key]))
             for key in ("width", "height", "points")
             if key in header
         }
@@ -87,45 +79,42 @@ class PcdFile:
         self._columns: dict[str, int] = {}
         self._record_bytes = self._width = 0
         for name, kind, size, word in zip(names, kinds, sizes, counts, strict=True):
-            count = source.whole_number(self.path, word)
+            count = source.parse_count(self.path, word)
             if kind + size in _TYPES and count == 1:
                 self.types[name] = np.dtype(f"<{kind}{size}")
                 self._offsets[name], self._columns[name] = self._record_bytes, self._width
             elif name in ("x", "y", "z"):
                 raise damaged(self.path, f"its field {name} is not one number")
-            self._record_bytes += source.whole_number(self.path, size) * count
+            self._record_bytes += source.parse_count(self.path, size) * count
             self._width += count
-        if self._record_bytes > source.LARGEST_RECORD_BYTES:
+        if self._record_bytes > source.MAX_RECORD_BYTES:
             raise damaged(self.path, f"it declares {self._record_bytes:,} bytes per point")
 
     def _check_compressed(self) -> None:
-        packed, unpacked = struct.unpack("<II", self._sizes.ljust(8, b"\0"))
+        packed, unpacked = self._sizes
         if self.count and self._start + 8 + packed > self.path.stat().st_size:
             raise damaged(self.path, f"it ends before its {packed:,} compressed bytes do")
-        if unpacked != self.count * self._record_bytes or unpacked > packed * _MOST_EXPANSION:
+        if unpacked != self.count * self._record_bytes or unpacked > packed * _MAX_EXPANSION:
             raise damaged(self.path, f"its data cannot hold the {self.count:,} points it declares")
 
     def _text(self, names: Sequence[str]) -> Iterator[np.ndarray]:
         record = [(n, "f8" if self.types[n].kind == "f" or n in "xyz" else "i8") for n in names]
         lines = source.text_lines(self.path, self._start)
-        for rows in source.text_rows(self.path, lines, self.count, self._width):
+        for rows in source.text_rows(self.path, lines, self.count, self._width, is_last=True):
             records = np.empty(len(rows), record)
             with np.errstate(invalid="ignore"):
                 for name in names:
                     records[name] = rows[:, self._columns[name]]
             yield records
-        if len(next(lines, "").split()) == self._width:
-            raise damaged(self.path, f"it holds more than the {self.count:,} points it declares")
 
     def _compressed(self, names: Sequence[str]) -> Iterator[np.ndarray]:
         if not self.count:
             return
         # Stored field by field, so there is no point before most of the file is unpacked.
-        packed_bytes, unpacked_bytes = struct.unpack("<II", self._sizes)
+        packed_bytes, unpacked_bytes = self._sizes
         data = np.empty(unpacked_bytes, np.uint8)
-        if not _unpack_lzf(
-            np.fromfile(self.path, "u1", packed_bytes, offset=self._start + 8), data
-        ):
+        packed = np.fromfile(self.path, "u1", packed_bytes, offset=self._start + 8)
+        if not _decompress_lzf(packed, data):
             raise damaged(self.path, "its compressed data does not unpack")
         columns = [
             np.frombuffer(data, self.types[name], self.count, self._offsets[name] * self.count)
@@ -137,8 +126,8 @@ class PcdFile:
 
 
 @compiled
-def _unpack_lzf(packed: np.ndarray, out: np.ndarray) -> bool:
-    """Whether the stream was sound and filled `out` exactly."""
+def _decompress_lzf(packed: np.ndarray, out: np.ndarray) -> bool:
+    """Decompress into `out`. Returns whether the stream was valid and filled it exactly."""
     read = written = 0
     while read < len(packed):
         control = int(np.int64(packed[read]))
@@ -180,7 +169,8 @@ def read(path: Path) -> source.PointSource:
 
 def write(file: BinaryIO, points: np.ndarray) -> None:
     """Binary PCD, in the precision of `points`."""
-    size, count = points.itemsize, len(points)
+    size = points.itemsize
+    count = len(points)
     file.write(
         "# .PCD v0.7 - Point Cloud Data file format\nVERSION 0.7\nFIELDS x y z\n"
         f"SIZE {size} {size} {size}\nTYPE F F F\nCOUNT 1 1 1\nWIDTH {count}\nHEIGHT 1\n"

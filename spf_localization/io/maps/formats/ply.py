@@ -14,22 +14,10 @@ from spf_localization.io.files import damaged, printable
 from spf_localization.io.maps.formats import mesh, source
 
 _ORDERS = {"ascii": "=", "binary_little_endian": "<", "binary_big_endian": ">"}
-_TYPES = {
-    name: code
-    for code, names in {
-        "i1": "char int8",
-        "u1": "uchar uint8",
-        "i2": "short int16",
-        "u2": "ushort uint16",
-        "i4": "int int32",
-        "u4": "uint uint32",
-        "i8": "int64",
-        "u8": "uint64",
-        "f4": "float float32",
-        "f8": "double float64",
-    }.items()
-    for name in names.split()
-}
+# PLY's type names. Those with a size, such as `float32`, are numpy's own.
+_INTEGERS = {"char": "i1", "uchar": "u1", "short": "i2", "ushort": "u2", "int": "i4", "uint": "u4"}
+_INTEGERS |= {np.dtype(code).name: code for code in (*_INTEGERS.values(), "i8", "u8")}
+_TYPES = _INTEGERS | {"float": "f4", "float32": "f4", "double": "f8", "float64": "f8"}
 
 
 @dataclass
@@ -47,24 +35,25 @@ def read(path: Path) -> source.PointSource:
         index = next((i for i, e in enumerate(elements) if e.name == "vertex"), None)
         if index is None:
             raise InputError(f"{path} has no vertex element: export a point cloud or a mesh")
-        vertex, notices = elements[index], []
+        vertex = elements[index]
+        notices = []
         scalars = {name: kind for name, kind, length in vertex.properties if length is None}
         source.check_axes(path, [name for name, _, _ in vertex.properties if name in scalars])
         if text:
-            source.check_room(path, file.tell() - 1, vertex.count, 2 * len(vertex.properties))
+            source.check_file_size(path, file.tell() - 1, vertex.count, 2 * len(vertex.properties))
             skipped = sum(element.count for element in elements[:index])
-            source.check_room(path, file.tell(), skipped, 1)
+            source.check_file_size(path, file.tell(), skipped, 1)
             stored = partial(_text_vertices, path, file.tell(), skipped, elements[index:])
         else:
             for element in elements[:index]:
                 _skip(path, file, element)
             start = file.tell()
             record = _record(path, file, vertex)
-            source.check_room(path, start, vertex.count, record.itemsize)
+            source.check_file_size(path, start, vertex.count, record.itemsize)
             stored = partial(_binary_vertices, path, start, vertex.count, record)
             if not any(element.count for element in elements[index + 1 :]):
                 end = start + vertex.count * record.itemsize
-                notices = source.surplus_notices(path, end, record.itemsize)
+                notices = source.trailing_data_notices(path, end, record.itemsize)
     faces = sum(element.count for element in elements if element.name == "face")
     if faces > path.stat().st_size // 4:
         raise damaged(path, f"it has no room for the {faces:,} faces that it declares")
@@ -87,7 +76,8 @@ def write(file: BinaryIO, points: np.ndarray) -> None:
 
 
 def _read_header(path: Path, file: BinaryIO) -> tuple[bool, list[_Element]]:
-    order, elements = "", []
+    order = ""
+    elements = []
     for words in source.header_lines(path, file):
         match words:
             case ["end_header"] if order:
@@ -97,9 +87,9 @@ def _read_header(path: Path, file: BinaryIO) -> tuple[bool, list[_Element]]:
             case ["format", name, _] if name in _ORDERS:
                 order = _ORDERS[name]
             case ["element", name, count] if order:
-                elements.append(_Element(name, source.whole_number(path, count)))
+                elements.append(_Element(name, source.parse_count(path, count)))
             case ["property", "list", length, kind, name] if (
-                elements and kind in _TYPES and _TYPES.get(length, "f")[0] != "f"
+                elements and kind in _TYPES and length in _INTEGERS
             ):
                 types = np.dtype(order + _TYPES[kind]), np.dtype(order + _TYPES[length])
                 elements[-1].properties.append((name, *types))
@@ -114,28 +104,28 @@ def _read_header(path: Path, file: BinaryIO) -> tuple[bool, list[_Element]]:
 def _list_length(path: Path, file: BinaryIO, kind: np.dtype) -> int:
     data = file.read(kind.itemsize)
     length = int(np.frombuffer(data, kind)[0]) if len(data) == kind.itemsize else -1
-    if not 0 <= length <= source.LARGEST_RECORD_BYTES // 8:
+    if not 0 <= length <= source.MAX_RECORD_BYTES // 8:
         raise damaged(path, "a list has no valid length")
     return length
 
 
 def _skip(path: Path, file: BinaryIO, element: _Element) -> None:
-    least_bytes = sum((kind if n is None else n).itemsize for _, kind, n in element.properties)
-    if file.tell() + element.count * least_bytes > path.stat().st_size:
+    min_bytes = sum((kind if n is None else n).itemsize for _, kind, n in element.properties)
+    if file.tell() + element.count * min_bytes > path.stat().st_size:
         raise damaged(path, f"it ends inside its element `{printable(element.name)}`")
     if all(length is None for _, _, length in element.properties):
-        file.seek(element.count * least_bytes, 1)
+        file.seek(element.count * min_bytes, 1)
         return
     for _ in range(element.count):
         for _, kind, length in element.properties:
-            file.seek(
-                kind.itemsize * (1 if length is None else _list_length(path, file, length)), 1
-            )
+            items = 1 if length is None else _list_length(path, file, length)
+            file.seek(items * kind.itemsize, 1)
 
 
 def _record(path: Path, file: BinaryIO, vertex: _Element) -> np.dtype:
-    """The first vertex's coordinates and list lengths. PCL writes arrays as lists of one length."""
-    start, fields = file.tell(), {}
+    """The dtype of a vertex. Lists get the length in the first vertex, as PCL writes arrays."""
+    start = file.tell()
+    fields = {}
     for i, (name, kind, length) in enumerate(vertex.properties):
         items = 1
         if length is not None and vertex.count:
@@ -145,11 +135,9 @@ def _record(path: Path, file: BinaryIO, vertex: _Element) -> np.dtype:
             fields[name] = (kind, file.tell() - start)
         file.seek(items * kind.itemsize, 1)
     size = file.tell() - start
-    if size > source.LARGEST_RECORD_BYTES:
+    if size > source.MAX_RECORD_BYTES:
         raise damaged(path, f"it declares {size:,} bytes per point")
-    formats, offsets = zip(*fields.values(), strict=True)
-    layout = {"names": list(fields), "formats": formats, "offsets": offsets, "itemsize": size}
-    return np.dtype(layout)  # type: ignore[call-overload]
+    return source.record_type(fields, size)
 
 
 def _uneven_lists(path: Path) -> InputError:
@@ -168,19 +156,21 @@ def _binary_vertices(path: Path, start: int, count: int, record: np.dtype) -> It
 def _text_vertices(
     path: Path, start: int, skipped: int, elements: list[_Element]
 ) -> Iterator[np.ndarray]:
-    vertex, lines = elements[0], islice(source.text_lines(path, start), skipped, None)
+    vertex = elements[0]
+    lines = islice(source.text_lines(path, start), skipped, None)
     first = list(islice(lines, 1))
-    words, width, columns, lengths = "".join(first).split(), 0, {}, {}
+    words = "".join(first).split()
+    width = 0
+    columns, lengths = {}, {}
     for name, _, length in vertex.properties:
         if length is None:
             columns[name] = width
         elif width < len(words):
-            lengths[width] = source.whole_number(path, words[width])
+            lengths[width] = source.parse_count(path, words[width])
             width += lengths[width]
         width += 1
-    for rows in source.text_rows(path, chain(first, lines), vertex.count, width):
+    is_last = not any(element.count for element in elements[1:])
+    for rows in source.text_rows(path, chain(first, lines), vertex.count, width, is_last):
         if any((rows[:, column] != length).any() for column, length in lengths.items()):
             raise _uneven_lists(path)
         yield rows[:, [columns[axis] for axis in "xyz"]]
-    if not any(e.count for e in elements[1:]) and len(next(lines, "").split()) == width:
-        raise damaged(path, f"it holds more than the {vertex.count:,} points it declares")

@@ -16,9 +16,9 @@ from spf_localization.limits import MAX_MAP_POINTS
 CHUNK_POINTS = 250_000
 CHUNK_BYTES = 16 << 20
 _TEXT_LINES = 100_000
-_LONGEST_HEADER_LINE = 1 << 16
-_MOST_HEADER_LINES = 10_000
-LARGEST_RECORD_BYTES = 1 << 20
+_MAX_HEADER_LINE_BYTES = 1 << 16
+_MAX_HEADER_LINES = 10_000
+MAX_RECORD_BYTES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -45,7 +45,7 @@ def check_count(path: Path, count: int) -> None:
         )
 
 
-def check_room(path: Path, start: int, count: int, bytes_each: int) -> None:
+def check_file_size(path: Path, start: int, count: int, bytes_each: int) -> None:
     """Refuse a header that promises more points than the rest of the file can hold."""
     room = max(path.stat().st_size - start, 0) // bytes_each
     if count > room:
@@ -66,8 +66,8 @@ def check_axes(path: Path, names: Sequence[str]) -> None:
 
 def header_lines(path: Path, file: BinaryIO) -> Iterator[list[str]]:
     """The lower-case words of each non-empty line. The caller stops at the header's end."""
-    for _ in range(_MOST_HEADER_LINES):
-        line = file.readline(_LONGEST_HEADER_LINE)
+    for _ in range(_MAX_HEADER_LINES):
+        line = file.readline(_MAX_HEADER_LINE_BYTES)
         if not line:
             break
         if words := line.removeprefix(b"\xef\xbb\xbf").lower().split():
@@ -75,11 +75,27 @@ def header_lines(path: Path, file: BinaryIO) -> Iterator[list[str]]:
     raise damaged(path, "its header does not end")
 
 
-def whole_number(path: Path, word: str) -> int:
+def keyed_header(path: Path, file: BinaryIO) -> dict[str, list[str]]:
+    """The words of each header line by its first word, up to and including the `data` line."""
+    header: dict[str, list[str]] = {}
+    lines = header_lines(path, file)
+    while "data" not in header:
+        key, *words = next(lines)
+        header[key] = words
+    return header
+
+
+def parse_count(path: Path, word: str) -> int:
     """A count from a header."""
     if not (word.isascii() and word.isdigit() and len(word) < 30):
         raise damaged(path, f"its header has `{printable(word)}` for a count")
     return int(word)
+
+
+def record_type(fields: dict[str, tuple[np.dtype, int]], size: int) -> np.dtype:
+    """The dtype of a record of `size` bytes, given each field's type and offset."""
+    formats, offsets = zip(*fields.values(), strict=True)
+    return np.dtype({"names": [*fields], "formats": formats, "offsets": offsets, "itemsize": size})
 
 
 def binary_records(path: Path, start: int, count: int, record: np.dtype) -> Iterator[np.ndarray]:
@@ -102,8 +118,10 @@ def text_lines(path: Path, start: int) -> Iterator[str]:
         yield from filter(None, (line.strip("\0\x1a \t\n") for line in file))
 
 
-def text_rows(path: Path, lines: Iterator[str], count: int, width: int) -> Iterator[np.ndarray]:
-    """Chunks of the next `count` lines, with every digit kept whatever type was declared."""
+def text_rows(
+    path: Path, lines: Iterator[str], count: int, width: int, is_last: bool
+) -> Iterator[np.ndarray]:
+    """The next `count` lines as float64 chunks. With `is_last`, a further row is an error."""
     for first in range(0, count, _TEXT_LINES):
         wanted = min(_TEXT_LINES, count - first)
         block = list(islice(lines, wanted))
@@ -119,6 +137,8 @@ def text_rows(path: Path, lines: Iterator[str], count: int, width: int) -> Itera
             text = printable(block[bad])
             raise damaged(path, f"point {first + bad + 1} is `{text}`, not {width} numbers")
         yield values
+    if is_last and len(next(lines, "").split()) == width:
+        raise damaged(path, f"it holds more than the {count:,} points it declares")
 
 
 def _portable(line: str) -> str:
@@ -136,14 +156,11 @@ def _is_row(line: str, width: int) -> bool:
 
 def xyz(records: np.ndarray) -> np.ndarray:
     """(N, 3) float64 from records with fields x, y and z."""
-    points = np.empty((len(records), 3))
     with np.errstate(invalid="ignore"):
-        for column, axis in enumerate("xyz"):
-            points[:, column] = records[axis]
-    return points
+        return np.column_stack([records[axis].astype(float) for axis in "xyz"])
 
 
-def surplus_notices(path: Path, end: int, record_bytes: int) -> list[str]:
+def trailing_data_notices(path: Path, end: int, record_bytes: int) -> list[str]:
     """A notice if what follows the declared points looks like more of them, not like padding."""
     with path.open("rb") as file:
         file.seek(end)

@@ -1,1 +1,1 @@
-"""One module per recording container; `io.recording` chooses among them."""
+"""One module per recording container; `Recording` chooses among them."""

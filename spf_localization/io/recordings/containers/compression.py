@@ -1,4 +1,4 @@
-"""Decompression that keeps what precedes a cut, and believes no declared size."""
+"""Decompression that tolerates truncated streams and ignores declared sizes."""
 
 import bz2
 import io
@@ -10,7 +10,7 @@ import zstandard
 
 ZSTD_MAGIC = b"\x28\xb5\x2f\xfd"
 # Holds the largest scan that is accepted, at 100 bytes a point.
-LARGEST_BLOCK_BYTES = 1 << 30
+MAX_BLOCK_BYTES = 1 << 30
 _PIECE_BYTES = 8 << 20
 _READERS: dict[str, Callable[[BinaryIO], Any]] = {
     "bz2": bz2.BZ2File,
@@ -19,14 +19,14 @@ _READERS: dict[str, Callable[[BinaryIO], Any]] = {
 }
 
 
-class DamageError(Exception):
-    """Bytes that contradict their format. Readers catch it and carry on with the rest."""
+class CorruptDataError(Exception):
+    """Data that violates its format. Readers catch it and continue with the next block."""
 
 
-def unpacked_pieces(file: BinaryIO, method: str) -> Iterator[bytes]:
+def decompress_stream(file: BinaryIO, method: str) -> Iterator[bytes]:
     """The stream's content, up to its end or to where it was cut."""
     if method not in _READERS:
-        raise DamageError(f"unknown compression {method!r}")
+        raise CorruptDataError(f"unknown compression {method!r}")
     reader = _READERS[method](file)
     try:
         while piece := reader.read1(_PIECE_BYTES):
@@ -34,17 +34,18 @@ def unpacked_pieces(file: BinaryIO, method: str) -> Iterator[bytes]:
     except EOFError:
         return
     except (OSError, RuntimeError, zstandard.ZstdError) as error:
-        raise DamageError(str(error)) from None
+        raise CorruptDataError(str(error)) from None
 
 
-def unpack(data: Any, method: str) -> Any:
-    """One block's content."""
+def decompress(data: Any, method: str) -> Any:
+    """The decompressed content of one block."""
     if method in ("", "none"):
         return data
-    pieces, size = [], 0
-    for piece in unpacked_pieces(io.BytesIO(data), method):
+    pieces = []
+    size = 0
+    for piece in decompress_stream(io.BytesIO(data), method):
         pieces.append(piece)
         size += len(piece)
-        if size > LARGEST_BLOCK_BYTES:
-            raise DamageError("a block is too large")
+        if size > MAX_BLOCK_BYTES:
+            raise CorruptDataError("a block is too large")
     return b"".join(pieces)

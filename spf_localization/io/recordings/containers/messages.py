@@ -2,8 +2,9 @@
 
 import logging
 import struct
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cache
+from functools import cache, partial
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import numpy as np
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from spf_localization.io.cloud import FIELD_TYPES
-from spf_localization.io.recordings.containers.compression import ZSTD_MAGIC, unpack
+from spf_localization.io.recordings.containers.compression import ZSTD_MAGIC, decompress
 
 _log = logging.getLogger(__name__)
 
@@ -21,9 +22,10 @@ TRANSFORMS = "tf2_msgs/msg/TFMessage"
 LIVOX = "livox_ros_driver/msg/CustomMsg"
 _LIVOX_FIELDS = {"names": ["offset_time", "x", "y", "z"], "formats": ["u4", "f4", "f4", "f4"]}
 _DATATYPES = {code: number for number, code in FIELD_TYPES.items()}
+Notices = Callable[[str], None]
 
 
-def kind_of(type_name: str) -> str:
+def ros2_type_name(type_name: str) -> str:
     """A message type as ROS 2 spells it, with one name for types that are laid out alike."""
     package, name = type_name.partition("/")[0], type_name.rpartition("/")[2]
     if name == "CustomMsg" and package.startswith("livox"):
@@ -31,17 +33,9 @@ def kind_of(type_name: str) -> str:
     return TRANSFORMS if name == "tfMessage" else f"{package}/msg/{name}"
 
 
-class Notices:
-    """Says each thing about a file once, however often the file is read."""
-
-    def __init__(self, path: Path) -> None:
-        self._path = path
-        self._said: set[str] = set()
-
-    def __call__(self, text: str) -> None:
-        if text not in self._said:
-            self._said.add(text)
-            _log.warning("%s %s", self._path, text)
+def file_notices(path: Path) -> Notices:
+    """A function that logs each distinct warning about this file once."""
+    return cache(partial(_log.warning, "%s %s", path))
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,7 +50,7 @@ class Channel:
 
 @dataclass(frozen=True, eq=False)
 class Message:
-    """One message as stored. Its log time orders the recording and means nothing else."""
+    """One serialized message. Its log time is used only to order the recording."""
 
     channel: Channel
     log_ns: int
@@ -74,12 +68,13 @@ class Message:
 
     def parse(self) -> Any:
         """The message as an object; None, with a notice, if it is damaged."""
-        data, ros1 = self.data, self.channel.encoding == "ros1"
+        data = self.data
+        ros1 = self.channel.encoding == "ros1"
         if self.channel.encoding == "object":
             return data
         try:
             if not ros1 and data[:4] == ZSTD_MAGIC:
-                data = unpack(data, "zstd")
+                data = decompress(data, "zstd")
             if self.channel.kind == LIVOX:
                 return _livox_cloud(data, ros1)
             store = _store(ros1)
@@ -98,7 +93,8 @@ class Message:
 
 def cloud_message(stamp_ns: int, frame: str, records: np.ndarray) -> Any:
     """A PointCloud2 that holds these records."""
-    types, layout = _store(False).types, dict[str, Any](records.dtype.fields or {})
+    types = _store(False).types
+    layout = dict[str, Any](records.dtype.fields or {})
     stamp = types["builtin_interfaces/msg/Time"](*divmod(stamp_ns, 10**9))
     fields = [
         types["sensor_msgs/msg/PointField"](name, offset, _DATATYPES[kind.str[1:]], 1)
@@ -127,7 +123,7 @@ def _store(ros1: bool) -> Any:
 
 
 def _livox_cloud(data: Any, ros1: bool) -> Any:
-    """Read in place: an object for each point would take longer than localizing the scan."""
+    """A Livox CustomMsg as a PointCloud2. rosbags would build an object for each point."""
     order = "<" if ros1 or data[1] else ">"
     # Four bytes come first in both: ROS 1's sequence number, or CDR's byte order.
     sec, nanosec, length = struct.unpack_from(f"{order}III", data, 4)
@@ -135,7 +131,8 @@ def _livox_cloud(data: Any, ros1: bool) -> Any:
     # Then timebase, which CDR aligns to eight, and eight bytes of counts and ids.
     at = 16 + length + (0 if ros1 else -(12 + length) % 8) + 16
     (count,) = struct.unpack_from(f"{order}I", data, at)
-    step, body = 19 if ros1 else 20, bytes(data[at + 4 :])
+    step = 19 if ros1 else 20
+    body = bytes(data[at + 4 :])
     # CDR may leave out the last point's padding, and may pad the message.
     if not -1 <= len(body) - count * step <= 3:
         raise ValueError("not the layout of Livox's CustomMsg")

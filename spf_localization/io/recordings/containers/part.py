@@ -1,4 +1,4 @@
-"""One file of a recording, and what the containers that store blocks of messages share."""
+"""Base classes for one file of a recording, and the merge of files and blocks by time."""
 
 import heapq
 import struct
@@ -11,15 +11,15 @@ from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
 from spf_localization.io.files import reading
-from spf_localization.io.recordings.containers.compression import LARGEST_BLOCK_BYTES, DamageError
+from spf_localization.io.recordings.containers.compression import MAX_BLOCK_BYTES, CorruptDataError
 from spf_localization.io.recordings.containers.messages import Channel, Message, Notices
 
 CUT_SHORT = "was cut short or not closed, as by a crash: using all that is readable"
 DAMAGED = "is damaged in places: using all that is readable"
 # What parsing bytes that are not as they should be can raise.
-PARSE_ERRORS = (DamageError, struct.error, KeyError, ValueError)
+PARSE_ERRORS = (CorruptDataError, struct.error, KeyError, ValueError)
 # Bounds memory when topics are logged on different clocks, so that all blocks overlap.
-_MOST_OPEN = 32
+_MAX_OPEN_STREAMS = 32
 # Smaller messages are copied, so that they do not keep their whole block alive.
 _COPIED_BYTES = 1 << 16
 
@@ -27,11 +27,13 @@ Source = tuple[int, Callable[[], Iterator[Message]]]
 
 
 def in_time_order(sources: Iterable[Source]) -> Iterator[Message]:
-    """Merge ordered streams, given with their first times, opening each only once it is due."""
+    """Merge sorted streams, given as (first time, opener), opening each only when needed."""
     waiting = deque(enumerate(sorted(sources, key=lambda source: source[0])))
     heap: list[tuple[int, int, Message, Iterator[Message]]] = []
     while waiting or heap:
-        if waiting and (not heap or (waiting[0][1][0] < heap[0][0] and len(heap) < _MOST_OPEN)):
+        if waiting and (
+            not heap or (waiting[0][1][0] < heap[0][0] and len(heap) < _MAX_OPEN_STREAMS)
+        ):
             rank, (_, start) = waiting.popleft()
             stream = start()
         else:
@@ -45,7 +47,8 @@ class Part(ABC):
     """A file's channels and their message counts by id, and its first log time."""
 
     def __init__(self, path: Path, notice: Notices) -> None:
-        self.path, self.notice = path, notice
+        self.path = path
+        self.notice = notice
         self.channels: dict[int, Channel] = {}
         self.counts: Counter[int] = Counter()
         self.start_ns = 0
@@ -65,7 +68,7 @@ class Block(NamedTuple):
 
 
 class BlockPart(Part):
-    """Uses the index at the file's end or, as a crash leaves none, reads through to make one."""
+    """A file of message blocks. Rebuilds the index if the file's own is missing or corrupt."""
 
     def __init__(self, path: Path, notice: Notices) -> None:
         super().__init__(path, notice)
@@ -92,8 +95,8 @@ class BlockPart(Part):
     def read_at(self, file: BinaryIO, position: int, size: int) -> bytes:
         """Up to `size` bytes. A size from a damaged file allocates no more than the file holds."""
         size = min(size, self.size - position)
-        if size > LARGEST_BLOCK_BYTES:
-            raise DamageError("a record is too large")
+        if size > MAX_BLOCK_BYTES:
+            raise CorruptDataError("a record is too large")
         if size <= 0:
             return b""
         file.seek(position)
@@ -105,11 +108,11 @@ class BlockPart(Part):
 
     @abstractmethod
     def _block_positions(self, file: BinaryIO) -> Iterator[int]:
-        """Find the blocks without an index, and report a cut."""
+        """Yield each block's position by scanning the file, and report a truncation."""
 
     @abstractmethod
     def _block_records(self, file: BinaryIO, position: int) -> Iterator[tuple[int, int, Any]]:
-        """A block's channel ids, log times and payloads. Takes note of the channels in it."""
+        """A block's channel ids, log times and payloads. Registers the channels in it."""
 
     def _readable_records(self, file: BinaryIO, position: int) -> list[tuple[int, int, Any]]:
         records = []

@@ -15,14 +15,15 @@ from spf_localization.io.recordings.containers.messages import (
     CLOUD,
     Channel,
     Message,
-    Notices,
     cloud_message,
+    file_notices,
 )
 from spf_localization.io.recordings.containers.part import Part
 from spf_localization.limits import MAX_SCAN_POINTS
 
 SCAN_SUFFIXES = (".pcd", ".bin", ".ply")
-_TOPIC, _FRAME = "/points", "lidar"
+_TOPIC = "/points"
+_FRAME = "lidar"
 _NOMINAL_PERIOD_NS = 100_000_000
 _XYZ = [("x", "<f4"), ("y", "<f4"), ("z", "<f4")]
 _KITTI_POINT = np.dtype([*_XYZ, ("intensity", "<f4")])
@@ -32,10 +33,11 @@ class ScanFolder(Part):
     """Presents the files as one topic of clouds."""
 
     def __init__(self, folder: Path, files: list[Path]) -> None:
-        super().__init__(folder, Notices(folder))
+        super().__init__(folder, file_notices(folder))
         self._scans = sorted(zip(self._stamps_ns(files), files, strict=True))
         self.channels[0] = Channel(_TOPIC, CLOUD, "object", self.notice)
-        self.counts[0], self.start_ns = len(files), self._scans[0][0]
+        self.counts[0] = len(files)
+        self.start_ns = self._scans[0][0]
 
     def messages(self, ids: Collection[int], from_ns: int) -> Iterator[Message]:
         """The scans by time. Unreadable ones are skipped, unless the folder starts with one."""
@@ -78,7 +80,7 @@ def _stamp_in_name_ns(stem: str) -> int | None:
 
 
 def _listed_stamps_ns(path: Path, files: list[Path]) -> list[int]:
-    """KITTI's lists: seconds in the odometry set, dates in the raw data."""
+    """The files' stamps from a KITTI list of seconds (odometry set) or dates (raw data)."""
     with reading(path):
         lines = path.read_text("utf-8-sig", "replace").split("\n")
     stamps_ns = []

@@ -5,7 +5,12 @@ from collections.abc import Collection, Iterator
 from contextlib import closing
 from pathlib import Path
 
-from spf_localization.io.recordings.containers.messages import Channel, Message, Notices, kind_of
+from spf_localization.io.recordings.containers.messages import (
+    Channel,
+    Message,
+    Notices,
+    ros2_type_name,
+)
 from spf_localization.io.recordings.containers.part import CUT_SHORT, DAMAGED, Part
 from spf_localization.io.recordings.containers.sqlite_pages import PageReader
 
@@ -15,7 +20,7 @@ _ERRORS = (sqlite3.Error, UnicodeDecodeError, MemoryError)
 
 
 class SqlitePart(Part):
-    """One .db3 file: read through SQLite, and page by page from where that gives up."""
+    """One .db3 file, read with sqlite3 or, where that fails, with `PageReader`."""
 
     def __init__(self, path: Path, notice: Notices) -> None:
         super().__init__(path, notice)
@@ -38,7 +43,8 @@ class SqlitePart(Part):
 
     def messages(self, ids: Collection[int], from_ns: int) -> Iterator[Message]:
         """These channels' messages by log time."""
-        last_ns, done = from_ns - 1, 0
+        last_ns = from_ns - 1
+        done = 0
         if self._pages is None:
             try:
                 for message in self._selected(ids, from_ns):
@@ -63,7 +69,9 @@ class SqlitePart(Part):
         with self._connect() as database:
             query = "SELECT id, name, type, serialization_format FROM topics"
             for id_, topic, kind, encoding in database.execute(query):
-                self.channels[id_] = Channel(str(topic), kind_of(str(kind)), encoding, self.notice)
+                self.channels[id_] = Channel(
+                    str(topic), ros2_type_name(str(kind)), encoding, self.notice
+                )
             query = "SELECT topic_id, COUNT(*), MIN(timestamp) FROM messages GROUP BY topic_id"
             rows = [row for row in database.execute(query) if row[0] in self.channels]
             # SQLite pads a last page that was cut with zeros, and says nothing.
@@ -80,9 +88,7 @@ class SqlitePart(Part):
         )
         with self._connect() as database:
             for row, id_, log_ns in database.execute(query, (from_ns, *ids)):
-                found = database.execute(
-                    "SELECT data FROM messages WHERE id = ?", (row,)
-                ).fetchone()
+                found = database.execute("SELECT data FROM messages WHERE id=?", (row,)).fetchone()
                 if not (found and isinstance(found[0], bytes) and isinstance(log_ns, int)):
                     raise sqlite3.DatabaseError("a row is not a message")
                 yield Message(self.channels[id_], log_ns, found[0])

@@ -9,8 +9,8 @@ from collections.abc import Iterator
 from contextlib import suppress
 from typing import Any, BinaryIO
 
-from spf_localization.io.recordings.containers.compression import LARGEST_BLOCK_BYTES, DamageError
-from spf_localization.io.recordings.containers.messages import Channel, kind_of
+from spf_localization.io.recordings.containers.compression import MAX_BLOCK_BYTES, CorruptDataError
+from spf_localization.io.recordings.containers.messages import Channel, ros2_type_name
 from spf_localization.io.recordings.containers.part import PARSE_ERRORS, Block, BlockPart
 
 _TABLE_LEAF = b"\x0d"
@@ -23,17 +23,19 @@ def _varint(data: bytes, at: int) -> tuple[int, int]:
         value = value << 7 | byte & 127
         if byte < 128:
             return value, at + used
-    raise DamageError("a number does not end")
+    raise CorruptDataError("a number does not end")
 
 
 def _values(record: bytes) -> list[Any]:
     """A row's columns: None, int, str or bytes."""
     body_at, at = _varint(record, 0)
-    header_end, values = body_at, list[Any]()
+    header_end = body_at
+    values = list[Any]()
     while at < header_end:
         code, at = _varint(record, at)
         size = _NUMBER_BYTES[code] if code < 12 else (code - 12) // 2
-        data, body_at = record[body_at : body_at + size], body_at + size
+        data = record[body_at : body_at + size]
+        body_at = body_at + size
         if code >= 12:
             values.append(data.decode() if code % 2 else data)
         elif code in (8, 9):
@@ -41,22 +43,22 @@ def _values(record: bytes) -> list[Any]:
         else:
             values.append(int.from_bytes(data, "big", signed=True) if code else None)
     if body_at != len(record):
-        raise DamageError("a row has the wrong size")
+        raise CorruptDataError("a row has the wrong size")
     return values
 
 
 class PageReader(BlockPart):
-    """Takes every leaf page for a block, and tells topics from messages by their columns."""
+    """Reads each leaf page as a block, telling topics from messages by their columns."""
 
     def _read_index(self, file: BinaryIO) -> list[Block]:
-        raise DamageError("the trees are not trusted")
+        raise CorruptDataError("the trees are not trusted")
 
     def _block_positions(self, file: BinaryIO) -> Iterator[int]:
         size, reserved, free_list = struct.unpack(">H2xB11xI", self.read_at(file, 16, 20))
         self._page_bytes = 1 << 16 if size == 1 else size
         self._usable_bytes = self._page_bytes - reserved
         if self._usable_bytes < 480:
-            raise DamageError("no page size")
+            raise CorruptDataError("no page size")
         deleted = self._free_pages(file, free_list)
         for position in range(self._page_bytes, self.size, self._page_bytes):
             number = position // self._page_bytes + 1
@@ -75,11 +77,13 @@ class PageReader(BlockPart):
                     case [None, int(id_), int(log_ns), bytes(data)]:
                         yield id_, log_ns, data
                     case [None, str(topic), str(kind), "cdr", *_]:
-                        self.channels[row] = Channel(topic, kind_of(kind), "cdr", self.notice)
+                        self.channels[row] = Channel(
+                            topic, ros2_type_name(kind), "cdr", self.notice
+                        )
 
     def _page(self, file: BinaryIO, number: int) -> bytes:
         if number < 2:
-            raise DamageError("a chain of pages ends early")
+            raise CorruptDataError("a chain of pages ends early")
         return self.read_at(file, (number - 1) * self._page_bytes, self._usable_bytes)
 
     def _free_pages(self, file: BinaryIO, trunk: int) -> set[int]:
@@ -94,14 +98,15 @@ class PageReader(BlockPart):
 
     def _record(self, file: BinaryIO, page: bytes, at: int, size: int) -> bytes:
         """A row's bytes: those in its cell, then those on its chain of overflow pages."""
-        if size > min(self.size, LARGEST_BLOCK_BYTES):
-            raise DamageError("a row is too large")
-        most, least = self._usable_bytes - 35, (self._usable_bytes - 12) * 32 // 255 - 23
-        if size <= most:
+        if size > min(self.size, MAX_BLOCK_BYTES):
+            raise CorruptDataError("a row is too large")
+        max_local, min_local = self._usable_bytes - 35, (self._usable_bytes - 12) * 32 // 255 - 23
+        if size <= max_local:
             return page[at : at + size]
-        local = least + (size - least) % (self._usable_bytes - 4)
-        local = local if local <= most else least
-        pieces, link = [page[at : at + local]], page[at + local : at + local + 4]
+        local = min_local + (size - min_local) % (self._usable_bytes - 4)
+        local = local if local <= max_local else min_local
+        pieces = [page[at : at + local]]
+        link = page[at + local : at + local + 4]
         for _ in range(local, size, self._usable_bytes - 4):
             overflow = self._page(file, int.from_bytes(link, "big"))
             link = overflow[:4]
