@@ -108,10 +108,9 @@ def _peek(events: Iterator[Any], config: Config) -> tuple[float, Iterator[Any]]:
 
 def _check_overlap(reference: Reference, first_scan_s: float) -> None:
     stamps_s = reference.trajectory.stamps_s
-    if (
-        stamps_s is not None
-        and not stamps_s[0] - _MAX_CLOCK_OFFSET_S < first_scan_s < stamps_s[-1] + 1
-    ):
+    if stamps_s is None:
+        return
+    if not stamps_s[0] - _MAX_CLOCK_OFFSET_S < first_scan_s < stamps_s[-1] + 1:
         raise no_overlap(first_scan_s, first_scan_s, stamps_s)
 
 

@@ -135,9 +135,8 @@ def _reference_rows(
 def _rigid_fit(points_a: np.ndarray, points_b: np.ndarray) -> np.ndarray:
     """The least-squares `T_a_b`."""
     centre_a, centre_b = points_a.mean(axis=0), points_b.mean(axis=0)
-    singular_values = np.linalg.svd(
-        (points_a - centre_a).T @ (points_b - centre_b), compute_uv=False
-    )
+    cross_covariance = (points_a - centre_a).T @ (points_b - centre_b)
+    singular_values = np.linalg.svd(cross_covariance, compute_uv=False)
     if singular_values[1] <= 1e-10 * max(singular_values[0], 1.0):
         raise InputError("the path is a point or a line, which fixes no rotation: omit --align")
     rotation = Rotation.align_vectors(points_a - centre_a, points_b - centre_b)[0]

@@ -2,6 +2,7 @@
 
 import base64
 import json
+from collections.abc import Iterator
 from html import escape
 from pathlib import Path
 from string import Template
@@ -184,15 +185,18 @@ def _findings(
         row = int(np.where(comparison.scored, comparison.position_m, -1.0).argmax())
         text = f"largest error at {elapsed_s[row]:.1f} s"
         items.append(f'<button data-row="{row}">{text}</button>')
-    notes = [summary["failure"]]
-    if not summary["localized"]:
-        notes.append(NEVER_LOCALIZED_ADVICE)
-    elif not comparison:
-        notes.append(summary["errors_note"] or "No --reference was given, so errors are unknown.")
-    items += [f"<span>{escape(note)}</span>" for note in notes if note]
+    items += [f"<span>{escape(note)}</span>" for note in _notes(summary, comparison) if note]
     if summary["notices"]:
         items.append(f'<a href="#notices">{counted(len(summary["notices"]), "notice")}</a>')
     return "".join(items)
+
+
+def _notes(summary: dict[str, Any], comparison: Comparison | None) -> Iterator[str | None]:
+    yield summary["failure"]
+    if not summary["localized"]:
+        yield NEVER_LOCALIZED_ADVICE
+    elif not comparison:
+        yield summary["errors_note"] or "No --reference was given, so errors are unknown."
 
 
 def _input_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:

@@ -71,10 +71,8 @@ class SnapshotRecorder:
         return kept
 
 
-def _subsample(items: np.ndarray, max_count: int) -> np.ndarray:
-    return (
-        items if len(items) <= max_count else items[np.arange(max_count) * len(items) // max_count]
-    )
+def _subsample(items: np.ndarray, limit: int) -> np.ndarray:
+    return items if len(items) <= limit else items[np.arange(limit) * len(items) // limit]
 
 
 def _snapshot(row: int, estimate: Estimate) -> Snapshot:

@@ -95,9 +95,8 @@ def _layout(fields: tuple[tuple[str, int, int], ...], point_step: int, big_endia
     if not time_names:
         return _Layout(types, offsets, time_type=NO_TIME if direct else None)
     time_type = TIME_TYPES.index(types[3]) if direct and types[3] in TIME_TYPES else None
-    return _Layout(
-        types, offsets, time_names[0], _time_encodings(time_names[0], types[3]), time_type
-    )
+    encodings = _time_encodings(time_names[0], types[3])
+    return _Layout(types, offsets, time_names[0], encodings, time_type)
 
 
 def _time_encodings(name: str, kind: np.dtype) -> tuple[tuple[float, bool], ...]:

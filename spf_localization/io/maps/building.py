@@ -40,11 +40,8 @@ def build_map(
         clouds = (event for event in playback if isinstance(event, CloudEvent))
         for row, event in enumerate(clouds):
             if trajectory.stamps_s is None or trajectory.at(event.stamp_s)[1][0]:
-                voxels.add(
-                    _deskewed_points_map(
-                        event.decode(), event.T_base_sensor, trajectory, row, config
-                    )
-                )
+                scan = event.decode()
+                voxels.add(_in_map_frame(scan, event.T_base_sensor, trajectory, row, config))
             else:
                 unplaced += 1
             stamps_s.append(event.stamp_s)
@@ -81,7 +78,7 @@ def _check_coverage(trajectory: Trajectory, stamps_s: list[float], unplaced: int
         _log.warning("%d of %d scans have no pose at their time and are left out", unplaced, scans)
 
 
-def _deskewed_points_map(
+def _in_map_frame(
     scan: Scan, T_base_sensor: np.ndarray, trajectory: Trajectory, row: int, config: Config
 ) -> np.ndarray:
     """The scan's points in the map frame, each transformed by the pose at its own time."""

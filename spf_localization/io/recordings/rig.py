@@ -41,7 +41,7 @@ class Rig:
         self._tf_topics = topics.transform_topics(recording, first_cloud.topic)
         self._odom_topic, self._topic_child = self._find_odometry(recording)
         # Transforms from the look ahead, for clouds that were logged before them.
-        self._lookahead_tf, self._played_tf = TransformBuffer(), TransformBuffer()
+        self._ahead_tf, self._played_tf = TransformBuffer(), TransformBuffer()
         self._read_ahead(recording, first_cloud.log_ns + _LOOKAHEAD_NS)
         self.base_frame = self._choose_base()
         if error := self._missing_transform():
@@ -113,8 +113,8 @@ class Rig:
         for message in recording.messages(static):
             for item in getattr(message.parse(), "transforms", ()):
                 # Later values of a static transform take effect when they are played.
-                if self._lookahead_tf.parent_of(item.child_frame_id) is None:
-                    self._lookahead_tf.add_transform(item, static=True)
+                if self._ahead_tf.parent_of(item.child_frame_id) is None:
+                    self._ahead_tf.add_transform(item, static=True)
                     self._played_tf.add_transform(item, static=True)
         for message in recording.messages(self._tf_topics.keys() - static):
             self.base_frame = self._choose_base()
@@ -122,14 +122,14 @@ class Rig:
             if (settled or message.log_ns > until_ns) and not self._missing_transform():
                 return
             if (parsed := message.parse()) is not None:
-                self._lookahead_tf.add_message(parsed, static=False)
+                self._ahead_tf.add_message(parsed, static=False)
 
     def _tf_child(self) -> str:
         """The odometry frame's child on /tf that the sensor is attached to; empty if none."""
         carried = self.sensor_frame
         if self._T_base_sensor is not None:
             carried = self._given_base or self._default_base
-        for buffer in (self._played_tf, self._lookahead_tf):
+        for buffer in (self._played_tf, self._ahead_tf):
             for child in buffer.moving_children_of(self._odom_frame):
                 if child in buffer.ancestry(carried) + buffer.ancestry(self.sensor_frame):
                     return child
@@ -159,7 +159,7 @@ class Rig:
         return None
 
     def _no_mount_error(self, frame: str) -> InputError:
-        known = printable(", ".join(self._lookahead_tf.frames()), 200) or "none"
+        known = printable(", ".join(self._ahead_tf.frames()), 200) or "none"
         way_out = f"--base-frame {frame}" + (" --no-odometry" if self._odom_topic else "")
         return InputError(
             f"{self._name} has no transform from {printable(self.base_frame)!r} to the cloud's "
@@ -172,9 +172,7 @@ class Rig:
 
     def _lookup(self, target: str, source: str, at_s: float | None) -> np.ndarray | None:
         pose = self._played_tf.lookup(target, source, at_s, nearest=True)
-        return (
-            self._lookahead_tf.lookup(target, source, at_s, nearest=True) if pose is None else pose
-        )
+        return self._ahead_tf.lookup(target, source, at_s, nearest=True) if pose is None else pose
 
     def _base_in(self, child: str, at_s: float | None) -> np.ndarray | None:
         """`T_child_base` from TF, or by way of the sensor if TF does not know the base."""

@@ -12,7 +12,7 @@ from mcap.exceptions import McapError
 from mcap.opcode import Opcode
 
 from spf_localization.io.recordings.containers.compression import CorruptDataError, decompress
-from spf_localization.io.recordings.containers.messages import Channel, ros2_type_name
+from spf_localization.io.recordings.containers.messages import Channel, ros2_type
 from spf_localization.io.recordings.containers.part import CUT_SHORT, Block, BlockPart
 
 MAGIC = b"\x89MCAP0\r\n"
@@ -126,7 +126,7 @@ class McapPart(BlockPart):
     def _register(self, opcode: int, body: memoryview) -> None:
         if opcode == Opcode.SCHEMA:
             schema = _parsed(records.Schema, body)
-            self._kinds[schema.id] = ros2_type_name(schema.name)
+            self._kinds[schema.id] = ros2_type(schema.name)
         elif opcode == Opcode.CHANNEL:
             found = _parsed(records.Channel, body)
             kind = self._kinds[found.schema_id] if found.schema_id else "no type"

@@ -25,7 +25,7 @@ _DATATYPES = {code: number for number, code in FIELD_TYPES.items()}
 Notices = Callable[[str], None]
 
 
-def ros2_type_name(type_name: str) -> str:
+def ros2_type(type_name: str) -> str:
     """A message type as ROS 2 spells it, with one name for types that are laid out alike."""
     package, name = type_name.partition("/")[0], type_name.rpartition("/")[2]
     if name == "CustomMsg" and package.startswith("livox"):

@@ -19,7 +19,7 @@ DAMAGED = "is damaged in places: using all that is readable"
 # What parsing bytes that are not as they should be can raise.
 PARSE_ERRORS = (CorruptDataError, struct.error, KeyError, ValueError)
 # Bounds memory when topics are logged on different clocks, so that all blocks overlap.
-_MAX_OPEN_STREAMS = 32
+_MAX_STREAMS = 32
 # Smaller messages are copied, so that they do not keep their whole block alive.
 _COPIED_BYTES = 1 << 16
 
@@ -31,9 +31,7 @@ def in_time_order(sources: Iterable[Source]) -> Iterator[Message]:
     waiting = deque(enumerate(sorted(sources, key=lambda source: source[0])))
     heap: list[tuple[int, int, Message, Iterator[Message]]] = []
     while waiting or heap:
-        if waiting and (
-            not heap or (waiting[0][1][0] < heap[0][0] and len(heap) < _MAX_OPEN_STREAMS)
-        ):
+        if waiting and (not heap or (waiting[0][1][0] < heap[0][0] and len(heap) < _MAX_STREAMS)):
             rank, (_, start) = waiting.popleft()
             stream = start()
         else:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from typing import Any, BinaryIO
 
 from spf_localization.io.recordings.containers.compression import CorruptDataError, decompress
-from spf_localization.io.recordings.containers.messages import Channel, ros2_type_name
+from spf_localization.io.recordings.containers.messages import Channel, ros2_type
 from spf_localization.io.recordings.containers.part import CUT_SHORT, Block, BlockPart
 
 MAGIC = b"#ROSBAG V2.0\n"
@@ -112,6 +112,6 @@ class Ros1Part(BlockPart):
                 raise
 
     def _add_channel(self, fields: _Fields, body: memoryview) -> None:
-        kind = ros2_type_name(_fields(body)[b"type"].decode())
+        kind = ros2_type(_fields(body)[b"type"].decode())
         channel = Channel(fields[b"topic"].decode(), kind, "ros1", self.notice)
         self.channels.setdefault(_number(fields[b"conn"]), channel)

@@ -5,12 +5,7 @@ from collections.abc import Collection, Iterator
 from contextlib import closing
 from pathlib import Path
 
-from spf_localization.io.recordings.containers.messages import (
-    Channel,
-    Message,
-    Notices,
-    ros2_type_name,
-)
+from spf_localization.io.recordings.containers.messages import Channel, Message, Notices, ros2_type
 from spf_localization.io.recordings.containers.part import CUT_SHORT, DAMAGED, Part
 from spf_localization.io.recordings.containers.sqlite_pages import PageReader
 
@@ -69,9 +64,8 @@ class SqlitePart(Part):
         with self._connect() as database:
             query = "SELECT id, name, type, serialization_format FROM topics"
             for id_, topic, kind, encoding in database.execute(query):
-                self.channels[id_] = Channel(
-                    str(topic), ros2_type_name(str(kind)), encoding, self.notice
-                )
+                kind = ros2_type(str(kind))
+                self.channels[id_] = Channel(str(topic), kind, encoding, self.notice)
             query = "SELECT topic_id, COUNT(*), MIN(timestamp) FROM messages GROUP BY topic_id"
             rows = [row for row in database.execute(query) if row[0] in self.channels]
             # SQLite pads a last page that was cut with zeros, and says nothing.

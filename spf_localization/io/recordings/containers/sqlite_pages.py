@@ -10,7 +10,7 @@ from contextlib import suppress
 from typing import Any, BinaryIO
 
 from spf_localization.io.recordings.containers.compression import MAX_BLOCK_BYTES, CorruptDataError
-from spf_localization.io.recordings.containers.messages import Channel, ros2_type_name
+from spf_localization.io.recordings.containers.messages import Channel, ros2_type
 from spf_localization.io.recordings.containers.part import PARSE_ERRORS, Block, BlockPart
 
 _TABLE_LEAF = b"\x0d"
@@ -77,9 +77,7 @@ class PageReader(BlockPart):
                     case [None, int(id_), int(log_ns), bytes(data)]:
                         yield id_, log_ns, data
                     case [None, str(topic), str(kind), "cdr", *_]:
-                        self.channels[row] = Channel(
-                            topic, ros2_type_name(kind), "cdr", self.notice
-                        )
+                        self.channels[row] = Channel(topic, ros2_type(kind), "cdr", self.notice)
 
     def _page(self, file: BinaryIO, number: int) -> bytes:
         if number < 2:
