@@ -34,7 +34,7 @@ setup(
     license=MANIFEST.findtext("license"),
     python_requires=">=3.10",
     packages=find_packages(include=[NAME, f"{NAME}.*"]),
-    package_data={f"{NAME}.evaluation": ["page/*"]},
+    package_data={NAME: ["py.typed"], f"{NAME}.evaluation": ["page/*"]},
     data_files=[
         ("share/ament_index/resource_index/packages", [f"resource/{NAME}"]),
         (f"share/{NAME}", ["package.xml"]),
@@ -45,7 +45,7 @@ setup(
     install_requires=[] if UNDER_COLCON else REQUIREMENTS,
     extras_require={
         "open3d": ["open3d>=0.18"],
-        "test": ["pytest>=7", "evo", "pypcd4", "small-gicp"],
+        "test": ["pytest>=7", "pytest-xdist>=3", "hypothesis>=6", "evo", "pypcd4", "small-gicp"],
     },
     entry_points={
         "console_scripts": [

@@ -84,6 +84,7 @@ def demo_from_wheel(source, tmp_path_factory):
         yield sandbox, process
 
 
+@pytest.mark.ros
 @pytest.mark.usefixtures("demo_from_wheel")
 def test_colcon_builds_a_node_that_runs_on_the_shipped_parameter_file(source, tmp_path):
     require_ros()

@@ -102,6 +102,7 @@ def test_written_files_read_back_exactly(tmp_path):
 
 
 @pytest.mark.skipif(not importlib.util.find_spec("rclpy"), reason="needs rclpy")
+@pytest.mark.ros
 def test_ros_reads_a_written_file_with_the_same_types_in_a_namespace(tmp_path):
     write_parameters(tmp_path / "config.yaml", awkward_config())
     script = tmp_path / "node.py"
