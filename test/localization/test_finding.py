@@ -204,17 +204,20 @@ def test_one_particle_does_not_settle_a_tie():
 
 
 def test_reprojection_moves_particles_that_would_stay_in_a_wrong_mode():
-    def near_truth(reprojection, seed):
-        played = play(
-            walk(1.5), start=None, initialization="uniform", reprojection=reprojection, seed=seed
-        )
-        assert played.error_m[-1] < 0.05
-        offsets = local(played.truth[-1], played.estimates[-1].particles)
-        return np.sum(np.linalg.norm(offsets, axis=1) < 0.3)
+    # The hall's symmetry puts particles in the twin whatever the seed, until the block is seen.
+    run = replace(scenarios.twin_hall(seconds=3), route_start_s=5.6)
+    point_map = PointMap.from_points(run.map_points)
 
-    # A lucky spread strands nothing, and which seeds are lucky depends on rounding.
-    seed = next(seed for seed in (1, 5, *range(6, 16)) if near_truth(False, seed) < 25)
-    assert near_truth(True, seed) == 50
+    def near_truth(reprojection):
+        """How many particles are at the true pose after the first scan and after the last."""
+        played = play(run, point_map, start=None, reprojection=reprojection)
+        assert played.error_m[-1] < 0.05
+        offsets = (local(played.truth[i], played.estimates[i].particles) for i in (0, -1))
+        return [np.sum(np.linalg.norm(offset, axis=1) < 0.3) for offset in offsets]
+
+    first, last = near_truth(reprojection=True)
+    assert first <= 30 and last == 50
+    assert near_truth(reprojection=False)[-1] <= 30
 
 
 def test_particles_off_the_map_come_back_on_borrowed_pairs_and_are_not_copies():

@@ -85,6 +85,25 @@ def test_every_variant_tracks(settings, rmse_m):
     assert played.tracking.all() and played.rmse_m < rmse_m
 
 
+@pytest.mark.parametrize(
+    "setting",
+    [
+        {"nearest_search": "kdtree"},
+        {"residual": "point"},
+        {"method": "svn"},
+        {"method": "svgd"},
+        {"method": "pf"},
+        {"icp_prediction": False},
+        {"lbfgs": False},
+        {"hessian_kernel": False},
+    ],
+    ids=str,
+)
+def test_no_variant_is_the_default_in_disguise(setting):
+    usual, varied = (play(drive(0.5), **chosen).estimates[-1] for chosen in ({}, setting))
+    assert not np.array_equal(usual.particles, varied.particles)
+
+
 def test_deskewing_pays():
     assert play(walk(4)).rmse_m < 0.3 * play(walk(4), deskew=False).rmse_m
 
@@ -192,16 +211,17 @@ def test_a_no_motion_update_keeps_the_pose():
 
 
 @pytest.mark.parametrize(
-    "misuse",
+    ("method", "arguments", "words"),
     [
-        lambda localizer: localizer.set_pose(np.full((4, 4), np.nan)),
-        lambda localizer: localizer.set_pose(np.zeros((4, 4))),
-        lambda localizer: localizer.set_pose(np.eye(4), np.eye(3)),
-        lambda localizer: localizer.update(Scan(0.0, np.ones((9, 4)))),
-        lambda localizer: localizer.update(Scan(0.0, np.ones((9, 3)), np.ones(8))),
-        lambda localizer: localizer.update(Scan(0.0, np.ones((9, 3))), np.eye(3)),
+        ("set_pose", [np.full((4, 4), np.nan)], "initial pose is not a finite rigid transform"),
+        ("set_pose", [np.zeros((4, 4))], "initial pose is not a finite rigid transform"),
+        ("set_pose", [np.eye(4), np.eye(3)], "covariance .*: .*6 x 6"),
+        ("update", [Scan(0.0, np.ones((9, 4)))], r"scan has shape \(9, 4\): .*\(N, 3\)"),
+        ("update", [Scan(0.0, np.ones((9, 3)), np.ones(8))], "offsets_s do not match its points"),
+        ("update", [Scan(0.0, np.ones((9, 3))), np.eye(3)], "mount is not a finite rigid"),
     ],
 )
-def test_misuse_is_named(misuse):
-    with pytest.raises(InputError, match=": "):
-        misuse(Localizer(yard_map(), Config()))
+def test_misuse_is_named(method, arguments, words):
+    localizer = Localizer(yard_map(), Config())
+    with pytest.raises(InputError, match=words):
+        getattr(localizer, method)(*arguments)

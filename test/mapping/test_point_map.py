@@ -67,10 +67,13 @@ def test_a_stray_point_costs_no_memory():
     assert strayed.fine.cells.nbytes < 1.05 * clean.fine.cells.nbytes
 
 
-@pytest.mark.parametrize("points", [np.zeros((100, 3)), np.zeros((0, 3)), np.zeros((100, 2))])
-def test_what_is_no_map_is_refused(points):
-    with pytest.raises(InputError, match="map"):
-        PointMap.from_points(points)
+@pytest.mark.parametrize(
+    ("shape", "words"),
+    [((100, 3), "only 1 voxels"), ((0, 3), "only 0 voxels"), ((100, 2), r"shape \(100, 2\)")],
+)
+def test_what_is_no_map_is_refused(shape, words):
+    with pytest.raises(InputError, match=words):
+        PointMap.from_points(np.zeros(shape))
 
 
 def test_the_shipped_map_is_the_demos_site(yard):
