@@ -5,18 +5,26 @@ PYTHON310 ?= $(call find-python,3.10)
 PYTHON312 ?= $(call find-python,3.12)
 VENV ?= .venv
 PYTEST_ARGS ?=
+# Test processes; 0 runs the tests in pytest's own. test/conftest.py keeps the ROS tests in one.
+WORKERS ?= 2
+PYTEST = OPENBLAS_NUM_THREADS=1 tools/loopback-only $(<D)/bin/python -m pytest -n $(WORKERS) --dist loadgroup
+QUICK_TESTS = test/io test/mapping test/properties test/release test/stein test/test_docs.py \
+	test/localization/test_likelihood.py
 
 # A sourced ROS install must not mix with the ROS wheels.
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH COLCON_PREFIX_PATH RMW_IMPLEMENTATION
 unexport LD_LIBRARY_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test lint test-compat test-jazzy test-py310 benchmark-node clean
+.PHONY: demo test test-quick lint test-compat test-jazzy test-py310 benchmark-node clean
 
 demo: $(VENV)/.ready
 	$(VENV)/bin/spfloc demo
 
 test: $(VENV)-test/.ready
-	tools/loopback-only $(<D)/bin/python -m pytest $(PYTEST_ARGS)
+	$(PYTEST) $(PYTEST_ARGS)
+
+test-quick: $(VENV)-test/.ready
+	$(PYTEST) -m "not ros" $(QUICK_TESTS) $(PYTEST_ARGS)
 
 lint: $(VENV)-test/.lint-ready
 	$(<D)/bin/ruff check .
@@ -27,7 +35,7 @@ lint: $(VENV)-test/.lint-ready
 test-compat: test-jazzy test-py310
 
 test-jazzy test-py310: test-%: $(VENV)-%/.ready
-	tools/loopback-only $(<D)/bin/python -m pytest $(PYTEST_ARGS)
+	$(PYTEST) $(PYTEST_ARGS)
 
 benchmark-node: $(VENV)-test/.ready
 	tools/loopback-only $(<D)/bin/python benchmarks/node.py
