@@ -96,10 +96,17 @@ def test_every_variant_tracks(settings, rmse_m):
         {"icp_prediction": False},
         {"lbfgs": False},
         {"hessian_kernel": False},
+        {"min_range_m": 5.0},
+        {"max_range_m": 10.0},
+        {"scan_points": 600},
+        {"effective_points": 100.0},
+        {"use_odometry": False},
+        {"odometry_drift_m": 0.2},
+        {"odometry_drift_rad": 0.3},
     ],
     ids=str,
 )
-def test_no_variant_is_the_default_in_disguise(setting):
+def test_a_setting_reaches_the_filter(setting):
     usual, varied = (play(drive(0.5), **chosen).estimates[-1] for chosen in ({}, setting))
     assert not np.array_equal(usual.particles, varied.particles)
 

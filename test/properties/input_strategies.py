@@ -58,6 +58,13 @@ def damaged(draw, data):
     return data
 
 
+def with_each_word_swapped(data, words=50):
+    """Every odd word in each of the first places. Random damage would miss most of these."""
+    for match in list(re.finditer(rb"[^\s,]+", data))[:words]:
+        for word in ODD_WORDS:
+            yield data[: match.start()] + word + data[match.end() :]
+
+
 def read_or_refuse(read, path):
     """What `read(path)` returns, or None if it refuses the file in one line that names it."""
     try:

@@ -8,7 +8,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
-from input_strategies import damaged, poses, read_or_refuse
+from input_strategies import damaged, poses, read_or_refuse, with_each_word_swapped
 from map_writers import POINTS, WRITERS, axes, sample
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.spatial.transform import Rotation
@@ -90,14 +90,16 @@ def test_an_octree_gives_the_centres_of_its_occupied_cells(tmp_path, name, cubes
 @pytest.mark.parametrize("name", [*POINT_FILES, "map.bt", "map.ot"])
 def test_a_damaged_map_is_read_or_refused(tmp_path, name):
     path = sample(tmp_path, name, axes(POINTS[:5]) | {"i": np.zeros(5, "f4")})
+    sound = path.read_bytes()
 
-    @given(damaged(path.read_bytes()))
     def check(data):
         path.write_bytes(data)
         points = read_or_refuse(read_points, path)
         assert points is None or (points.shape[1] == 3 and np.isfinite(points).all())
 
-    check()
+    given(damaged(sound))(check)()
+    for data in with_each_word_swapped(sound):
+        check(data)
 
 
 @pytest.mark.parametrize("name", ["binary.pcd", "compressed.pcd", "big.ply", "map.bt", "map.ot"])
@@ -147,8 +149,8 @@ def test_a_damaged_trajectory_is_refused_or_holds_rigid_poses(tmp_path, form):
     matrices[:, :3, :3] = Rotation.from_rotvec(POINTS[:3]).as_matrix()
     matrices[:, :3, 3] = POINTS[:3]
     stamps_us = [1_600_000_000_250_000 + 100_000 * row for row in range(3)]
+    sound = trajectory_text(form, stamps_us, matrices).encode()
 
-    @given(damaged(trajectory_text(form, stamps_us, matrices).encode()))
     def check(data):
         path.write_bytes(data)
         if (trajectory := read_or_refuse(read_trajectory, path)) is not None:
@@ -158,4 +160,6 @@ def test_a_damaged_trajectory_is_refused_or_holds_rigid_poses(tmp_path, form):
                 assert np.isfinite(trajectory.stamps_s).all()
                 assert (trajectory.stamps_s[1:] > trajectory.stamps_s[:-1]).all()
 
-    check()
+    given(damaged(sound))(check)()
+    for data in with_each_word_swapped(sound):
+        check(data)
