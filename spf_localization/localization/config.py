@@ -114,6 +114,11 @@ class Config:
     )
     acceleration_rad_s2: float = _tuning(3.0, "The same for turning.", "rad/s^2", 0.01, 100)
 
+    use_imu: bool = _setting(True, "Predict and deskew with an IMU when there is one.")
+    max_position_std_m: float = _tuning(
+        1.5, "The state is lost when the position's spread passes this.", "m", 0.01, 1000
+    )
+
     initialization: str = _setting(
         "search",
         "Global start: a coarse-to-fine search, or the paper's uniform spread.",
@@ -141,6 +146,14 @@ class Config:
     sensor_pose_pitch: float = _angle("Mount pitch.")
     sensor_pose_yaw: float = _angle("Mount yaw.")
 
+    set_imu_pose: bool = _setting(False, "Take the IMU's mount from imu_pose, not TF.")
+    imu_pose_x: float = _position("Origin of the IMU's frame in the base frame.")
+    imu_pose_y: float = _position("Origin of the IMU's frame in the base frame.")
+    imu_pose_z: float = _position("Origin of the IMU's frame in the base frame.")
+    imu_pose_roll: float = _angle("IMU roll.")
+    imu_pose_pitch: float = _angle("IMU pitch.")
+    imu_pose_yaw: float = _angle("IMU yaw.")
+
     global_frame_id: str = _setting("map", "The map's frame.")
     odom_frame_id: str = _setting("odom", "The odometry's frame.")
     base_frame_id: str = _setting("base_link", "The frame whose pose is estimated.")
@@ -153,8 +166,11 @@ class Config:
     transform_wait_s: float = _tuning(
         0.15, "Node: how long a scan waits for late TF or odometry.", "s", 0, 5
     )
+    publish_grid: bool = _setting(False, "Node: publish a 2D occupancy grid on map.")
+    last_pose_path: str = _setting("", "Node: store the pose in this file, and resume from it.")
 
     points_topic: str = _setting("", "Replay: the cloud topic; empty finds it by type.")
+    imu_topic: str = _setting("", "Replay: the IMU topic; empty finds it by type.")
     odom_topic: str = _setting("", "Replay: the odometry topic; empty finds it by type.")
     start_s: float = _setting(
         0.0, "Replay: skip this long after the first scan.", "s", bounds=(0, 1e9)
@@ -197,6 +213,11 @@ class Config:
     def T_base_sensor(self) -> np.ndarray | None:
         """The sensor's mount, if it is set here and not left to TF."""
         return self._pose("sensor_pose") if self.set_sensor_pose else None
+
+    @property
+    def T_base_imu(self) -> np.ndarray | None:
+        """The IMU's mount, if it is set here and not left to TF."""
+        return self._pose("imu_pose") if self.set_imu_pose else None
 
     def _pose(self, prefix: str) -> np.ndarray:
         return pose_from_xyz_rpy([getattr(self, f"{prefix}_{axis}") for axis in POSE_AXES])

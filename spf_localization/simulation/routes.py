@@ -38,6 +38,20 @@ def handheld(site: Site, waypoints_m: np.ndarray, seed: int = 0, speed_m_s: floa
     return route
 
 
+def shaken(route: Route, peak_deg_s: float = 350.0, seed: int = 0) -> Route:
+    """A route whose sensor is also swung and jolted, as in a runner's hand."""
+    phases = np.random.default_rng(seed).uniform(0, 2 * np.pi, 6)
+    hertz = np.array([1.3, 1.4, 2.8, 1.9, 2.3, 1.4])
+    peak_rates = np.radians(peak_deg_s) * np.array([0.4, 0.4, 0.85])
+    amplitudes = np.array([0.05, 0.05, 0.04, *(peak_rates / (2 * np.pi * hertz[3:]))])
+
+    def shaken_route(times_s: np.ndarray) -> np.ndarray:
+        waves = amplitudes * np.sin(2 * np.pi * hertz * times_s[:, None] + phases)
+        return route(times_s) @ pose_from_xyz_rpy(waves)
+
+    return shaken_route
+
+
 def wheeled(site: Site, waypoints_m: np.ndarray, speed_m_s: float = 1.2) -> Route:
     """A robot whose base lies on the ground and leans with it."""
     path = _path(waypoints_m)

@@ -7,6 +7,7 @@ import numpy as np
 
 from spf_localization.geometry import invert, local, retract
 from spf_localization.localization.types import Scan
+from spf_localization.simulation.imu import Imu
 from spf_localization.simulation.lidar import SWEEP_S, Lidar
 from spf_localization.simulation.routes import Route
 from spf_localization.simulation.site import Site
@@ -31,6 +32,7 @@ class Run:
     route_start_s: float = 0.0
     # (When, by how much) the robot jumps along its route with no sign in stamps or odometry.
     kidnap_s: tuple[float, float] = (np.inf, 0.0)
+    imu: Imu | None = None
 
     @property
     def stamps_s(self) -> np.ndarray:
@@ -75,6 +77,17 @@ class Run:
         for move in retract(np.eye(4), steps[:-1]):
             poses.append(poses[-1] @ move)
         return list(zip((FIRST_STAMP_S + elapsed_s).tolist(), poses, strict=True))
+
+    @cached_property
+    def imu_samples(self) -> list[tuple[float, np.ndarray, np.ndarray]]:
+        """(stamp, angular velocity, specific force) in the IMU's frame."""
+        if self.imu is None:
+            return []
+        elapsed_s = np.arange(-SWEEP_S, self.seconds + 2 * SWEEP_S, 1 / self.imu.rate_hz)
+        rng = np.random.default_rng([self.seed, 2**31])
+        rows = self.imu.measure(self.route, self._route_time_s(elapsed_s), rng)
+        stamps_s = (FIRST_STAMP_S + elapsed_s + self.imu.delay_s).tolist()
+        return list(zip(stamps_s, rows[:, :3], rows[:, 3:], strict=True))
 
     def _route_time_s(self, elapsed_s: np.ndarray) -> np.ndarray:
         when_s, jump_s = self.kidnap_s

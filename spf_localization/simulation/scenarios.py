@@ -4,6 +4,7 @@ import numpy as np
 
 from spf_localization.geometry import pose_from_xyz_rpy
 from spf_localization.simulation import routes, sites
+from spf_localization.simulation.imu import Imu
 from spf_localization.simulation.lidar import Lidar
 from spf_localization.simulation.run import Run
 
@@ -17,6 +18,14 @@ def campus_handheld(
     site = sites.campus()
     route = routes.handheld(site, sites.CAMPUS_PATH_M, seed)
     return Run(site, route, seconds, Lidar(beams, columns), seed)
+
+
+def campus_runner(seconds: float = 30, seed: int = 0, columns: int = 1024) -> Run:
+    """A run through the campus that shakes the sensor, with a consumer IMU upside down."""
+    site = sites.campus()
+    route = routes.shaken(routes.handheld(site, sites.CAMPUS_PATH_M, seed, 3.0), seed=seed)
+    imu = Imu(T_base_imu=pose_from_xyz_rpy([0.02, -0.03, 0.04, np.pi, 0, 0]))
+    return Run(site, route, seconds, Lidar(64, columns), seed, imu=imu)
 
 
 def wheeled_utm(seconds: float = 120, seed: int = 0) -> Run:
