@@ -54,7 +54,7 @@ define ros-venv
 	$(@D)/bin/pip install -q -r tools/requirements-colcon.txt -e '.[test]' $(3)
 	touch $@
 endef
-ROS_VENV_INPUTS = setup.py tools/make-venv tools/requirements-colcon.txt
+ROS_VENV_INPUTS = setup.py tools/make-venv tools/build-messages tools/requirements-colcon.txt
 
 $(VENV)-test/.ready: $(ROS_VENV_INPUTS)
 	$(call ros-venv,$(PYTHON),kilted)
