@@ -2,7 +2,7 @@
 
 import logging
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property
 
 import numpy as np
@@ -12,6 +12,7 @@ from spf_localization.errors import InputError
 from spf_localization.mapping.grid import NearestGrid, build_grid, look_up
 from spf_localization.mapping.hashing import one_per_cell
 from spf_localization.mapping.surfaces import POSITION, find_stands, fit_surfels
+from spf_localization.mapping.up import Z_UP, find_up
 from spf_localization.mapping.voxels import VoxelAccumulator
 
 _log = logging.getLogger(__name__)
@@ -37,6 +38,8 @@ class PointMap:
     coarse: NearestGrid
     # For each coarse cell: 255 on the map, half that a metre from it. The global search sums these.
     closeness: np.ndarray
+    # The signed axis that points up, as a unit vector. A surfel's normal may have either sign.
+    up: np.ndarray = field(default_factory=Z_UP.copy)
 
     @classmethod
     def from_points(
@@ -54,7 +57,8 @@ class PointMap:
         ids = np.sort(one_per_cell(points_local, _COARSE_CELL_M))
         coarse, distances_m2 = build_grid(points_local[ids], ids, _COARSE_CELL_M, REACH_M)
         closeness = (255 / (1 + distances_m2**2)).astype(np.uint8) * (coarse.cells >= 0)
-        return cls(origin_m, surfels, find_stands(surfels), fine, coarse, closeness)
+        up = find_up(surfels)
+        return cls(origin_m, surfels, find_stands(surfels, up), fine, coarse, closeness, up)
 
     def __len__(self) -> int:
         return len(self.surfels)

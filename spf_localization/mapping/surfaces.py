@@ -16,7 +16,7 @@ PLANAR_ROUGHNESS = 0.35
 STAND_SPACING_M = 1.0
 _NEIGHBOURS = 12
 _BATCH_POINTS = 200_000
-# Ground may lean this far from the map's z axis: a slope plus a tilted map frame.
+# Ground may lean this far from the map's up axis: a slope plus a tilted map frame.
 _MIN_GROUND_COS = math.cos(math.radians(50))
 
 
@@ -84,15 +84,21 @@ def fit_surfels(points: np.ndarray) -> np.ndarray:
     return surfels
 
 
-def find_stands(surfels: np.ndarray) -> np.ndarray:
+def find_stands(surfels: np.ndarray, up: np.ndarray) -> np.ndarray:
     """(M, 6) float32: a point and the ground's normal for every metre of every floor."""
-    flat = (surfels[:, 5] > _MIN_GROUND_COS) & (surfels[:, ROUGHNESS] < PLANAR_ROUGHNESS)
+    flat = _is_ground(surfels, up)
     ground = np.ascontiguousarray(surfels[flat if flat.any() else slice(None), POSITION])
     ground = ground[one_per_cell(ground, STAND_SPACING_M / 2)]
     stands = ground[one_per_cell(ground, STAND_SPACING_M)]
     wide, narrow = _local_planes(ground, stands, 80), _local_planes(ground, stands, 16)
     # A wide patch gives the truer normal, unless it takes in another floor.
     planes = np.where(wide[:, [ROUGHNESS]] < 0.15, wide, narrow)
-    on_ground = (planes[:, ROUGHNESS] < PLANAR_ROUGHNESS) & (planes[:, 5] > _MIN_GROUND_COS)
+    on_ground = _is_ground(planes, up)
     keep = on_ground if on_ground.any() else slice(None)
+    planes[planes[:, NORMAL] @ up < 0, NORMAL] *= -1
     return np.column_stack([stands, planes[:, NORMAL]])[keep]
+
+
+def _is_ground(surfels: np.ndarray, up: np.ndarray) -> np.ndarray:
+    level = np.abs(surfels[:, NORMAL] @ up) > _MIN_GROUND_COS
+    return level & (surfels[:, ROUGHNESS] < PLANAR_ROUGHNESS)

@@ -15,9 +15,9 @@ from spf_localization.mapping.point_map import PointMap
 _log = logging.getLogger(__name__)
 
 # Raise this whenever preparation or a map reader gives different arrays.
-CACHE_VERSION = 1
+CACHE_VERSION = 2
 _PROBE_BYTES = 65_536
-_ARRAYS = ("origin_m", "surfels", "stands", "closeness")
+_ARRAYS = ("origin_m", "surfels", "stands", "closeness", "up")
 
 
 class MapCache:

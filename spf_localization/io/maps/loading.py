@@ -12,6 +12,7 @@ from spf_localization.io.maps.cache import MapCache
 from spf_localization.io.maps.map_file import MapFile, open_map
 from spf_localization.localization.config import Config
 from spf_localization.mapping.point_map import PointMap
+from spf_localization.mapping.up import axis_name
 
 _log = logging.getLogger(__name__)
 _PROGRESS_PERIOD_S = 2.0
@@ -36,6 +37,12 @@ def load_map(path: str | Path, config: Config | None = None) -> PointMap:
             cache.write(point_map, notices)
     for notice in notices:
         _log.warning("%s", notice)
+    if point_map.up[2] != 1:
+        _log.warning(
+            "%s seems to have %s up, not +z: poses are in its frame as it is; rotate it for Nav2",
+            path,
+            axis_name(point_map.up),
+        )
     _log.info("Map ready: %s voxels of %g m", f"{len(point_map):,}", point_map.voxel_m)
     return point_map
 
