@@ -1,6 +1,5 @@
 """Decodes PointCloud2 messages, from rclpy or from a bag, into scans."""
 
-import logging
 from dataclasses import dataclass
 from functools import lru_cache
 from typing import Any
@@ -10,21 +9,13 @@ import numpy as np
 from spf_localization.errors import InputError
 from spf_localization.io.cloud_kernel import NO_TIME, TIME_TYPES, pick_points
 from spf_localization.io.files import printable
+from spf_localization.io.point_times import PointTimes
 from spf_localization.limits import MAX_SCAN_POINTS
 from spf_localization.localization.types import Scan
-
-_notice_once = lru_cache(maxsize=64)(logging.getLogger(__name__).warning)
 
 # PointField's datatypes; recent ROS 2 releases added the last two.
 FIELD_TYPES = dict(enumerate(("i1", "u1", "i2", "u2", "i4", "u4", "f4", "f8", "i8", "u8"), 1))
 TIME_FIELDS = ("t", "time", "timestamp", "offset_time", "time_stamp", "time_offset", "timestamps")
-# No point of a sweep lies further than this from the header stamp.
-_MAX_OFFSET_S = 0.5
-# Times that all stay below this are placeholders, or in a unit that was not recognised.
-_MIN_SWEEP_S = 1e-3
-# Points that are this few, or lie this close to one heading, may really share one moment.
-_NARROW_POINTS = 50
-_NARROW_HALF_ANGLE_RAD = np.radians(15)
 _PACKED = np.dtype([("x", "f4"), ("y", "f4"), ("z", "f4"), ("time", "f8")])
 
 
@@ -35,8 +26,6 @@ class _Layout:
     types: tuple[np.dtype, ...]
     offsets: tuple[int, ...]
     time_name: str = ""
-    # Ways to read the time, likeliest first: (seconds per unit, counted from the epoch).
-    time_encodings: tuple[tuple[float, bool], ...] = ()
     # How the compiled loop reads the time; None if the cloud must be converted first.
     time_type: int | None = None
 
@@ -46,10 +35,14 @@ def stamp_s(header_stamp: Any) -> float:
     return float(header_stamp.sec) + float(header_stamp.nanosec) * 1e-9
 
 
-def decode_cloud(msg: Any, max_points: int | None = None) -> Scan:
+def decode_cloud(
+    msg: Any, max_points: int | None = None, point_times: PointTimes | None = None
+) -> Scan:
     """The valid points of a cloud with their times; at most `max_points`, evenly spread.
 
-    The subset depends only on the valid points and their order, not on the layout.
+    The subset depends only on the valid points and their order, not on the layout, and keeps
+    that order. Pass the sensor's own `point_times`, or the time convention is judged from this
+    cloud alone.
     """
     stamp = stamp_s(msg.header.stamp)
     shape = (int(msg.height), int(msg.width))
@@ -65,7 +58,10 @@ def decode_cloud(msg: Any, max_points: int | None = None) -> Scan:
     fields = tuple([(f.name, f.offset, f.datatype) for f in msg.fields])
     layout = _layout(fields, int(msg.point_step), bool(msg.is_bigendian))
     points, times = _pick(msg, layout, shape, budget)
-    return Scan(stamp, points, _offsets_s(points, times, stamp, layout) if len(points) else None)
+    if not len(points):
+        return Scan(stamp, points)
+    offsets_s = (point_times or PointTimes()).offsets_s(layout.time_name, times, points, stamp)
+    return Scan(stamp, points, offsets_s)
 
 
 def warm_up() -> None:
@@ -95,19 +91,7 @@ def _layout(fields: tuple[tuple[str, int, int], ...], point_step: int, big_endia
     if not time_names:
         return _Layout(types, offsets, time_type=NO_TIME if direct else None)
     time_type = TIME_TYPES.index(types[3]) if direct and types[3] in TIME_TYPES else None
-    encodings = _time_encodings(time_names[0], types[3])
-    return _Layout(types, offsets, time_names[0], encodings, time_type)
-
-
-def _time_encodings(name: str, kind: np.dtype) -> tuple[tuple[float, bool], ...]:
-    units_s = [1.0] if kind.kind == "f" else [1e-9]
-    if kind.kind == "f" and name in ("t", "offset_time"):
-        # Ouster's and Livox's nanoseconds, after a tool that stores every field as a float.
-        units_s.append(1e-9)
-    relative = tuple((unit_s, False) for unit_s in units_s)
-    absolute = ((1.0, True), (1e-9, True), (1e-6, True)) if kind.itemsize == 8 else ()
-    # The order matters only in a simulation's first moments, when both readings fit.
-    return absolute + relative if "stamp" in name else relative + absolute
+    return _Layout(types, offsets, time_names[0], time_type)
 
 
 def _bytes(buffer: Any) -> np.ndarray:
@@ -147,37 +131,3 @@ def _pick_packed(packed: np.ndarray, budget: int) -> tuple[np.ndarray, np.ndarra
     shape = (1, packed.size)
     strides = (0, _PACKED.itemsize)
     return pick_points(data, shape, strides, (0, 4, 8, 12), TIME_TYPES.index(_PACKED[3]), budget)
-
-
-def _offsets_s(
-    points: np.ndarray, times: np.ndarray, stamp: float, layout: _Layout
-) -> np.ndarray | None:
-    """Each point's time in seconds from the header stamp; None if the times are unusable."""
-    if not layout.time_name:
-        _notice_once("the clouds have no per-point times, so they are not deskewed")
-        return None
-    first, last = float(times.min()), float(times.max())
-    cause = "lies far outside a sweep from the header stamp"
-    for unit_s, absolute in layout.time_encodings:
-        origin_s = stamp if absolute else 0.0
-        max_offset_s = max(abs(first * unit_s - origin_s), abs(last * unit_s - origin_s))
-        if max_offset_s <= _MAX_OFFSET_S:
-            if last > first and max_offset_s >= _MIN_SWEEP_S:
-                times *= unit_s
-                times -= origin_s
-                return times.astype(np.float32)
-            if _is_narrow(points):
-                return None
-            cause = "is all but constant"
-            break
-    _notice_once(f"the point time `{layout.time_name}` {cause}: such clouds are not deskewed")
-    return None
-
-
-def _is_narrow(points: np.ndarray) -> bool:
-    """Whether the points are so few, or so close in azimuth, that they may share one time."""
-    if len(points) < _NARROW_POINTS:
-        return True
-    x, y, _ = points[:: len(points) // _NARROW_POINTS].T
-    headings = x + 1j * y
-    return bool(np.abs(np.angle(headings * headings.sum().conj())).max() < _NARROW_HALF_ANGLE_RAD)

@@ -6,8 +6,8 @@ from bag_writers import points_at
 from rosbags.typesys import Stores, get_typestore
 
 from spf_localization.errors import InputError
-from spf_localization.io import cloud
 from spf_localization.io.cloud import decode_cloud
+from spf_localization.io.point_times import PointTimes
 
 STAMP_S = 1_600_000_000.5
 DATATYPES = {"i1": 1, "u1": 2, "i2": 3, "u2": 4, "i4": 5, "u4": 6, "f4": 7, "f8": 8}
@@ -41,11 +41,6 @@ def message(points, extra=None, xyz_type="f4", height=1, rng=None):
     )
 
 
-@pytest.fixture(autouse=True)
-def notices_not_yet_given():
-    cloud._notice_once.cache_clear()
-
-
 def test_any_layout_gives_the_clean_clouds_result():
     rng, points = np.random.default_rng(0), POINTS.copy()
     points[::7], points[1::11, 1], points[2::13, 2] = 0, np.nan, -np.inf
@@ -77,10 +72,12 @@ def test_any_layout_gives_the_clean_clouds_result():
         pytest.param("timestamp", STAMP_S + OFFSETS_S - 0.1, -0.1, id="robosense"),
         pytest.param("timestamp", (STAMP_S + OFFSETS_S) * 1e9, 0, id="livox"),
         pytest.param("offset_time", (OFFSETS_S * 1e9).astype("u4"), 0, id="livox-offset"),
+        pytest.param("time", (OFFSETS_S * 1e3).astype("f4"), 0, id="milliseconds"),
+        pytest.param("t", (OFFSETS_S * 1e6).round().astype("u4"), 0, id="microseconds"),
     ],
 )
 def test_each_drivers_times_become_seconds_from_the_stamp(name, values, first_s, caplog):
-    scan = decode_cloud(message(POINTS, {name: values}))
+    scan = decode_cloud(message(POINTS, {name: values}), None, PointTimes("lidar"))
     np.testing.assert_allclose(scan.offsets_s, OFFSETS_S + first_s, atol=1e-6)
     assert not caplog.text
 
@@ -90,15 +87,38 @@ def test_each_drivers_times_become_seconds_from_the_stamp(name, values, first_s,
     [
         {},
         {"t": np.zeros(300, "u4")},
-        {"time": (OFFSETS_S * 1000).astype("f4")},
+        {"time": (OFFSETS_S * 10).astype("f4")},
         {"time": np.full(300, np.nan, "f4")},
-        {"timestamp": STAMP_S + OFFSETS_S + 37},
     ],
 )
-def test_useless_times_mean_no_deskewing_and_one_notice(extra, caplog):
-    scans = [decode_cloud(message(POINTS, extra)) for _ in range(3)]
+def test_useless_times_are_left_out_with_one_notice(extra, caplog):
+    point_times = PointTimes("lidar")
+    scans = [decode_cloud(message(POINTS, extra), None, point_times) for _ in range(3)]
     assert all(scan.offsets_s is None and len(scan.points_sensor) == 300 for scan in scans)
-    assert caplog.text.count("not deskewed") == 1
+    assert len(caplog.records) == 1
+
+
+@pytest.mark.parametrize("per_s", [1, 1e3, 1e6, 1e9])
+@pytest.mark.parametrize("clock_s", [STAMP_S + 37, 4280.9])
+def test_times_on_another_clock_count_from_the_first_point(clock_s, per_s, caplog):
+    point_times = PointTimes("lidar")
+    for index in range(8):
+        times = {"timestamp": (clock_s + index / 10 + OFFSETS_S) * per_s}
+        scan = decode_cloud(message(POINTS, times), None, point_times)
+        np.testing.assert_allclose(scan.offsets_s, OFFSETS_S, atol=1e-6)
+    assert caplog.text.count("on another clock") == 1
+
+
+def test_a_sensors_convention_outlasts_a_cloud_that_suggests_another():
+    point_times = PointTimes()
+
+    def offsets_s(times):
+        return decode_cloud(message(POINTS, {"timestamp": times}), None, point_times).offsets_s
+
+    for _ in range(5):
+        offsets_s(STAMP_S + 0.6 + OFFSETS_S)
+    np.testing.assert_allclose(offsets_s(STAMP_S + 0.3 + OFFSETS_S), OFFSETS_S, atol=1e-6)
+    assert offsets_s(STAMP_S + 1000 * OFFSETS_S) is None
 
 
 def test_a_nearly_empty_scan_does_not_cast_doubt_on_the_times(caplog):
@@ -106,11 +126,15 @@ def test_a_nearly_empty_scan_does_not_cast_doubt_on_the_times(caplog):
     azimuth = np.pi + 2 * np.pi * column / 1024
     points = np.column_stack([9 * np.cos(azimuth), 9 * np.sin(azimuth), beam / 10])
     times = {"t": (column * 1e8 / 1024).astype("u4")}
+    point_times = PointTimes("lidar")
     for returned in (column < 8, column == 500, (column == 700) & (beam == 3)):
-        scan = decode_cloud(message(points * returned[:, None], times))
+        scan = decode_cloud(message(points * returned[:, None], times), None, point_times)
+        assert scan.offsets_s is None
         assert len(scan.points_sensor) == returned.sum()
     assert not caplog.text
-    decode_cloud(message(points * (column < 200)[:, None], {"t": 0 * times["t"]}))
+    decode_cloud(
+        message(points * (column < 200)[:, None], {"t": 0 * times["t"]}), None, point_times
+    )
     assert "all but constant" in caplog.text
 
 

@@ -1,0 +1,166 @@
+"""A 2D occupancy grid for planners, cut from the 3D map just above the local floor."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import ndimage
+from scipy.sparse import coo_matrix
+from scipy.sparse.csgraph import connected_components
+from scipy.spatial import cKDTree
+
+from spf_localization.errors import InputError
+from spf_localization.mapping.point_map import PointMap
+
+FREE = 0
+OCCUPIED = 100
+UNKNOWN = -1
+# Obstacles are taken between these heights above the floor.
+BAND_M = (0.25, 1.5)
+# Floor patches this near to each other are one surface if each lies in the other's plane.
+_NEIGHBOUR_M = 1.6
+_MAX_STEP_M = 0.2
+# Across unseen ground, the floor may change its height by this much per metre.
+_UNSEEN_SLOPE = 0.05
+# Points farther than this from any floor have no height above it.
+_FLOOR_REACH_M = 5.0
+# Narrower gaps are closed: in walls, where no robot would fit, and between the floor's points.
+_WALL_GAP_M = 0.5
+_FLOOR_GAP_M = 1.6
+_MAX_CELLS = 64_000_000
+
+
+@dataclass(frozen=True, eq=False)
+class OccupancyGrid:
+    """As in nav_msgs: `cells[row, column]` is int8, and rows run along y from the least."""
+
+    cells: np.ndarray
+    # x and y of the outer corner of `cells[0, 0]`, in the map frame.
+    origin_m: np.ndarray
+    resolution_m: float
+
+    def at(self, positions_m: np.ndarray) -> np.ndarray:
+        """The cells under (N, 2 or 3) positions in the map frame; unknown outside the grid."""
+        index = np.floor((positions_m[:, :2] - self.origin_m) / self.resolution_m).astype(int)
+        inside = ((index >= 0) & (index < self.cells.shape[::-1])).all(axis=1)
+        columns, rows = (index * inside[:, None]).T
+        return np.where(inside, self.cells[rows, columns], UNKNOWN)
+
+
+def occupancy_grid(
+    point_map: PointMap, height_m: float | None = None, band_m: tuple[float, float] = BAND_M
+) -> OccupancyGrid:
+    """The grid of the lowest floor, or of the storey that a robot at z = `height_m` is on.
+
+    Cells are as large as the map's voxels, or a multiple of that for a very large site.
+    """
+    low_m, high_m = band_m
+    if not 0 < low_m < high_m < math.inf:
+        raise InputError(f"the obstacle band is {low_m:g} to {high_m:g} m: give 0 < LOW < HIGH")
+    if height_m is not None and not math.isfinite(height_m):
+        raise InputError(f"the storey's height is {height_m}: give a z in the map frame")
+    height_local_m = None if height_m is None else height_m - point_map.origin_m[2]
+    floor = _floor(point_map.stands.astype(float), height_local_m)
+    points = point_map.surfels[:, :3]
+    above_m = _height_above(floor, points)
+    ground = points[np.abs(above_m) <= low_m, :2]
+    obstacles = points[(above_m > low_m) & (above_m <= high_m), :2]
+
+    seen = np.concatenate([floor[:, :2], ground, obstacles])
+    area_m2 = np.prod(np.ptp(seen, axis=0))
+    voxels_per_cell = max(1, math.ceil(math.sqrt(area_m2 / _MAX_CELLS) / point_map.voxel_m))
+    resolution_m = voxels_per_cell * point_map.voxel_m
+    reach = math.ceil(_FLOOR_GAP_M / 2 / resolution_m)
+    corner = np.floor(seen.min(axis=0) / resolution_m) - reach - 1
+    size = (np.floor(seen.max(axis=0) / resolution_m) - corner + reach + 2).astype(int)
+
+    def drawn(xy: np.ndarray) -> np.ndarray:
+        image = np.zeros(size[::-1], bool)
+        columns, rows = (np.floor(xy / resolution_m) - corner).astype(int).T
+        image[rows, columns] = True
+        return image
+
+    occupied = drawn(_joined(obstacles, resolution_m))
+    free = _filled(drawn(ground) & ~occupied, occupied, reach)
+    cells = np.full(occupied.shape, UNKNOWN, np.int8)
+    cells[free] = FREE
+    cells[occupied] = OCCUPIED
+    return OccupancyGrid(cells, corner * resolution_m + point_map.origin_m[:2], resolution_m)
+
+
+def _floor(patches: np.ndarray, height_m: float | None) -> np.ndarray:
+    """Of all level patches (position, normal), those of one floor: no ceilings, roofs or tables."""
+    surfaces = _surfaces(patches)
+    z = patches[:, 2]
+    # Where patches lie above each other, the one with the least rank is the floor.
+    rank = z
+    if height_m is not None:
+        rank = np.where(z <= height_m + _MAX_STEP_M, height_m - z, np.ptp(z) + abs(z - height_m))
+    exposed = _is_first_in_column(patches, rank)
+    votes = exposed
+    if height_m is not None:
+        votes = exposed & (rank <= np.quantile(rank[exposed], 0.1) + _MAX_STEP_M)
+    accepted = surfaces == np.bincount(surfaces[votes]).argmax()
+    # Walls and unseen ground cut a floor into pieces: add those that continue it.
+    while len(others := np.flatnonzero(exposed & ~accepted)):
+        floor = patches[accepted & exposed]
+        distances_m, nearest = cKDTree(floor[:, :2]).query(patches[others, :2])
+        level = abs(z[others] - floor[nearest, 2]) <= _MAX_STEP_M + _UNSEEN_SLOPE * distances_m
+        order = np.argsort(distances_m)
+        closest = order[np.unique(surfaces[others[order]], return_index=True)[1]]
+        joining = surfaces[others[closest[level[closest]]]]
+        if not len(joining):
+            break
+        accepted |= np.isin(surfaces, joining)
+    return patches[accepted][_is_first_in_column(patches[accepted], rank[accepted])]
+
+
+def _surfaces(patches: np.ndarray) -> np.ndarray:
+    """A label for each patch, shared by those that a robot could drive between."""
+    a, b = cKDTree(patches[:, :3]).query_pairs(_NEIGHBOUR_M, output_type="ndarray").T
+    apart = patches[a, :3] - patches[b, :3]
+    steps_m = [abs((apart * patches[end, 3:]).sum(axis=1)) for end in (a, b)]
+    linked = np.maximum(*steps_m) <= _MAX_STEP_M
+    links = coo_matrix((np.ones(linked.sum()), (a[linked], b[linked])), (len(patches),) * 2)
+    return connected_components(links, directed=False)[1]
+
+
+def _is_first_in_column(patches: np.ndarray, rank: np.ndarray) -> np.ndarray:
+    """Whether no patch on another level, straight above or below, has a lower rank."""
+    a, b = cKDTree(patches[:, :2]).query_pairs(_NEIGHBOUR_M / 2, output_type="ndarray").T
+    stacked = abs(patches[a, 2] - patches[b, 2]) > 2 * _MAX_STEP_M
+    first = np.ones(len(patches), bool)
+    first[np.where(rank[a] > rank[b], a, b)[stacked]] = False
+    return first
+
+
+def _height_above(floor: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Each point's height above the nearest patch's plane; infinite with no floor near."""
+    distances_m, nearest = cKDTree(floor[:, :2]).query(
+        points[:, :2], distance_upper_bound=_FLOOR_REACH_M
+    )
+    near = np.isfinite(distances_m)
+    patches = floor[nearest[near]]
+    apart = points[near] - patches[:, :3]
+    # A patch's slope holds only close to it.
+    apart[:, :2] *= _NEIGHBOUR_M / np.maximum(distances_m[near, None], _NEIGHBOUR_M)
+    above_m = np.full(len(points), np.inf)
+    above_m[near] = (apart * patches[:, 3:]).sum(axis=1) / patches[:, 5]
+    return above_m
+
+
+def _joined(obstacles: np.ndarray, resolution_m: float) -> np.ndarray:
+    """The obstacles' x and y, and points along the lines between those that are close."""
+    keys = np.floor(obstacles / resolution_m).astype(np.int64) @ (1 << 32, 1)
+    kept = obstacles[np.unique(keys, return_index=True)[1]]
+    a, b = cKDTree(kept).query_pairs(_WALL_GAP_M, output_type="ndarray").T
+    shares = np.linspace(0, 1, math.ceil(_WALL_GAP_M / resolution_m) + 1)[1:-1]
+    return np.concatenate([kept, *(kept[a] + share * (kept[b] - kept[a]) for share in shares)])
+
+
+def _filled(ground: np.ndarray, occupied: np.ndarray, reach: int) -> np.ndarray:
+    """The ground with its small holes closed, but not grown outward or through a wall."""
+    grown = ndimage.binary_dilation(ground, iterations=2 * reach, mask=~occupied)
+    square = 2 * reach + 1
+    closed = ndimage.minimum_filter(ndimage.maximum_filter(ground | occupied, square), square)
+    return grown & closed
