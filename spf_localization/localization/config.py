@@ -167,6 +167,11 @@ class Config:
         0.15, "Node: how long a scan waits for late TF or odometry.", "s", 0, 5
     )
     publish_grid: bool = _setting(False, "Node: publish a 2D occupancy grid on map.")
+    set_grid_height: bool = _setting(
+        False, "Node: grid the storey at grid_height_m, not the lowest."
+    )
+    grid_height_m: float = _position("Node: the robot's z on the storey that the grid shows.")
+    extra_points_topics: str = _setting("", "Node: more LiDARs' topics, separated by commas.")
     last_pose_path: str = _setting("", "Node: store the pose in this file, and resume from it.")
 
     points_topic: str = _setting("", "Replay: the cloud topic; empty finds it by type.")
