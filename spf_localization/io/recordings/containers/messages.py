@@ -1,7 +1,6 @@
 """A recording's messages, whichever container and ROS version they came from."""
 
 import logging
-import struct
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cache, partial
@@ -12,6 +11,7 @@ import numpy as np
 from rosbags.typesys import Stores, get_types_from_msg, get_typestore
 
 from spf_localization.io.cloud import FIELD_TYPES
+from spf_localization.io.livox import is_livox_type, read_livox
 from spf_localization.io.recordings.containers.compression import ZSTD_MAGIC, decompress
 
 _log = logging.getLogger(__name__)
@@ -20,7 +20,6 @@ CLOUD = "sensor_msgs/msg/PointCloud2"
 ODOMETRY = "nav_msgs/msg/Odometry"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 LIVOX = "livox_ros_driver/msg/CustomMsg"
-_LIVOX_FIELDS = {"names": ["offset_time", "x", "y", "z"], "formats": ["u4", "f4", "f4", "f4"]}
 _DATATYPES = {code: number for number, code in FIELD_TYPES.items()}
 Notices = Callable[[str], None]
 
@@ -28,7 +27,7 @@ Notices = Callable[[str], None]
 def ros2_type(type_name: str) -> str:
     """A message type as ROS 2 spells it, with one name for types that are laid out alike."""
     package, name = type_name.partition("/")[0], type_name.rpartition("/")[2]
-    if name == "CustomMsg" and package.startswith("livox"):
+    if is_livox_type(type_name):
         return LIVOX
     return TRANSFORMS if name == "tfMessage" else f"{package}/msg/{name}"
 
@@ -76,7 +75,7 @@ class Message:
             if not ros1 and data[:4] == ZSTD_MAGIC:
                 data = decompress(data, "zstd")
             if self.channel.kind == LIVOX:
-                return _livox_cloud(data, ros1)
+                return cloud_message(*read_livox(data, ros1))
             store = _store(ros1)
             deserialize = store.deserialize_ros1 if ros1 else store.deserialize_cdr
             return deserialize(memoryview(data), self.kind)
@@ -120,22 +119,3 @@ def _store(ros1: bool) -> Any:
         definition = "geometry_msgs/TransformStamped[] transforms"
         store.register(get_types_from_msg(definition, TRANSFORMS))
     return store
-
-
-def _livox_cloud(data: Any, ros1: bool) -> Any:
-    """A Livox CustomMsg as a PointCloud2. rosbags would build an object for each point."""
-    order = "<" if ros1 or data[1] else ">"
-    # Four bytes come first in both: ROS 1's sequence number, or CDR's byte order.
-    sec, nanosec, length = struct.unpack_from(f"{order}III", data, 4)
-    frame = bytes(data[16 : 16 + length]).rstrip(b"\0").decode()
-    # Then timebase, which CDR aligns to eight, and eight bytes of counts and ids.
-    at = 16 + length + (0 if ros1 else -(12 + length) % 8) + 16
-    (count,) = struct.unpack_from(f"{order}I", data, at)
-    step = 19 if ros1 else 20
-    body = bytes(data[at + 4 :])
-    # CDR may leave out the last point's padding, and may pad the message.
-    if not -1 <= len(body) - count * step <= 3:
-        raise ValueError("not the layout of Livox's CustomMsg")
-    record = np.dtype({**_LIVOX_FIELDS, "itemsize": step})  # type: ignore[call-overload]
-    records = np.frombuffer(body + b"\0", record.newbyteorder(order), count)
-    return cloud_message(sec * 10**9 + nanosec, frame, records)
