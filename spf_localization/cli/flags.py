@@ -19,6 +19,14 @@ from spf_localization.localization.config import SETTINGS
 _log = logging.getLogger(__name__)
 
 
+class _CommaJoined(argparse.Action):
+    """Joins the values of a repeated flag into one setting."""
+
+    def __call__(self, parser: Any, namespace: Any, value: Any, flag: Any = None) -> None:
+        earlier = getattr(namespace, self.dest)
+        setattr(namespace, self.dest, f"{earlier},{value}" if earlier else value)
+
+
 def path_argument(text: str) -> Path:
     """A path with `~` expanded, which the shell does not do in `--flag=~/file`."""
     if not text:
@@ -87,16 +95,22 @@ def add_recording_arguments(parser: argparse.ArgumentParser) -> Any:
     group = parser.add_argument_group("recording")
     add_setting_flag(group, "--start", "start_s", "SECONDS")
     add_setting_flag(group, "--max-scans", "max_scans", "N")
-    add_setting_flag(group, "--points-topic", "points_topic", "TOPIC")
+    group.add_argument(
+        "--points-topic",
+        dest="points_topic",
+        action=_CommaJoined,
+        metavar="TOPIC",
+        help="the cloud topic, if there are several; repeat it for several LiDARs",
+    )
+    add_setting_flag(group, "--imu-topic", "imu_topic", "TOPIC")
     add_setting_flag(group, "--odom-topic", "odom_topic", "TOPIC")
     add_setting_flag(group, "--base-frame", "base_frame_id", "FRAME")
-    group.add_argument(
-        "--no-odometry",
-        dest="use_odometry",
-        action="store_const",
-        const="false",
-        help="ignore the recording's odometry",
-    )
+    for flag, name, sensor in (
+        ("--no-odometry", "use_odometry", "odometry"),
+        ("--no-imu", "use_imu", "IMU"),
+    ):
+        text = f"ignore the recording's {sensor}"
+        group.add_argument(flag, dest=name, action="store_const", const="false", help=text)
     return group
 
 

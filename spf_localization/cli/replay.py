@@ -64,9 +64,10 @@ def run(args: argparse.Namespace) -> int:
         inputs = _inputs(recordings, playback, config, from_reference)
         print_rows(
             [
-                ("Clouds", f"{playback.points_topic} in frame {playback.sensor_frame}"),
+                *(("Clouds", lidar) for lidar in playback.lidars),
                 ("Base frame", playback.base_frame),
                 ("Odometry", playback.odom_source or "none"),
+                ("IMU", playback.imu_source or "none"),
                 ("Start", inputs["start"]),
             ]
         )
@@ -128,5 +129,7 @@ def _inputs(
         "sensor_frame": playback.sensor_frame,
         "base_frame": playback.base_frame,
         "odometry": playback.odom_source,
+        "lidars": playback.lidars,
+        "imu": playback.imu_source,
         "start": start,
     }

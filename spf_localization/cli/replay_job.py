@@ -23,7 +23,7 @@ from spf_localization.evaluation.viewer import write_view
 from spf_localization.io import cloud
 from spf_localization.io.atomic import atomic_write
 from spf_localization.io.maps.loading import load_map
-from spf_localization.io.recordings.playback import OdometryEvent
+from spf_localization.io.recordings.playback import CloudEvent, OdometryEvent
 from spf_localization.io.settings.parameter_file import write_parameters
 from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.thinning import decode_budget
@@ -82,6 +82,7 @@ class ReplayJob:
         for event in events:
             if isinstance(event, OdometryEvent):
                 localizer.add_odometry(event.stamp_s, event.T_odom_base)
+            if not isinstance(event, CloudEvent):
                 continue
             began_s = time.perf_counter()
             estimate = localizer.update(event.decode(budget), event.T_base_sensor)

@@ -93,11 +93,13 @@ def recorded(
 
     def play(first_s: float, last_s: float) -> Iterator[MountedScan | OdometryEvent]:
         start_s = config.start_s + max(first_s - stamps_s[0], 0)
-        with Playback(paths, replace(config, start_s=start_s, max_scans=0), base_frame) as events:
+        with Playback(
+            paths, replace(config, start_s=start_s, max_scans=0, use_imu=False), base_frame
+        ) as events:
             for event in events:
                 if isinstance(event, OdometryEvent):
                     yield event
-                elif first_s <= event.stamp_s <= last_s:
+                elif isinstance(event, CloudEvent) and first_s <= event.stamp_s <= last_s:
                     yield MountedScan(event.decode(decode_budget(config)), event.T_base_sensor)
                     if event.stamp_s == last_s:
                         return

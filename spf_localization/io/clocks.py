@@ -62,7 +62,7 @@ class Clocks:
             lag.add(lag_s, arrival_s)
             self._clock_of.setdefault(stream, {stream})
             for other, other_lag in self._lags.items():
-                if abs(other_lag.value_s - lag.value_s) <= MAX_LATENCY_S:
+                if abs(other_lag.value_s - lag_s) <= MAX_LATENCY_S:
                     self.join(stream, other)
 
     def join(self, stream: str, other: str) -> None:

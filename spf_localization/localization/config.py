@@ -174,7 +174,7 @@ class Config:
     extra_points_topics: str = _setting("", "Node: more LiDARs' topics, separated by commas.")
     last_pose_path: str = _setting("", "Node: store the pose in this file, and resume from it.")
 
-    points_topic: str = _setting("", "Replay: the cloud topic; empty finds it by type.")
+    points_topic: str = _setting("", "Replay: cloud topics, with commas; empty finds it by type.")
     imu_topic: str = _setting("", "Replay: the IMU topic; empty finds it by type.")
     odom_topic: str = _setting("", "Replay: the odometry topic; empty finds it by type.")
     start_s: float = _setting(

@@ -18,6 +18,7 @@ _OUSTER_POINT = np.dtype(
 )
 _CLOUD = "sensor_msgs/msg/PointCloud2"
 _ODOMETRY = "nav_msgs/msg/Odometry"
+_IMU = "sensor_msgs/msg/Imu"
 _TF = "tf2_msgs/msg/TFMessage"
 
 
@@ -69,12 +70,28 @@ class BagMessages:
             make("TwistWithCovariance", make("Twist", zero, zero), np.zeros(36)),
         )
 
-    def mount(self, T_base_sensor: np.ndarray) -> Any:
-        """A TFMessage from `base_link` to `lidar`."""
+    def imu(self, stamp_s: float, angular_velocity: np.ndarray, acceleration: np.ndarray) -> Any:
+        """An Imu in the frame `imu`, with no orientation and unknown covariances."""
+        return self.store.types[_IMU](
+            self._header(stamp_s, "imu"),
+            self._geometry("Quaternion", 0.0, 0.0, 0.0, 1.0),
+            np.append(-1.0, np.zeros(8)),
+            self._geometry("Vector3", *angular_velocity.tolist()),
+            np.zeros(9),
+            self._geometry("Vector3", *acceleration.tolist()),
+            np.zeros(9),
+        )
+
+    def mount(self, T_base_sensor: np.ndarray, T_base_imu: np.ndarray | None = None) -> Any:
+        """A TFMessage from `base_link` to `lidar`, and to `imu` if there is one."""
         make = self._geometry
         header = self._header(FIRST_STAMP_S, "base_link")
-        transform = make("Transform", *self._position_and_rotation("Vector3", T_base_sensor))
-        return self.store.types[_TF]([make("TransformStamped", header, "lidar", transform)])
+        transforms = []
+        for frame, pose in (("lidar", T_base_sensor), ("imu", T_base_imu)):
+            if pose is not None:
+                transform = make("Transform", *self._position_and_rotation("Vector3", pose))
+                transforms.append(make("TransformStamped", header, frame, transform))
+        return self.store.types[_TF](transforms)
 
     def _geometry(self, name: str, *values: Any) -> Any:
         return self.store.types[f"geometry_msgs/msg/{name}"](*values)
@@ -93,7 +110,7 @@ def _ns(stamp_s: float) -> int:
 
 
 def write_bag(run: Run, path: Path | str, ros1: bool = False) -> None:
-    """Write /points, /tf_static and any /odom as a ROS 1 file or a ROS 2 folder."""
+    """Write /points, /tf_static and any /odom and /imu as a ROS 1 file or a ROS 2 folder."""
     from rosbags import rosbag1, rosbag2
 
     messages = BagMessages(ros1)
@@ -102,8 +119,11 @@ def write_bag(run: Run, path: Path | str, ros1: bool = False) -> None:
     events: list[tuple[float, str, int]] = [(FIRST_STAMP_S, "/tf_static", 0)]
     events += [(stamp_s + SWEEP_S, "/points", i) for i, stamp_s in enumerate(run.stamps_s)]
     events += [(stamp_s, "/odom", i) for i, (stamp_s, _) in enumerate(run.odometry)]
+    events += [(sample[0], "/imu", i) for i, sample in enumerate(run.imu_samples)]
+    T_base_imu = run.imu.T_base_imu if run.imu else None
     makers = {
-        "/tf_static": lambda _: messages.mount(run.T_base_sensor),
+        "/tf_static": lambda _: messages.mount(run.T_base_sensor, T_base_imu),
+        "/imu": lambda i: messages.imu(*run.imu_samples[i]),
         "/points": lambda i: messages.cloud(run.scan(i)),
         "/odom": lambda i: messages.odometry(*run.odometry[i]),
     }

@@ -117,6 +117,24 @@ def odometry(at_s, matrix=None, log_s=None, child="base_link", topic="/odom"):
     return Entry(topic, at_s if log_s is None else log_s, make)
 
 
+def imu(at_s, log_s=None, frame="imu", topic="/imu", absent=False):
+    """It turns about z at as many rad/s as its time says."""
+
+    def make(m):
+        return m(
+            "sensor_msgs/Imu",
+            m.header(T0 + at_s, frame),
+            m("geometry_msgs/Quaternion", 0.0, 0.0, 0.0, 0.0),
+            np.full(9, -1.0),
+            m("geometry_msgs/Vector3", 0.0, 0.0, at_s),
+            np.zeros(9),
+            m("geometry_msgs/Vector3", 0.0, 0.0, 9.8),
+            np.full(9, -float(absent)),
+        )
+
+    return Entry(topic, at_s if log_s is None else log_s, make)
+
+
 def tf(parent, child, matrix, at_s=0.0, log_s=None, topic="/tf"):
     def make(m):
         header, place = m.header(T0 + at_s, parent), m.place("Transform", "Vector3", matrix)

@@ -4,10 +4,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from bag_writers import T0, cloud, odometry, pose, static, tf, write_ros1
+from bag_writers import T0, cloud, imu, odometry, pose, static, tf, write_ros1
 
 from spf_localization.errors import InputError
-from spf_localization.io.recordings.playback import CloudEvent, OdometryEvent, Playback
+from spf_localization.io.recordings.playback import CloudEvent, ImuEvent, OdometryEvent, Playback
 from spf_localization.localization.config import Config
 
 UPSIDE_DOWN = pose(0.3, 0.0, 1.2, roll=np.pi, pitch=0.3)
@@ -23,15 +23,16 @@ class Played:
             self.events = list(self.playback)
         self.clouds = [event for event in self.events if isinstance(event, CloudEvent)]
         self.odometry = [event for event in self.events if isinstance(event, OdometryEvent)]
+        self.imu = [event for event in self.events if isinstance(event, ImuEvent)]
         self.order = [(type(e).__name__, round(e.stamp_s - T0, 3)) for e in self.events]
 
-    def leads_s(self):
-        """How far past each cloud's stamp the odometry had got when the cloud came."""
+    def leads_s(self, kind=OdometryEvent):
+        """How far past each cloud's stamp the odometry, or the IMU, had got when the cloud came."""
         newest_s, leads_s = -np.inf, []
         for event in self.events:
-            if isinstance(event, OdometryEvent):
+            if isinstance(event, kind):
                 newest_s = event.stamp_s
-            else:
+            elif isinstance(event, CloudEvent):
                 leads_s.append(newest_s - event.stamp_s)
         return np.array(leads_s)
 
@@ -104,10 +105,119 @@ def test_nan_and_absurd_odometry_is_dropped_and_a_reset_is_passed_on(play, caplo
     assert caplog.text.count("NaN or absurd odometry on /odom") == 1
 
 
-def test_odometry_on_another_clock_is_reported(play, caplog):
-    played = play([MOUNT, *(cloud(t + 80 - T0, log_s=t) for t in SCANS_S), *ODOMETRY])
-    assert len(played.clouds) == 30
-    assert "on clocks 1,599,999,920 s apart" in caplog.text
+BOOT_S = 80 - T0
+SWEEP_S = np.linspace(0, 0.1, 300)
+IMU_S = np.arange(-5, 350) / 100
+IMU = [*map(imu, IMU_S)]
+
+
+@pytest.mark.parametrize("imu_clock_s", [BOOT_S, 0])
+@pytest.mark.parametrize("start_s", [0.0, 13.0])
+def test_all_stamps_are_put_on_the_clouds_clock(play, caplog, imu_clock_s, start_s):
+    times_s = np.arange(0, 15, 0.25)
+    late_s = 0.1 + 0.05 * (np.arange(60) % 3)
+    entries = [
+        cloud(t + BOOT_S, t + d, times_s=SWEEP_S) for t, d in zip(times_s, late_s, strict=True)
+    ]
+    entries += [odometry(t) for t in times_s] + [imu(t + imu_clock_s, t) for t in times_s]
+    turret = [tf("base_link", "lidar", pose(yaw=t / 9), t) for t in times_s]
+    played = play([*entries, *turret], start_s=start_s)
+    assert played.clouds[0].stamp_s == 80 + start_s
+    assert max(abs(e.stamp_s - 80 - e.T_odom_base[0, 3]) for e in played.odometry) < 1e-3
+    assert max(abs(e.stamp_s - 80 + imu_clock_s - e.angular_velocity[2]) for e in played.imu) < 1e-3
+    np.testing.assert_allclose(played.clouds[-2].T_base_sensor, pose(yaw=14.5 / 9), atol=1e-3)
+    assert caplog.text.count("on clocks 1,599,999,920.0 s apart") == (1 if imu_clock_s else 2)
+
+
+def test_merged_bags_that_were_logged_years_apart_share_their_stamps(play, caplog):
+    late = [odometry(t, log_s=t - 3e7) for t in np.arange(-60, 4, 0.5)]
+    played = play([MOUNT, *CLOUDS, *late])
+    assert played.odometry[-1].stamp_s - T0 == pytest.approx(played.odometry[-1].T_odom_base[0, 3])
+    assert "clocks" not in caplog.text
+
+
+@pytest.mark.parametrize("sweep_s", [0.1, 0.3])
+@pytest.mark.parametrize("imu_delay_s", [0.0, 1.5])
+def test_a_cloud_comes_after_the_imu_samples_past_its_sweep(play, sweep_s, imu_delay_s):
+    clouds = [cloud(t, times_s=SWEEP_S * sweep_s / 0.1) for t in SCANS_S]
+    played = play([*clouds, *(imu(t, t + imu_delay_s) for t in IMU_S)])
+    assert played.playback.imu_source == "/imu"
+    assert (played.leads_s(ImuEvent) > sweep_s + 0.0599).all()
+    assert (played.leads_s(ImuEvent) < 0.4).all()
+
+
+IMU_ON_LIDAR = static("lidar", "imu", pose(0.1, yaw=np.pi))
+
+
+@pytest.mark.parametrize(
+    ("entries", "frame", "options", "mount"),
+    [
+        ([MOUNT, IMU_ON_LIDAR], "/imu", {}, UPSIDE_DOWN @ pose(0.1, yaw=np.pi)),
+        ([MOUNT, IMU_ON_LIDAR], "imu", {"set_imu_pose": True, "imu_pose_y": 2.0}, pose(y=2)),
+        ([IMU_ON_LIDAR], "imu", SENSOR_POSE, pose(0.1, z=0.5, yaw=np.pi)),
+        ([MOUNT], "lidar", {}, UPSIDE_DOWN),
+        ([MOUNT], "unknown", {}, UPSIDE_DOWN),
+    ],
+)
+def test_the_imus_mount(play, caplog, entries, frame, options, mount):
+    played = play([*entries, *CLOUDS[:2], imu(0, frame=frame)], **options)
+    np.testing.assert_allclose(played.imu[0].T_base_imu, mount, atol=1e-12)
+    assert ("no transform to the IMU" in caplog.text) == (frame == "unknown")
+
+
+def test_which_imu_is_used(play, caplog):
+    entries = [cloud(0, topic="/os/points"), imu(0, topic="/camera/imu"), imu(0, topic="/imu")]
+    assert play(entries).imu == []
+    assert "several IMU topics, /camera/imu" in caplog.text
+    assert play(entries, imu_topic="imu").playback.imu_source == "/imu"
+    entries.append(imu(0, topic="/os/imu"))
+    assert play(entries).playback.imu_source == "/os/imu"
+    assert play(entries, use_imu=False).imu == []
+    assert play(entries, imu_topic="/os1_cloud_node/imu").imu == []
+    with pytest.raises(InputError, match=r"no IMU topic /mu, only /camera/imu"):
+        play(entries, imu_topic="/mu")
+
+
+@pytest.mark.parametrize(
+    ("samples", "words"),
+    [
+        ([imu(t, absent=True) for t in IMU_S], "marked as absent"),
+        ([imu(-T0, t) for t in IMU_S], ""),
+        ([imu(t * 7919 % 1000, t) for t in IMU_S], ""),
+        (IMU[:20], ""),
+    ],
+)
+def test_a_useless_imu_changes_no_other_event(play, caplog, samples, words):
+    played = play([MOUNT, *CLOUDS, *ODOMETRY, *samples])
+    others = [event for event in played.order if event[0] != "ImuEvent"]
+    assert others == play([MOUNT, *CLOUDS, *ODOMETRY]).order
+    assert words in caplog.text
+
+
+@pytest.mark.parametrize(("topic", "clock_s"), [("/points", 0), ("/rear", 0), ("/rear", BOOT_S)])
+@pytest.mark.parametrize("options", [{}, SENSOR_POSE])
+def test_two_lidars_share_a_step_with_their_own_mounts_and_times(play, topic, clock_s, options):
+    front = [cloud(t, times_s=SWEEP_S) for t in SCANS_S]
+    rear = [
+        cloud(t + 0.03 + clock_s, t + 0.03, "rear", topic, times_s=1e3 * (SWEEP_S - 0.1))
+        for t in SCANS_S + 0.001
+    ]
+    mounts = [MOUNT, static("lidar", "rear", pose(-1))]
+    played = play([*mounts, *front, *rear[1:]], points_topic=f"/points,{topic}", **options)
+    assert (len(played.playback.lidars), played.playback.expected_scans) in ((2, 29), (2, 30))
+    T_base_front = pose(z=0.5) if options else UPSIDE_DOWN
+    assert len(played.clouds) <= 31
+    for event in played.clouds[3:-1]:
+        (ahead, T_ahead), (behind, T_behind) = sorted(
+            event.decode_all(), key=lambda c: -c[0].offsets_s[0]
+        )
+        np.testing.assert_allclose(
+            [T_ahead, T_behind], [T_base_front, T_base_front @ pose(-1)], atol=1e-9
+        )
+        np.testing.assert_allclose(
+            [ahead.offsets_s, behind.offsets_s + 0.1], [SWEEP_S] * 2, atol=1e-6
+        )
+        assert (behind.stamp_s - ahead.stamp_s) % 0.1 == pytest.approx(0.031, abs=0.002)
 
 
 def test_memory_is_flat_even_when_odometry_stops(tmp_path, caplog):

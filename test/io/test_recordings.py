@@ -268,7 +268,7 @@ def test_real_bags_agree_with_rosbags(name, shared_data):
 
 def test_real_ros1_messages_in_mcap(shared_data):
     with Playback(shared_data / "formats/ouster_ros1_profile.mcap") as playback:
-        scans = [event.decode() for event in playback]
+        scans = [event.decode() for event in playback if isinstance(event, CloudEvent)]
     assert (playback.points_topic, playback.base_frame) == ("/os1_cloud_node/points", "os1_lidar")
     assert len(scans) == 2
     for scan in scans:

@@ -76,13 +76,31 @@ def test_kitti_raw_data(tmp_path):
     assert [scan.stamp_s for scan in scans_of(tmp_path)] == [1317646534.5, 1317646534.625]
 
 
-def test_without_times_the_order_is_by_number_and_the_rate_is_stated(tmp_path, caplog):
+def test_without_times_the_order_is_by_number_and_gaps_count_as_time(tmp_path, caplog):
     for number in (10, 2, 1):
         write_map(tmp_path / f"scan{number}.pcd", points_at(number))
     scans = scans_of(tmp_path)
-    assert [scan.stamp_s for scan in scans] == pytest.approx([0, 0.1, 0.2])
+    assert [scan.stamp_s for scan in scans] == pytest.approx([0, 0.1, 0.9])
     np.testing.assert_array_equal(scans[2].points_sensor, points_at(10))
     assert "10 scans a second" in caplog.text
+    assert "lacks 7 of its numbered scans" in caplog.text
+    write_map(tmp_path / "unnumbered.pcd", points_at(0))
+    assert [scan.stamp_s for scan in scans_of(tmp_path)] == pytest.approx([0, 0.1, 0.2, 0.3])
+
+
+@pytest.mark.parametrize(("clock_s", "per_s"), [(1_639_647_695.5, 1), (1.6e9, 1e9), (80.0, 1e6)])
+def test_point_times_stamp_scans_that_have_no_stamps(clock_s, per_s, tmp_path):
+    starts_s = clock_s + 0.05 * np.array([*range(30), *range(40, 50)])
+    offsets_s = np.linspace(0, 0.05, 300)
+    for number, start_s in enumerate(starts_s):
+        columns = [*points_at(number).T, (start_s + offsets_s) * per_s]
+        types = (np.float32, np.float32, np.float32, np.float64)
+        scan = PointCloud.from_points(columns, ("x", "y", "z", "timestamp"), types)
+        scan.save(tmp_path / f"{number}.pcd")
+    (tmp_path / "3.pcd").write_text("cut")
+    scans = scans_of(tmp_path)
+    np.testing.assert_allclose([scan.stamp_s for scan in scans], starts_s, rtol=0, atol=1e-6)
+    np.testing.assert_allclose([s.offsets_s for s in scans[4:]], [offsets_s] * 36, atol=1e-6)
 
 
 def test_a_scan_that_was_cut_is_empty_and_named(tmp_path, caplog):

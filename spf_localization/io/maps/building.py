@@ -28,7 +28,7 @@ def build_map(
     progress: Callable[[int, int | None], None] | None = None,
 ) -> np.ndarray:
     """(N, 3) voxel centroids of the deskewed scans. `progress` gets scans done and expected."""
-    config = replace(config or Config(), use_odometry=False)
+    config = replace(config or Config(), use_odometry=False, use_imu=False)
     if trajectory.stamps_s is None and config.start_s:
         raise InputError("the poses have no stamps and pair with scans by row: leave out --start")
     voxels = VoxelAccumulator(config.map_voxel_m)
@@ -40,8 +40,8 @@ def build_map(
         clouds = (event for event in playback if isinstance(event, CloudEvent))
         for row, event in enumerate(clouds):
             if trajectory.stamps_s is None or trajectory.at(event.stamp_s)[1][0]:
-                scan = event.decode()
-                voxels.add(_in_map_frame(scan, event.T_base_sensor, trajectory, row, config))
+                for scan, T_base_sensor in event.decode_all():
+                    voxels.add(_in_map_frame(scan, T_base_sensor, trajectory, row, config))
             else:
                 unplaced += 1
             stamps_s.append(event.stamp_s)

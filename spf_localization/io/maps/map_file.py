@@ -15,12 +15,12 @@ from spf_localization.errors import InputError
 from spf_localization.io.atomic import atomic_write
 from spf_localization.io.files import (
     MAX_COORDINATE_M,
-    files_in,
     first_bytes,
     printable,
     reading,
     user_path,
 )
+from spf_localization.io.maps.folders import map_files_in
 from spf_localization.io.maps.formats.source import PointSource, check_count
 
 _log = logging.getLogger(__name__)
@@ -144,13 +144,14 @@ def open_map(path: str | Path) -> MapFile:
     if not is_folder:
         _format_of(path)
         return MapFile(path, [path], [])
-    files = [file for file in files_in(path) if file.suffix.lower() in _FORMATS]
+    files, notices = map_files_in(path, _FORMATS)
     for group in _GROUPS:
         if tiles := [file for file in files if file.suffix.lower() in group]:
             for tile in tiles:
                 first_bytes(tile)
             others = printable(", ".join(f.name for f in files if f.suffix.lower() not in group))
-            notices = [f"{path}: not read as tiles: {others}"] if others else []
+            if others:
+                notices.append(f"{path}: not read as tiles: {others}")
             return MapFile(path, tiles, notices)
     raise InputError(f"{path} holds no map file: give a folder of tiles in {_READABLE}")
 

@@ -1,7 +1,8 @@
-"""The frames of the robot in a recording: its base, its sensor's mount and its odometry."""
+"""The frames of the robot in a recording: its base, its sensors' mounts and its odometry."""
 
+import logging
 from contextlib import suppress
-from typing import Any
+from functools import cache
 
 import numpy as np
 
@@ -11,38 +12,40 @@ from spf_localization.io.cloud import stamp_s
 from spf_localization.io.files import printable
 from spf_localization.io.recordings import topics
 from spf_localization.io.recordings.containers.messages import Message
+from spf_localization.io.recordings.lidars import Lidars
 from spf_localization.io.recordings.recording import Recording
 from spf_localization.io.transforms import TransformBuffer, frame_name, pose_from_message
 from spf_localization.localization.config import Config
 
+_log = logging.getLogger(__name__)
 # /tf is searched this long past the first cloud, and to its end only to avoid a refusal.
 _LOOKAHEAD_NS = 10 * 10**9
 _SENSOR_POSE = "set_sensor_pose and sensor_pose.{x,y,z,roll,pitch,yaw}"
 
 
-def cloud_frame(cloud: Any) -> str:
-    """The frame of a cloud, with a name even if its driver gave none."""
-    return frame_name(cloud.header.frame_id) or "unnamed"
-
-
 class Rig:
-    """Chooses the base frame, then gives the sensor's mount and the odometry during playback."""
+    """Chooses the base frame, then gives the sensors' mounts and the odometry during playback."""
 
     def __init__(
-        self, recording: Recording, config: Config, base_frame: str | None, first_cloud: Message
+        self, recording: Recording, config: Config, base_frame: str | None, lidars: Lidars
     ) -> None:
-        self.sensor_frame = cloud_frame(first_cloud.parse())
+        self.sensor_frame = lidars.frame
+        self._points_topic = lidars.topics[0]
+        self._T_base_imu = config.T_base_imu
+        self._imu_mounts: dict[str, np.ndarray] = {}
+        self._warn_once = cache(_log.warning)
         self._name = recording.name
         self._config = config
         self._T_base_sensor = config.T_base_sensor
         self._odom_frame = frame_name(config.odom_frame_id)
         self._default_base = frame_name(config.base_frame_id)
         self._given_base = frame_name(base_frame or "")
-        self._tf_topics = topics.transform_topics(recording, first_cloud.topic)
+        self._tf_topics = topics.transform_topics(recording, self._points_topic)
         self._odom_topic, self._topic_child = self._find_odometry(recording)
         # Transforms from the look ahead, for clouds that were logged before them.
-        self._ahead_tf, self._played_tf = TransformBuffer(), TransformBuffer()
-        self._read_ahead(recording, first_cloud.log_ns + _LOOKAHEAD_NS)
+        self._ahead_tf = TransformBuffer()
+        self._played_tf = TransformBuffer()
+        self._read_ahead(recording, lidars.first_log_ns + _LOOKAHEAD_NS)
         self.base_frame = self._choose_base()
         if error := self._missing_transform():
             raise error
@@ -66,6 +69,7 @@ class Rig:
         if message.topic in self._tf_topics:
             static = self._tf_topics[message.topic]
             self._played_tf.add_message(parsed, static)
+            self._imu_mounts.clear()
             found = [
                 (item.header, frame_name(item.child_frame_id), item.transform)
                 for item in (parsed.transforms if self._from_tf and not static else ())
@@ -90,14 +94,42 @@ class Rig:
             return False
         return self._played_tf.lookup(self.base_frame, frame, at_s) is None
 
-    def mount(self, frame: str, at_s: float) -> np.ndarray:
-        """`T_base_sensor` at a time, or as near to it as TF has one."""
+    def mount(self, topic: str, frame: str, at_s: float | None) -> np.ndarray:
+        """A LiDAR's `T_base_sensor` at a time, or as near to it as TF has one."""
+        T_base_sensor = self._in_base(frame, at_s)
+        if T_base_sensor is not None:
+            return T_base_sensor
+        cause = (
+            f"{self._name} has no transform from {printable(self.base_frame)!r} to the cloud's "
+            f"frame {printable(frame)!r} on {printable(topic, 100)}"
+        )
+        if self._T_base_sensor is None or topic != self._points_topic:
+            raise InputError(f"{cause}: with several LiDARs, record their mounts on /tf_static")
+        self._warn_once(f"{cause}: sensor_pose is taken for it too")
+        return self._T_base_sensor
+
+    def imu_mount(self, frame: str) -> np.ndarray:
+        """`T_base_imu` from imu_pose, else from TF, else the main LiDAR's mount."""
+        if self._T_base_imu is not None:
+            return self._T_base_imu
+        if frame not in self._imu_mounts:
+            T_base_imu = self._in_base(frame_name(frame) or self.sensor_frame, None)
+            if T_base_imu is None:
+                self._warn_once(
+                    f"{self._name} has no transform to the IMU's frame {printable(frame)!r}, so "
+                    "the IMU is taken to sit at the LiDAR: if not, set set_imu_pose and imu_pose"
+                )
+                T_base_imu = self.mount(self._points_topic, self.sensor_frame, None)
+            self._imu_mounts[frame] = T_base_imu
+        return self._imu_mounts[frame]
+
+    def _in_base(self, frame: str, at_s: float | None) -> np.ndarray | None:
+        """`T_base_frame`. With sensor_pose, TF places the frame relative to the main LiDAR."""
         if self._T_base_sensor is not None:
-            return self._T_base_sensor
-        T_base_sensor = self._lookup(self.base_frame, frame, at_s)
-        if T_base_sensor is None:
-            raise self._no_mount_error(frame)
-        return T_base_sensor
+            T_sensor_frame = self._lookup(self.sensor_frame, frame, at_s)
+            if T_sensor_frame is not None:
+                return self._T_base_sensor @ T_sensor_frame
+        return self._lookup(self.base_frame, frame, at_s)
 
     def _find_odometry(self, recording: Recording) -> tuple[str | None, str]:
         """The odometry topic and its child frame, which names the base even if it is not used."""
@@ -149,7 +181,7 @@ class Rig:
 
     def _missing_transform(self) -> InputError | None:
         if self._T_base_sensor is None and not self._linked(self.base_frame):
-            return self._no_mount_error(self.sensor_frame)
+            return self._no_mount_error()
         if self._config.use_odometry and self._base_in(self._topic_child, None) is None:
             return InputError(
                 f"{self._name} has no transform between the odometry's child frame "
@@ -158,7 +190,8 @@ class Rig:
             )
         return None
 
-    def _no_mount_error(self, frame: str) -> InputError:
+    def _no_mount_error(self) -> InputError:
+        frame = self.sensor_frame
         known = printable(", ".join(self._ahead_tf.frames()), 200) or "none"
         way_out = f"--base-frame {frame}" + (" --no-odometry" if self._odom_topic else "")
         return InputError(

@@ -1,20 +1,36 @@
-"""Finds a recording's cloud, odometry and TF topics by their message types."""
+"""Finds a recording's cloud, odometry, IMU and TF topics by their message types."""
 
+import logging
 from collections.abc import Iterable
+from pathlib import PurePosixPath
 
 from spf_localization.errors import InputError
 from spf_localization.io.files import printable
-from spf_localization.io.recordings.containers.messages import CLOUD, LIVOX, ODOMETRY, TRANSFORMS
+from spf_localization.io.recordings.containers.messages import (
+    CLOUD,
+    IMU,
+    LIVOX,
+    ODOMETRY,
+    TRANSFORMS,
+)
 from spf_localization.io.recordings.recording import Recording, Topic
 
+_log = logging.getLogger(__name__)
 _MAX_LISTED = 12
+
+
+def points_topics(recording: Recording, wanted: str = "") -> list[str]:
+    """The topics of clouds: those wanted, separated by commas, else the only one."""
+    names = [name.strip() for name in wanted.split(",") if name.strip()] or [""]
+    return list(dict.fromkeys(points_topic(recording, name) for name in names))
 
 
 def points_topic(recording: Recording, wanted: str = "") -> str:
     """The topic of clouds: the wanted one, else the only one."""
     if recording.is_scan_folder:
         return next(iter(recording.topics))
-    if topic := _choose(recording, (CLOUD, LIVOX), wanted, "cloud", "--points-topic"):
+    flag = "--points-topic, which may be repeated"
+    if topic := _choose(recording, (CLOUD, LIVOX), wanted, "cloud", flag):
         return topic
     kinds = " ".join(topic.kind for topic in recording.topics.values()).lower()
     remedy = "record a 3D LiDAR's PointCloud2 topic"
@@ -41,6 +57,33 @@ def odometry_topic(recording: Recording, wanted: str = "") -> str | None:
             f"{_listed(recording.topics.values())}: leave out --odom-topic"
         )
     return topic
+
+
+def imu_topic(
+    recording: Recording, points: str, wanted: str = "", optional: bool = False
+) -> str | None:
+    """The IMU topic: the wanted one, else the only one, else the only one beside the clouds."""
+    candidates = [topic for topic in recording.topics.values() if topic.kind == IMU]
+    if wanted:
+        named = _named(recording, wanted)
+        if named and named in candidates:
+            return named.name
+        if optional:
+            return None
+        raise InputError(
+            f"{recording.name} has no IMU topic {wanted}, only "
+            f"{_listed(candidates or recording.topics.values())}: correct or leave out --imu-topic"
+        )
+    spaces = set(PurePosixPath(_absolute(points)).parents)
+    shared = [len(spaces & set(PurePosixPath(_absolute(t.name)).parents)) for t in candidates]
+    nearest = [t for t, count in zip(candidates, shared, strict=True) if count == max(shared)]
+    if len(nearest) > 1:
+        _log.warning(
+            "%s has several IMU topics, %s, and none is used: choose with --imu-topic",
+            recording.name,
+            _listed(candidates),
+        )
+    return nearest[0].name if len(nearest) == 1 else None
 
 
 def transform_topics(recording: Recording, points: str) -> dict[str, bool]:

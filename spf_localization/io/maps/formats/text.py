@@ -17,13 +17,44 @@ _AXES = (
     r"(.*[ ._])?z(_m)?|h|height|elev(ation)?|alt(itude)?|points[:_]2",
 )
 _SAMPLE_ROWS = 50
+# Columns of TUM and Newer College files, and of KITTI's with and without a stamp or a last row.
+_QUATERNION_WIDTHS = (8, 9)
+_MATRIX_STARTS = {12: 0, 13: 1, 16: 0}
 
 
 def read(path: Path) -> source.PointSource:
     """The columns named x, y and z, or without a header the first three."""
     table = Table(path, "a map with x y z on each line")
+    if _holds_poses(table):
+        raise InputError(
+            f"{path} is a trajectory, not a map: give the point cloud, or make one from the "
+            "recording with `spfloc map build --poses`"
+        )
     columns = table.columns("x", "y", "z") or table.columns(*_AXES) or _first_columns(table)
     return source.PointSource(None, lambda: table.blocks(columns))
+
+
+def _holds_poses(table: Table) -> bool:
+    """Whether each row has a rotation: by the columns' names, or else by their values."""
+    if table.columns(*(rf"q[._]?{axis}|.*(quat|orientation)[._]{axis}" for axis in "xyzw")):
+        return True
+    named = table.columns("x", "y", "z")
+    if named or table.width not in (*_QUATERNION_WIDTHS, *_MATRIX_STARTS):
+        return False
+    sample = islice(table.rows(), _SAMPLE_ROWS)
+    try:
+        rows = np.array([[table.number(line, cell) for cell in cells] for line, cells in sample])
+    except InputError:
+        return False
+    with np.errstate(all="ignore"):
+        if table.width in _MATRIX_STARTS:
+            turns = rows[:, _MATRIX_STARTS[table.width] :][:, :12].reshape(-1, 3, 4)[:, :, :3]
+            return np.allclose(turns @ turns.transpose(0, 2, 1), np.eye(3), atol=0.01)
+        # A normal and a curvature are of unit length too, but their rows do not follow a clock.
+        unit = np.allclose(np.linalg.norm(rows[:, -4:], axis=1), 1, atol=0.01)
+        stamps = rows[:, 0] + rows[:, 1] * 1e-9 * (table.width - 8)
+        normals = np.allclose(np.linalg.norm(rows[:, -4:-1], axis=1), 1, atol=0.001)
+        return unit and not normals and bool((np.diff(stamps) >= 0).all())
 
 
 def _first_columns(table: Table) -> list[int]:

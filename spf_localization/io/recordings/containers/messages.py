@@ -18,6 +18,7 @@ _log = logging.getLogger(__name__)
 
 CLOUD = "sensor_msgs/msg/PointCloud2"
 ODOMETRY = "nav_msgs/msg/Odometry"
+IMU = "sensor_msgs/msg/Imu"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 LIVOX = "livox_ros_driver/msg/CustomMsg"
 _DATATYPES = {code: number for number, code in FIELD_TYPES.items()}

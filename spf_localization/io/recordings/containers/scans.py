@@ -11,6 +11,7 @@ from spf_localization.io.cloud import TIME_FIELDS
 from spf_localization.io.files import damaged, first_bytes, printable, reading
 from spf_localization.io.maps.formats import ply
 from spf_localization.io.maps.formats.pcd import PcdFile
+from spf_localization.io.point_times import sweep_unit_s
 from spf_localization.io.recordings.containers.messages import (
     CLOUD,
     Channel,
@@ -25,6 +26,8 @@ SCAN_SUFFIXES = (".pcd", ".bin", ".ply")
 _TOPIC = "/points"
 _FRAME = "lidar"
 _NOMINAL_PERIOD_NS = 100_000_000
+_MAX_STAMP_NS = 2**31 * 10**9
+_PROBED_SCANS = 5
 _XYZ = [("x", "<f4"), ("y", "<f4"), ("z", "<f4")]
 _KITTI_POINT = np.dtype([*_XYZ, ("intensity", "<f4")])
 
@@ -65,8 +68,63 @@ class ScanFolder(Part):
             for name in ("times.txt", "timestamps.txt"):
                 if (folder / name).is_file():
                     return _listed_stamps_ns(folder / name, files)
+        if stamps_ns := _point_stamps_ns(files):
+            return stamps_ns
         self.notice("has no times in its file names and no times.txt: taking 10 scans a second")
-        return [index * _NOMINAL_PERIOD_NS for index in range(len(files))]
+        numbers = _scan_numbers(files)
+        if missing := numbers[-1] + 1 - len(files):
+            self.notice(f"lacks {missing:,} of its numbered scans: the gaps count as time")
+        return [number * _NOMINAL_PERIOD_NS for number in numbers]
+
+
+def _scan_numbers(files: list[Path]) -> list[int]:
+    """How many scans after the first each one is: by the number in its name, else by its place."""
+    parts = [re.fullmatch(r"(.*?)([0-9]{1,9})([^0-9]*)", path.stem) for path in files]
+    numbers = [int(part[2]) for part in parts if part]
+    alike = len({(part[1], part[3]) if part else None for part in parts}) == 1
+    # The least step is one scan, as the numbers may count anything, such as milliseconds.
+    if alike and len(numbers) > 1 and (step := int(np.diff(numbers).min())) > 0:
+        return np.cumsum(np.round(np.diff(numbers, prepend=numbers[0]) / step), dtype=int).tolist()
+    return list(range(len(files)))
+
+
+def _point_stamps_ns(files: list[Path]) -> list[int] | None:
+    """Each scan's first point time, if those run on from scan to scan. Reads every file."""
+    spans = [_time_span(path) for path in files[:_PROBED_SCANS]]
+    known = [span for span in spans if span]
+    if len(known) < 2:
+        return None
+    firsts, lasts = np.array(known).T
+    sweep = np.median(lasts - firsts)
+    unit_s = sweep_unit_s(sweep)
+    if unit_s is None or np.median(np.abs(np.diff(firsts))) < sweep / 2:
+        return None
+    spans += map(_time_span, files[_PROBED_SCANS:])
+    timed = {
+        index: span[0] * unit_s
+        for index, span in enumerate(spans)
+        if span and 0 <= span[0] * unit_s * 1e9 < _MAX_STAMP_NS and span[1] - span[0] < 2 * sweep
+    }
+    if not timed:
+        return None
+    # A scan that is empty or damaged goes between its neighbours.
+    stamps_s = np.interp(range(len(files)), list(timed), list(timed.values()))
+    return [round(stamp_s * 1e9) for stamp_s in stamps_s]
+
+
+def _time_span(path: Path) -> tuple[float, float] | None:
+    """The least and the greatest point time of a scan's returns, as stored; None without any."""
+    try:
+        with reading(path):
+            records = _read_scan(path)
+    except InputError:
+        return None
+    name = (records.dtype.names or "")[-1]
+    if name not in TIME_FIELDS:
+        return None
+    size = abs(records["x"]) + abs(records["y"]) + abs(records["z"])
+    times = records[name][np.isfinite(size) & (size > 0) & np.isfinite(records[name])]
+    return (float(times.min()), float(times.max())) if len(times) else None
 
 
 def _stamp_in_name_ns(stem: str) -> int | None:
@@ -89,7 +147,7 @@ def _listed_stamps_ns(path: Path, files: list[Path]) -> list[int]:
             dated = re.match(r"\d{4}-", line)
             stamp = np.datetime64(line, "ns").astype(np.int64) if dated else float(line) * 1e9
             stamps_ns.append(round(stamp))
-            if not 0 <= stamps_ns[-1] < 2**31 * 10**9:
+            if not 0 <= stamps_ns[-1] < _MAX_STAMP_NS:
                 raise ValueError(line)
         except (ValueError, OverflowError):
             raise damaged(path, f"`{printable(line)}` is no time in seconds or date") from None

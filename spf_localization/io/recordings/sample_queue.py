@@ -1,36 +1,29 @@
-"""Orders odometry against clouds by stamp, whatever order they were logged in."""
+"""Orders odometry or IMU samples against clouds by stamp, whatever order they were logged in."""
 
 from collections import deque
-from dataclasses import dataclass
 
 import numpy as np
 
+from spf_localization.io.recordings.events import ImuEvent, OdometryEvent
 from spf_localization.io.transforms import JUMP_BACK_S
 
-# Covers the sweep of a LiDAR at 5 Hz whose stamp is at its start.
-_SWEEP_S = 0.25
-# Odometry logged this long before a cloud goes first whatever its stamp says.
+# A sample logged this long before a cloud goes first whatever its stamp says.
 _STALE_NS = 10 * 10**9
 
-
-@dataclass(frozen=True, eq=False)
-class OdometryEvent:
-    """The base frame's pose in the odometry's frame."""
-
-    stamp_s: float
-    T_odom_base: np.ndarray
+Sample = OdometryEvent | ImuEvent
 
 
-class OdometryQueue:
-    """Buffered odometry, in log order. In a looping bag each lap's stays with its clouds."""
+class SampleQueue:
+    """One topic's samples, in log order. In a looping bag each lap's stay with its clouds."""
 
     def __init__(self) -> None:
-        self._waiting: deque[tuple[int, OdometryEvent]] = deque()
-        self._outlier: tuple[int, OdometryEvent] | None = None
+        self._waiting: deque[tuple[int, Sample]] = deque()
+        self._outlier: tuple[int, Sample] | None = None
         self._added_s: float | None = None
-        self._released_s = self._cloud_s = -np.inf
+        self._released_s = -np.inf
+        self._cloud_s = -np.inf
 
-    def add(self, log_ns: int, event: OdometryEvent) -> None:
+    def add(self, log_ns: int, event: Sample) -> None:
         """Queue a sample. One whose stamp is far from both of its neighbours' is dropped."""
         previous_s = event.stamp_s if self._added_s is None else self._added_s
         if self._outlier:
@@ -54,35 +47,32 @@ class OdometryQueue:
             self._waiting.append(self._outlier)
             self._outlier = None
 
-    def covers(self, cloud_s: float) -> bool:
-        """Whether the odometry up to the end of this cloud's sweep has been added."""
-        return self._releasable_count(cloud_s) is not None
+    def covers(self, cloud_s: float, end_s: float) -> bool:
+        """Whether the samples from a cloud's stamp up to `end_s` have been added."""
+        return self._releasable_count(cloud_s, end_s) is not None
 
-    def before(self, cloud_s: float, log_ns: int) -> list[OdometryEvent]:
-        """Remove and return the samples up to the first one past the cloud's sweep."""
-        count = self._releasable_count(cloud_s)
+    def before(self, cloud_s: float, end_s: float, log_ns: int) -> list[Sample]:
+        """Remove and return the samples up to the first one past `end_s`."""
+        count = self._releasable_count(cloud_s, end_s)
         if count is None:
-            count = sum(
-                ns <= log_ns or 0 <= e.stamp_s - cloud_s < _SWEEP_S for ns, e in self._waiting
-            )
+            count = sum(ns <= log_ns or cloud_s <= e.stamp_s < end_s for ns, e in self._waiting)
         self._cloud_s = cloud_s
         return self._take(count)
 
-    def stale(self, log_ns: int) -> list[OdometryEvent]:
+    def stale(self, log_ns: int) -> list[Sample]:
         """Remove and return the samples that were logged long before this time."""
         young = (i for i, (ns, _) in enumerate(self._waiting) if ns > log_ns - _STALE_NS)
         return self._take(next(young, len(self._waiting)))
 
-    def _take(self, count: int) -> list[OdometryEvent]:
+    def _take(self, count: int) -> list[Sample]:
         events = [self._waiting.popleft()[1] for _ in range(count)]
         if events:
             self._released_s = events[-1].stamp_s
         return events
 
-    def _releasable_count(self, cloud_s: float) -> int | None:
+    def _releasable_count(self, cloud_s: float, end_s: float) -> int | None:
         last_s = self._released_s
-        end_s = cloud_s + _SWEEP_S
-        # The clouds have begun a new lap, and the odometry given so far is of the old one.
+        # The clouds have begun a new lap, and the samples given so far are of the old one.
         lap_behind = cloud_s < min(self._cloud_s, last_s) - JUMP_BACK_S
         for count, (_, event) in enumerate(self._waiting):
             if last_s >= end_s and not lap_behind:
