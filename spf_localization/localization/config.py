@@ -229,7 +229,8 @@ class Config:
 
 
 def _parameter_name(attribute: str) -> str:
-    return attribute.replace("_pose_", "_pose.")
+    prefix, _, axis = attribute.rpartition("_")
+    return f"{prefix}.{axis}" if axis in POSE_AXES else attribute
 
 
 SETTINGS: dict[str, Setting] = {
