@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
-from spf_localization.jit import compiled
+from spf_localization.jit import compiled, inlined
 from spf_localization.threads import in_slices
 
 
@@ -23,15 +23,17 @@ def stein_directions(
 
     Sums are divided by the kernel's own, not by N, so that a lone particle takes a whole step.
     """
-    whitened = root.T @ offsets.T
-    gradient_t = np.ascontiguousarray(gradient.T)
-    mean_gradient, repulsion = np.empty((2, len(rows), len(root)))
+    whitened = root.T.dot(offsets.T)
+    # The repulsion between two particles is k times the difference of their `pushes`.
+    pushes = (root * (2 / len(root))).dot(whitened)
+    pulls = np.add(pushes, gradient.T, order="C")
+    directions = np.empty((len(rows), len(root)))
 
     def work(part: slice) -> None:
-        _kernel_means(whitened, gradient_t, rows[part], mean_gradient[part], repulsion[part])
+        _fill_directions(directions[part], whitened, pushes, pulls, rows[part])
 
     in_slices(work, len(rows), len(offsets), threads)
-    return repulsion @ root.T - mean_gradient
+    return directions
 
 
 def pooled_curvature(
@@ -45,13 +47,14 @@ def pooled_curvature(
 
 
 @compiled
-def _kernel_means(
+def _fill_directions(
+    directions: np.ndarray,
     whitened: np.ndarray,
-    gradient_t: np.ndarray,
+    pushes: np.ndarray,
+    pulls: np.ndarray,
     rows: np.ndarray,
-    mean_gradient: np.ndarray,
-    repulsion: np.ndarray,
 ) -> None:
+    """Each row's push less the kernel-weighted mean pull. The three inputs are (d, N)."""
     size, count = whitened.shape
     weights = np.empty(count)
     for n in range(len(rows)):
@@ -63,13 +66,20 @@ def _kernel_means(
                 weights[j] += (whitened[axis, j] - here) ** 2
         total = 0.0
         for j in range(count):
-            weights[j] = math.exp(-weights[j] / size) if weights[j] < 30 * size else 0.0
+            weights[j] = _decay(weights[j] / size)
             total += weights[j]
         for axis in range(size):
-            here = whitened[axis, rows[n]]
-            pull = push = 0.0
+            pull = 0.0
             for j in range(count):
-                pull += weights[j] * gradient_t[axis, j]
-                push += weights[j] * (here - whitened[axis, j])
-            mean_gradient[n, axis] = pull / total
-            repulsion[n, axis] = 2 * push / (size * total)
+                pull += weights[j] * pulls[axis, j]
+            directions[n, axis] = pushes[axis, rows[n]] - pull / total
+
+
+@inlined
+def _decay(x: float) -> float:
+    """exp(-x) for x >= 0, to within 1e-11. Unlike the library's, it vectorizes."""
+    y = -x / 64
+    series = 1 + y * (1 + y * (1 / 2 + y * (1 / 6 + y * (1 / 24 + y * (1 / 120 + y / 720)))))
+    for _ in range(6):
+        series *= series
+    return series if x < 30 else 0.0

@@ -1,14 +1,19 @@
 """Groups particles into modes, and computes each mode's mean and covariance."""
 
+import math
 from collections.abc import Iterator
 
 import numpy as np
+from scipy.linalg import lapack
 
+from spf_localization.jit import compiled
 from spf_localization.stein.model import Evaluation, Mode
 from spf_localization.stein.spaces import Space
 
-# Whitened variances below this are directions that too few particles leave unspanned.
-MIN_SPANNED_VARIANCE = 1e-10
+# A group does not span an axis along which it has less than this share of the expected variance.
+_MIN_VARIANCE_SHARE = 1e-2
+# A large group has collapsed if the product of those shares is below this.
+_MIN_VOLUME_SHARE = 1e-10
 
 
 def find_groups(
@@ -20,33 +25,95 @@ def find_groups(
     they are now.
     """
     assert target.curvature is not None
-    max_mahalanobis2 = 12 + 2 * space.dimension
-    ungrouped = np.ones(len(particles), bool)
-    while ungrouped.any():
-        best = np.where(ungrouped, target.cost, np.inf).argmin()
-        offsets = space.local(particles[best], particles)
-        gaps = offsets + newton_steps - newton_steps[best]
-        mahalanobis2 = np.einsum("ni,ni->n", gaps @ target.curvature[best], gaps)
-        joined = ungrouped & (mahalanobis2 < max_mahalanobis2)
-        joined[best] = True
-        ungrouped &= ~joined
-        yield joined.nonzero()[0], offsets
+    ungrouped = target.cost.argsort()
+    while len(ungrouped):
+        offsets = space.local(particles[ungrouped[0]], particles)
+        count = _gather(ungrouped, offsets, newton_steps, target.curvature)
+        yield ungrouped[:count], offsets
+        ungrouped = ungrouped[count:]
+
+
+@compiled
+def _gather(rows: np.ndarray, offsets: np.ndarray, steps: np.ndarray, curvature: np.ndarray) -> int:
+    """Move to the front the `rows` whose steps end near the first one's, and count them.
+
+    The others keep their order.
+    """
+    size = offsets.shape[1]
+    best = rows[0]
+    count = 1
+    gap = np.empty(size)
+    for n in range(1, len(rows)):
+        row = rows[n]
+        mahalanobis2 = 0.0
+        for i in range(size):
+            gap[i] = offsets[row, i] + steps[row, i] - steps[best, i]
+            mahalanobis2 += gap[i] ** 2 * curvature[best, i, i]
+            for j in range(i):
+                mahalanobis2 += 2 * gap[i] * gap[j] * curvature[best, i, j]
+        if mahalanobis2 < 12 + 2 * size:
+            for later in range(n, count, -1):
+                rows[later] = rows[later - 1]
+            rows[count] = row
+            count += 1
+    return count
 
 
 def moments(space: Space, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean state and the covariance about it."""
-    offsets = space.local(states[0], states)
-    centre = offsets.sum(axis=0, keepdims=True) / len(states)
-    offsets = offsets - centre
-    return space.retract(states[:1], centre)[0], offsets.T @ offsets / len(states)
+    cloud, mean_offset = centred(space.local(states[0], states), np.arange(len(states)))
+    return space.retract(states[:1], mean_offset[None])[0], mean_outer(cloud, cloud)
+
+
+@compiled
+def centred(vectors: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Some rows less their mean, as (d, N) columns so that loops run across them, and the mean."""
+    size = vectors.shape[1]
+    count = len(rows)
+    columns = np.empty((size, count))
+    mean = np.empty(size)
+    for i in range(size):
+        total = 0.0
+        for n in range(count):
+            total += vectors[rows[n], i]
+        mean[i] = total / count
+        for n in range(count):
+            columns[i, n] = vectors[rows[n], i] - total / count
+    return columns, mean
+
+
+@compiled
+def mean_outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+    """The cross-covariance of two sets of centred (d, N) columns."""
+    size, count = left.shape
+    result = np.empty((size, size))
+    for i in range(size):
+        for j in range(size):
+            total = 0.0
+            for n in range(count):
+                total += left[i, n] * right[j, n]
+            result[i, j] = total / count
+    return result
+
+
+def principal_axes(
+    covariance: np.ndarray, root: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Coordinates in which the curvature `root @ root.T` is the identity and a covariance diagonal.
+
+    Returns the variances there in rising order, the matrix that takes a column there, and its
+    inverse's transpose, whose rows are the axes.
+    """
+    # LAPACK is called directly because numpy's checks take longer than a small decomposition.
+    variances, rotation, _ = lapack.dsyev(root.T.dot(covariance).dot(root))
+    return variances, rotation.T.dot(root.T), lapack.dgesv(root.T, rotation)[2].T
 
 
 def summarize(space: Space, particles: np.ndarray, members: np.ndarray, root: np.ndarray) -> Mode:
     """A group as a Mode. Directions that it does not span get the variance (root root^T)^-1."""
-    mean, covariance = moments(space, particles[members])
-    whitened = root.T @ covariance @ root
-    if len(members) <= 2 * space.dimension or np.linalg.det(whitened) < MIN_SPANNED_VARIANCE:
-        variances, axes = np.linalg.eigh(whitened)
-        missing = np.linalg.solve(root.T, axes[:, variances < 1e-2])
-        covariance = covariance + missing @ missing.T
+    mean, covariance = moments(space, particles.take(members, axis=0))
+    variances, _, axes = principal_axes(covariance, root)
+    if len(members) <= 2 * space.dimension or math.prod(variances.tolist()) < _MIN_VOLUME_SHARE:
+        missing = axes[variances < _MIN_VARIANCE_SHARE]
+        covariance += missing.T @ missing
     return Mode(mean, covariance, members)

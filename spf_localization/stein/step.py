@@ -1,13 +1,16 @@
 """The Stein update: Algorithm 1 of the paper, for any state space and likelihood."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
 
+from spf_localization.jit import compiled
 from spf_localization.stein.kernel import median_heuristic_root, pooled_curvature, stein_directions
 from spf_localization.stein.lbfgs import Lbfgs, factorize, precondition
+from spf_localization.stein.linear_kernel import match_moments
 from spf_localization.stein.model import Belief, Evaluation, Likelihood, Options
-from spf_localization.stein.modes import MIN_SPANNED_VARIANCE, find_groups, summarize
+from spf_localization.stein.modes import find_groups, summarize
 from spf_localization.stein.spaces import Space
 from spf_localization.stein.target import Target
 
@@ -18,6 +21,7 @@ _MAX_LOG_DET_GAP = 0.3
 
 class _Group(NamedTuple):
     members: np.ndarray
+    # Of all particles, from the likeliest member.
     offsets: np.ndarray
     # The Cholesky factor of the group's mean curvature: `offsets @ root` is whitened.
     root: np.ndarray
@@ -35,32 +39,29 @@ def stein_update(
     target = Target(space, predicted.modes, likelihood)
     lbfgs = Lbfgs()
     particles = predicted.particles
-    count = len(particles)
-    size = space.dimension
-    steps = flow = np.zeros((count, size))
-    rates = np.ones((count, 1))
+    steps = np.zeros((len(particles), space.dimension))
+    flow = steps
+    rates = np.ones(len(particles))
     gain = 1.0
     descent = 0.0
     previous = None
     for iteration in range(1, options.iterations + 1):  # noqa: B007
         cost, gradient, curvature = evaluation = target(particles)
         assert curvature is not None
-        if previous:
-            # A rise that repulsion cannot explain is an overshoot.
-            overshot = (cost - previous.cost > 10 + 2 * size)[:, None]
-            rates = np.where(overshot, rates / 2, np.minimum(1.5 * rates, 1))
-            if options.lbfgs:
-                lbfgs.remember(steps, gradient - previous.gradient)
-                lbfgs.refine(curvature)
+        if previous and options.lbfgs:
+            lbfgs.remember(steps, gradient - previous.gradient)
+            lbfgs.refine(curvature)
         groups, directions, factors = _directions(space, particles, evaluation, options)
         # Neighbours that push each other back and forth need shorter steps.
         if np.vdot(directions, flow) < -0.3 * descent:
             gain = max(gain / 2, 0.1)
         flow = precondition(factors, directions)
-        previous = evaluation
         descent = float(np.vdot(directions, flow))
-        steps, mean_square_step = _correct_steps(gain * flow, groups, gradient)
-        steps *= rates
+        steps = gain * flow
+        mean_square_step = max([_correct_steps(steps, group, gradient) for group in groups])
+        if previous:
+            _shorten_overshoots(steps, rates, cost - previous.cost)
+        previous = evaluation
         particles = space.retract(particles, steps)
         if mean_square_step < options.tolerance**2:
             break
@@ -77,64 +78,54 @@ def _directions(
     groups = []
     directions = np.empty_like(gradient)
     factors = factorize(curvature)
-    log_dets = np.log(factors.diagonal()).sum(axis=1)
     for members, offsets in find_groups(space, particles, target, precondition(factors, -gradient)):
-        root = factorize(curvature[members].sum(axis=0, keepdims=True) / len(members))[:, :, 0]
+        root, uniform = _mean_curvature(curvature, factors, members)
         kernel = root if options.hessian_kernel else median_heuristic_root(offsets)
         directions[members] = stein_directions(offsets, gradient, kernel, members, options.threads)
-        gap = np.log(root.diagonal()).sum() - log_dets[members].sum() / len(members)
-        uniform = gap < _MAX_LOG_DET_GAP
         if not (uniform and options.hessian_kernel):
             # A neighbour's gradient would fling a particle along its own soft direction.
             factors[:, :, members] = factorize(
                 pooled_curvature(offsets, curvature, kernel, members)
             )
-        groups.append(_Group(members, offsets[members], root, uniform))
+        groups.append(_Group(members, offsets, root, uniform))
     return groups, directions, factors
 
 
-def _correct_steps(
-    steps: np.ndarray, groups: list[_Group], gradient: np.ndarray
-) -> tuple[np.ndarray, float]:
-    """The steps, moment-matched in place, and the largest group mean of their whitened squares."""
-    mean_square = 0.0
-    for members, offsets, root, uniform in groups:
-        inverse_root = np.linalg.inv(root)
-        whitened = steps[members] @ root
-        if uniform:
-            whitened = _match_moments(offsets @ root, gradient[members] @ inverse_root.T, whitened)
-        mean_square = max(mean_square, float(np.vdot(whitened, whitened)) / whitened.size)
-        steps[members] = whitened @ inverse_root
-    return steps, mean_square
+def _correct_steps(steps: np.ndarray, group: _Group, gradient: np.ndarray) -> float:
+    """Match the moments of a group's steps, in place. Returns their whitened mean square."""
+    members, offsets, root, uniform = group
+    if uniform and len(members) > 1:
+        match_moments(steps, offsets, gradient, root, members)
+    whitened = steps.take(members, axis=0).dot(root)
+    return np.vdot(whitened, whitened) / whitened.size
 
 
-def _match_moments(offsets: np.ndarray, gradient: np.ndarray, steps: np.ndarray) -> np.ndarray:
-    """Swap the affine part of one mode's whitened steps for that of a linear kernel.
+@compiled
+def _mean_curvature(
+    curvature: np.ndarray, factors: np.ndarray, members: np.ndarray
+) -> tuple[np.ndarray, bool]:
+    """The Cholesky factor of a group's mean curvature, and whether its curvature is uniform."""
+    size = len(factors)
+    mean = np.zeros((1, size, size))
+    for n in members:
+        for i in range(size):
+            for j in range(i + 1):
+                mean[0, i, j] += curvature[n, i, j] / len(members)
+    root = factorize(mean).reshape(size, size)
+    gap = 0.0
+    for n in members:
+        ratio = 1.0
+        for i in range(size):
+            ratio *= root[i, i] / factors[i, i, n]
+        gap += math.log(ratio) / len(members)
+    return root, gap < _MAX_LOG_DET_GAP
 
-    With few particles the radial kernel settles too narrow, and a filter compounds that at every
-    step. The linear kernel's fixed point has a Gaussian target's mean and covariance exactly.
-    """
-    count = len(offsets)
-    if count == 1:
-        return steps
-    offsets = offsets - offsets.sum(axis=0) / count
-    mean_gradient = gradient.sum(axis=0) / count
-    gradient = gradient - mean_gradient
-    variances, axes = np.linalg.eigh(offsets.T @ offsets / count)
-    spanned = variances > MIN_SPANNED_VARIANCE * max(variances[-1], 1.0)
-    sigmas = np.sqrt(variances[spanned])
-    axes = axes[:, spanned]
-    # Unit-variance, uncorrelated columns: fitting anything to them is one product.
-    basis = offsets @ axes / sigmas
-    slopes = basis.T @ gradient / count
-    explained = count * np.vdot(slopes, slopes) / (np.vdot(gradient, gradient) + 1e-300)
-    # On a curved ridge the gradient is far from affine, and the radial kernel is the better guide.
-    share = min(max((explained - 0.5) / 0.3, 0.0), 1.0) if spanned.any() else 1.0
-    # These gains bring any spread to a Gaussian target's in one step.
-    linear = (np.diag(1 / sigmas) - slopes @ axes) * (sigmas / (1 + sigmas)) @ axes.T
-    shaping = steps - steps.sum(axis=0) / count - basis @ (basis.T @ steps / count)
-    moved = offsets + basis @ linear + shaping
-    # What remains of the radial step adds variance of its own: take that out again.
-    added = shaping.T @ shaping / count
-    moved -= moved @ added / (2 + added.trace())
-    return steps + share * (moved - offsets - mean_gradient - steps)
+
+@compiled
+def _shorten_overshoots(steps: np.ndarray, rates: np.ndarray, cost_rises: np.ndarray) -> None:
+    """Halve the rate of particles whose cost rose more than repulsion explains; scale the steps."""
+    count, size = steps.shape
+    for n in range(count):
+        rates[n] = rates[n] / 2 if cost_rises[n] > 10 + 2 * size else min(1.5 * rates[n], 1.0)
+        for i in range(size):
+            steps[n, i] *= rates[n]
