@@ -55,10 +55,11 @@ def test_a_glim_dump_is_refused_until_it_holds_an_export(tmp_path):
     "text",
     [
         TUM,
+        TUM.replace("\n", " 7 ok\n").replace(".", ","),
         "t,x,y,z,qx,qy,qz,qw\n" + TUM.replace(" ", ","),
         "".join(" ".join(map(str, T[:3].ravel())) + "\n" for T in POSES),
     ],
-    ids=["tum", "named", "kitti"],
+    ids=["tum", "more-columns", "named", "kitti"],
 )
 def test_a_trajectory_is_never_a_map(tmp_path, text):
     (tmp_path / "a.txt").write_text(text)

@@ -7,7 +7,7 @@ from typing import BinaryIO
 import numpy as np
 
 from spf_localization.errors import InputError
-from spf_localization.io.files import printable
+from spf_localization.io.files import float_or_nan, printable
 from spf_localization.io.maps.formats import source
 from spf_localization.io.tables import Table
 
@@ -17,9 +17,9 @@ _AXES = (
     r"(.*[ ._])?z(_m)?|h|height|elev(ation)?|alt(itude)?|points[:_]2",
 )
 _SAMPLE_ROWS = 50
-# Columns of TUM and Newer College files, and of KITTI's with and without a stamp or a last row.
-_QUATERNION_WIDTHS = (8, 9)
-_MATRIX_STARTS = {12: 0, 13: 1, 16: 0}
+# Where the quaternion starts in TUM and Newer College rows, and the matrix in KITTI's.
+_QUATERNION_STARTS = (4, 5)
+_MATRIX_STARTS = (0, 1)
 
 
 def read(path: Path) -> source.PointSource:
@@ -38,23 +38,25 @@ def _holds_poses(table: Table) -> bool:
     """Whether each row has a rotation: by the columns' names, or else by their values."""
     if table.columns(*(rf"q[._]?{axis}|.*(quat|orientation)[._]{axis}" for axis in "xyzw")):
         return True
-    named = table.columns("x", "y", "z")
-    if named or table.width not in (*_QUATERNION_WIDTHS, *_MATRIX_STARTS):
+    if table.columns("x", "y", "z") or table.width < 8:
         return False
     sample = islice(table.rows(), _SAMPLE_ROWS)
-    try:
-        rows = np.array([[table.number(line, cell) for cell in cells] for line, cells in sample])
-    except InputError:
-        return False
+    rows = np.array([[float_or_nan(cell.replace(",", ".")) for cell in row] for _, row in sample])
     with np.errstate(all="ignore"):
-        if table.width in _MATRIX_STARTS:
-            turns = rows[:, _MATRIX_STARTS[table.width] :][:, :12].reshape(-1, 3, 4)[:, :, :3]
-            return np.allclose(turns @ turns.transpose(0, 2, 1), np.eye(3), atol=0.01)
-        # A normal and a curvature are of unit length too, but their rows do not follow a clock.
-        unit = np.allclose(np.linalg.norm(rows[:, -4:], axis=1), 1, atol=0.01)
-        stamps = rows[:, 0] + rows[:, 1] * 1e-9 * (table.width - 8)
-        normals = np.allclose(np.linalg.norm(rows[:, -4:-1], axis=1), 1, atol=0.001)
-        return unit and not normals and bool((np.diff(stamps) >= 0).all())
+        for start in _MATRIX_STARTS[: max(0, table.width - 11)]:
+            turns = rows[:, start : start + 12].reshape(-1, 3, 4)[:, :, :3]
+            if np.allclose(turns @ turns.transpose(0, 2, 1), np.eye(3), atol=0.01):
+                return True
+        in_time_order = (np.diff(rows[:, 0]) >= 0).all()
+        # A normal and a small curvature are of unit length too.
+        return bool(in_time_order) and any(
+            _is_unit(rows[:, start : start + 4]) and not _is_unit(rows[:, start : start + 3])
+            for start in _QUATERNION_STARTS
+        )
+
+
+def _is_unit(vectors: np.ndarray) -> bool:
+    return np.allclose(np.linalg.norm(vectors, axis=1), 1, atol=0.01)
 
 
 def _first_columns(table: Table) -> list[int]:
