@@ -17,6 +17,8 @@ from spf_localization.stein.target import Target
 # A group's curvature is uniform while the log determinant of its mean's Cholesky factor exceeds
 # the mean of the members' own by less than this.
 _MAX_LOG_DET_GAP = 0.3
+# The share of a step that is taken back when it overshoots, as a straight one does on a bend.
+_BACKTRACK = 0.9
 
 
 class _Group(NamedTuple):
@@ -57,10 +59,11 @@ def stein_update(
             gain = max(gain / 2, 0.1)
         flow = precondition(factors, directions)
         descent = float(np.vdot(directions, flow))
+        last_steps = steps
         steps = gain * flow
         mean_square_step = max([_correct_steps(steps, group, gradient) for group in groups])
         if previous:
-            _shorten_overshoots(steps, rates, cost - previous.cost)
+            _backtrack(steps, last_steps, rates, cost - previous.cost)
         previous = evaluation
         particles = space.retract(particles, steps)
         if mean_square_step < options.tolerance**2:
@@ -122,10 +125,14 @@ def _mean_curvature(
 
 
 @compiled
-def _shorten_overshoots(steps: np.ndarray, rates: np.ndarray, cost_rises: np.ndarray) -> None:
-    """Halve the rate of particles whose cost rose more than repulsion explains; scale the steps."""
+def _backtrack(
+    steps: np.ndarray, last_steps: np.ndarray, rates: np.ndarray, cost_rises: np.ndarray
+) -> None:
+    """Scale the steps by each particle's rate. One that overshot goes back and halves its rate."""
     count, size = steps.shape
     for n in range(count):
-        rates[n] = rates[n] / 2 if cost_rises[n] > 10 + 2 * size else min(1.5 * rates[n], 1.0)
+        # A rise that repulsion cannot explain.
+        overshot = cost_rises[n] > 10 + 2 * size
+        rates[n] = rates[n] / 2 if overshot else min(1.5 * rates[n], 1.0)
         for i in range(size):
-            steps[n, i] *= rates[n]
+            steps[n, i] = -_BACKTRACK * last_steps[n, i] if overshot else rates[n] * steps[n, i]
