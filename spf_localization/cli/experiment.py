@@ -12,6 +12,7 @@ from spf_localization.experiments import (
     datasets,
     global_start,
     occlusion,
+    posterior,
     sines,
     tracking,
 )
@@ -23,11 +24,12 @@ from spf_localization.localization.config import Config
 _EXPERIMENTS = {
     "occlusion": ("a 2D laser tracks a robot past two obstacles", 10),
     "sines": ("amplitude and phase of sine waves, in 4 to 20 dimensions", 10),
+    "posterior": ("a ring, an arc and two modes, against the exact posterior", 10),
     "tracking": ("LiDAR tracking with 5, 20 and 50 particles", 2),
     "global": ("LiDAR localization from no first pose", 10),
     "ablation": ("the filter without each of four of its parts", 5),
 }
-_TOYS = {"occlusion": occlusion.run, "sines": sines.run}
+_TOYS = {"occlusion": occlusion.run, "sines": sines.run, "posterior": posterior.run}
 _MAX_RUNS = 1000
 
 

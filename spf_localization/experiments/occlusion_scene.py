@@ -22,6 +22,7 @@ def problem(seed: int) -> Problem:
     path_m = _path_m(side=1 if seed % 2 else -1)
     readings = _polar(path_m) + rng.normal(size=path_m.shape) * [_RANGE_SD_M, _BEARING_SD_RAD]
     white_acceleration = [[_STEP_S**4 / 3, _STEP_S**3 / 2], [_STEP_S**3 / 2, _STEP_S**2]]
+    motion = np.kron([[1, _STEP_S], [0, 1]], np.eye(2))
     return Problem(
         truth=path_m,
         likelihoods=[
@@ -30,7 +31,7 @@ def problem(seed: int) -> Problem:
         ],
         start_mean=np.array([0.0, 6, 0, 0]),
         start_covariance=np.diag([6.0, 3, 1, 1]) ** 2,
-        motion=np.kron([[1, _STEP_S], [0, 1]], np.eye(2)),
+        transition=lambda states: states @ motion.T,
         noise=_ACCELERATION_M_S2**2 * np.kron(white_acceleration, np.eye(2)),
         seed=seed,
     )

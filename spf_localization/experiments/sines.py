@@ -59,7 +59,7 @@ def draw_waves(dimension: int, seed: int, quick: bool) -> Waves:
         partial(_likelihood, rates_rad_s, n * _STEP_S, z) for n, z in enumerate(readings)
     ]
     prior, noise = np.diag(start_sd**2), np.diag(drift_sd**2)
-    problem = Problem(truth, likelihoods, mean, prior, np.eye(dimension), noise, seed)
+    problem = Problem(truth, likelihoods, mean, prior, np.copy, noise, seed)
     return Waves(rates_rad_s, problem)
 
 

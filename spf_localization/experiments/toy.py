@@ -9,6 +9,7 @@ from spf_localization.experiments.plots import FilterSpec
 from spf_localization.stein import Evaluation, Options, SteinFilter, VectorSpace
 from spf_localization.stein.baselines import UPDATES
 from spf_localization.stein.model import Likelihood
+from spf_localization.stein.prediction import Transition
 
 # The paper spends a fixed number of iterations on every update.
 PAPER_OPTIONS = Options(iterations=35, tolerance=0)
@@ -17,20 +18,20 @@ QUICK_OPTIONS = Options(iterations=6)
 
 @dataclass(frozen=True, eq=False)
 class Problem:
-    """Linear motion with Gaussian noise, and each step's measurement: None if there is none."""
+    """Motion with Gaussian noise, and each step's measurement: None if there is none."""
 
     truth: np.ndarray
     likelihoods: Sequence[Likelihood | None]
     start_mean: np.ndarray
     start_covariance: np.ndarray
-    motion: np.ndarray
+    transition: Transition
     noise: np.ndarray
     seed: int
 
     def predictions(self, spec: FilterSpec, options: Options) -> Iterator[SteinFilter]:
         """The filter at each step, before the update that the caller is to make."""
         tracker = SteinFilter(
-            VectorSpace(len(self.motion)),
+            VectorSpace(len(self.start_mean)),
             self.start_mean,
             self.start_covariance,
             particles=spec.particles,
@@ -40,7 +41,16 @@ class Problem:
         )
         for _ in self.likelihoods:
             yield tracker
-            tracker.predict(lambda states: states @ self.motion.T, self.noise)
+            tracker.predict(self.transition, self.noise)
+
+    def updates(self, spec: FilterSpec, options: Options) -> Iterator[SteinFilter]:
+        """The filter at each step, after its update."""
+        for likelihood, tracker in zip(
+            self.likelihoods, self.predictions(spec, options), strict=False
+        ):
+            if likelihood:
+                tracker.update(likelihood)
+            yield tracker
 
     def track(self, spec: FilterSpec, options: Options) -> tuple[np.ndarray, float]:
         """The largest mode's mean at each step, and the mean iterations of an update."""
