@@ -17,15 +17,16 @@ def test_the_grid_is_a_kalman_filter_on_a_linear_problem():
     def x_is_one(states):
         return Evaluation(2 * (states[:, 0] - 1) ** 2, None)
 
-    F, Q = np.array([[0.9, 0.3], [-0.2, 1.0]]), np.diag([0.04, 0.01])
+    # Round numbers would put the moved cells on cell edges, which all round one way.
+    F, Q = np.array([[0.913, 0.307], [-0.211, 0.971]]), np.diag([0.04, 0.01])
     mean, P = np.array([0.0, 1]), np.array([[1, 0.3], [0.3, 0.5]])
     problem = Problem(None, [x_is_one] * 4, mean, P, lambda states: states @ F.T, Q, 0)
     rng = np.random.default_rng(0)
     for grid in grid_posteriors(problem):
         gain = P[0] / (P[0, 0] + 0.25)
         mean, P = mean + gain * (1 - mean[0]), P - np.outer(gain, P[0])
-        assert grid.masses @ grid.points == pytest.approx(mean, abs=5e-3)
-        assert np.cov(grid.points.T, aweights=grid.masses) == pytest.approx(P, abs=5e-3)
+        assert grid.masses @ grid.points == pytest.approx(mean, abs=1e-3)
+        assert np.cov(grid.points.T, aweights=grid.masses) == pytest.approx(P, abs=1e-3)
         outside = grid.share_outside(rng.multivariate_normal(mean, P, 10_000))
         assert outside == pytest.approx(0.01, abs=0.004)
         mean, P = F @ mean, F @ P @ F.T + Q
