@@ -11,7 +11,7 @@ os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from spf_localization import Config, Localizer, PointMap, State, load_map
+from spf_localization import Config, Localizer, PointMap, Scan, State, load_map
 from spf_localization.geometry import local
 from spf_localization.io.cloud import decode_cloud
 from spf_localization.io.recordings.playback import OdometryEvent, Playback
@@ -75,6 +75,17 @@ class Outcome:
     @property
     def wrong(self):
         return self.tracking & (self.error_m > 1)
+
+
+def wedge(width_deg):
+    """Says which points lie within a horizontal field of view straight ahead."""
+    return lambda p: np.abs(np.degrees(np.arctan2(p[:, 1], p[:, 0]))) <= width_deg / 2
+
+
+def crop(scan, keeps):
+    kept = keeps(scan.points_sensor)
+    offsets_s = None if scan.offsets_s is None else scan.offsets_s[kept]
+    return Scan(scan.stamp_s, scan.points_sensor[kept], offsets_s)
 
 
 def has_real_data():

@@ -1,6 +1,6 @@
 """What goes into the localizer and what comes out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from enum import Enum
 
 import numpy as np
@@ -16,7 +16,7 @@ class Scan:
 
 
 class State(str, Enum):
-    """Whether the pose can be trusted: only in `tracking`."""
+    """Whether the pose can be used with its covariance: only in `tracking`."""
 
     SEARCHING = "searching"
     TRACKING = "tracking"
@@ -26,11 +26,53 @@ class State(str, Enum):
         return self.value
 
 
+class Reason(str, Enum):
+    """Why the state is what it is. The value is a short code, and `text` explains it."""
+
+    ON_MAP = "on_map"
+    DEAD_RECKONING = "dead_reckoning"
+    SEARCH_RUNNING = "search_running"
+    TOO_LITTLE_IN_VIEW = "too_little_in_view"
+    AMBIGUOUS = "ambiguous"
+    UNCONSTRAINED = "unconstrained"
+    THROUGH_WALLS = "through_walls"
+    POOR_FIT = "poor_fit"
+    DRIFTED = "drifted"
+
+    def __str__(self) -> str:
+        return self.value
+
+    @property
+    def text(self) -> str:
+        """The reason in plain words, with what the user can do."""
+        return _REASON_TEXTS[self]
+
+
+_REASON_TEXTS = {
+    Reason.ON_MAP: "the map holds the pose",
+    Reason.DEAD_RECKONING: "the map does not fix every direction here, so odometry carries the "
+    "pose and its covariance grows: extend the map if this lasts",
+    Reason.SEARCH_RUNNING: "a search of the map is still running: wait, or give a pose",
+    Reason.TOO_LITTLE_IN_VIEW: "too little is in view: uncover the sensor, check min_range_m and "
+    "max_range_m, or move on",
+    Reason.AMBIGUOUS: "two or more places fit equally: move on to a landmark, or give a pose",
+    Reason.UNCONSTRAINED: "the view leaves a direction open, as along a bare wall: move on to a "
+    "corner, or give a pose",
+    Reason.THROUGH_WALLS: "the scan passes through mapped walls: check that this is the site's "
+    "map and the sensor's mount, or give a pose",
+    Reason.POOR_FIT: "no place fits better than chance: check that the map covers this spot and "
+    "is up to date, or give a pose",
+    Reason.DRIFTED: "the position's spread is past max_position_std_m: return to mapped ground, "
+    "or give a pose",
+}
+
+
 @dataclass(frozen=True, eq=False)
 class Hypothesis:
     """One place where the robot may be, and how many particles stand there."""
 
     T_map_base: np.ndarray
+    # The chance that this place is right. What all of them leave is that of "somewhere else".
     probability: float
     particles: int
 
@@ -59,3 +101,21 @@ class Estimate:
     T_odom_base: np.ndarray | None
     # Stein iterations spent on the likeliest hypothesis.
     iterations: int
+    # Linear, then angular velocity in the base frame.
+    twist: np.ndarray = field(default_factory=lambda: np.zeros(6))
+    # 0 to 1: how far the prior map, not dead reckoning, holds the position.
+    map_support: float = 0.0
+    reason: Reason = Reason.SEARCH_RUNNING
+
+
+@dataclass(frozen=True, eq=False)
+class Extrapolation:
+    """The last tracked pose, carried forward by the IMU or the odometry."""
+
+    stamp_s: float
+    T_map_base: np.ndarray
+    # As in `Estimate`.
+    covariance: np.ndarray
+    twist: np.ndarray
+    # 6 x 6, in the base frame.
+    twist_covariance: np.ndarray

@@ -63,6 +63,19 @@ def corridor(seconds: float = 100, seed: int = 0, length_m: int = 160) -> Run:
     return Run(site, route, seconds, lidar, seed, _MAST, odometry_error=0.02)
 
 
+def round_hall(seconds: float = 3, seed: int = 0) -> Run:
+    """A sensor that stands 6 m off the centre of a bare round hall."""
+    pose = pose_from_xyz_rpy([6, 0, 0, 0, 0, 0.4])
+    return Run(
+        sites.round_hall(),
+        lambda times_s: np.tile(pose, (len(times_s), 1, 1)),
+        seconds,
+        Lidar(32, 256),
+        seed,
+        _MAST,
+    )
+
+
 def twin_hall(seconds: float = 14, seed: int = 0) -> Run:
     """A start in a symmetric hall, then a drive to the one block that breaks the symmetry."""
     site = sites.twin_hall()

@@ -12,7 +12,7 @@ YARD_PATH_M = np.array([(-13, -6), (-5, -8), (5, -7), (13, -3), (12, 5), (3, 7),
 AISLE_PITCH_M = 5.6
 
 
-def _terrain(low_m: tuple[int, int], high_m: tuple[int, int], rough_from_x_m: float = 1e9) -> Site:
+def terrain(low_m: tuple[int, int], high_m: tuple[int, int], rough_from_x_m: float = 1e9) -> Site:
     x, y = np.mgrid[
         low_m[0] : high_m[0] + 1 : TERRAIN_CELL_M, low_m[1] : high_m[1] + 1 : TERRAIN_CELL_M
     ]
@@ -20,7 +20,7 @@ def _terrain(low_m: tuple[int, int], high_m: tuple[int, int], rough_from_x_m: fl
     return Site(low_m, swell * np.clip((x - rough_from_x_m) / 15, 0, 1))
 
 
-def _clear_spots(
+def clear_spots(
     rng: np.random.Generator, count: int, low_m: tuple, high_m: tuple, path_m: np.ndarray
 ) -> np.ndarray:
     """Random positions that leave the path free."""
@@ -29,9 +29,7 @@ def _clear_spots(
     return spots[np.linalg.norm(spots[:, None] - walked, axis=2).min(axis=1) > 3.0][:count]
 
 
-def _add_trees(
-    site: Site, spots_m: np.ndarray, rng: np.random.Generator, size: float = 1.0
-) -> None:
+def add_trees(site: Site, spots_m: np.ndarray, rng: np.random.Generator, size: float = 1.0) -> None:
     for (x, y), z in zip(spots_m, site.ground_z_m(spots_m), strict=True):
         height_m, radius_m = size * rng.uniform(3, 5), size * rng.uniform(2, 4)
         site.solids.append(trunk((x, y, z - 0.3), rng.uniform(0.15, 0.4), height_m + 1))
@@ -46,7 +44,7 @@ def _add_changes(site: Site, spots_m: np.ndarray, rng: np.random.Generator) -> N
         (site.added if i % 2 else site.removed).append(solid)
 
 
-def _room(low_m: tuple[float, float], high_m: tuple[float, float], height_m: float) -> list[Solid]:
+def room(low_m: tuple[float, float], high_m: tuple[float, float], height_m: float) -> list[Solid]:
     (x0, y0), (x1, y1) = low_m, high_m
     thick = 0.9
     return [
@@ -61,7 +59,7 @@ def _room(low_m: tuple[float, float], high_m: tuple[float, float], height_m: flo
 def campus() -> Site:
     """A courtyard, an archway, and parkland with only trees and uneven ground."""
     rng = np.random.default_rng(1)
-    site = _terrain((-28, -55), (165, 60), rough_from_x_m=30)
+    site = terrain((-28, -55), (165, 60), rough_from_x_m=30)
     site.solids += [
         box((-26, -21, -1), (26, -15, 11)),
         box((-26, 15, -1), (26, 21, 14)),
@@ -72,17 +70,17 @@ def campus() -> Site:
         box((-20, 8, -1), (-13, 15, 17)),
     ]
     site.solids += [box((x, 14, -1), (x + 0.9, 15, 8)) for x in (-8, -2, 4, 10, 16)]
-    _add_trees(site, np.array([(-3.0, 5.0)]), rng)
-    _add_trees(site, _clear_spots(rng, 70, (34, -50), (160, 55), CAMPUS_PATH_M), rng)
-    _add_changes(site, _clear_spots(rng, 10, (-17, -13), (17, 7), CAMPUS_PATH_M), rng)
-    _add_changes(site, _clear_spots(rng, 12, (30, -25), (135, 25), CAMPUS_PATH_M), rng)
+    add_trees(site, np.array([(-3.0, 5.0)]), rng)
+    add_trees(site, clear_spots(rng, 70, (34, -50), (160, 55), CAMPUS_PATH_M), rng)
+    _add_changes(site, clear_spots(rng, 10, (-17, -13), (17, 7), CAMPUS_PATH_M), rng)
+    _add_changes(site, clear_spots(rng, 12, (30, -25), (135, 25), CAMPUS_PATH_M), rng)
     return site
 
 
 def yard() -> Site:
     """The demo's site, small enough for its map to ship with the package."""
     rng = np.random.default_rng(2)
-    site = _terrain((-21, -15), (23, 15), rough_from_x_m=2)
+    site = terrain((-21, -15), (23, 15), rough_from_x_m=2)
     site.solids += [
         box((-21, -15, -1), (-3, -12, 5)),
         box((-21, -12, -1), (-18, 7, 4)),
@@ -90,18 +88,16 @@ def yard() -> Site:
         box((-4, -2, -1), (1, 1.5, 3), 0.3),
         box((5, -15, -1), (20, -13.5, 2.5)),
     ]
-    _add_trees(
-        site, np.array([(18.0, 8.0), (10, 12), (19, -6), (6, 0), (-16, 11.5)]), rng, size=0.7
-    )
-    _add_changes(site, _clear_spots(rng, 6, (-15, -10), (20, 10), YARD_PATH_M), rng)
+    add_trees(site, np.array([(18.0, 8.0), (10, 12), (19, -6), (6, 0), (-16, 11.5)]), rng, size=0.7)
+    _add_changes(site, clear_spots(rng, 6, (-15, -10), (20, 10), YARD_PATH_M), rng)
     return site
 
 
 def warehouse() -> Site:
     """Six identical aisles. Only the stock differs, and a tenth of it moved since the survey."""
     rng = np.random.default_rng(3)
-    site = _terrain((-7, -4), (47, 32))
-    site.solids += _room((-6, -2.8), (46, 30.8), 7)
+    site = terrain((-7, -4), (47, 32))
+    site.solids += room((-6, -2.8), (46, 30.8), 7)
     for y in (np.arange(7) - 0.5) * AISLE_PITCH_M:
         site.solids.append(box((0, y - 0.3, -1), (40, y + 0.3, 5)))
         site.solids += [box((0, y - 1.2, z), (40, y + 1.2, z + 0.12)) for z in (1.8, 3.6)]
@@ -117,15 +113,26 @@ def warehouse() -> Site:
 
 def corridor(length_m: int = 160) -> Site:
     """A bare corridor along x, closed at both ends."""
-    site = _terrain((-1, -2), (length_m + 1, 2))
-    site.solids += _room((0, -1.5), (length_m, 1.5), 3)
+    site = terrain((-1, -2), (length_m + 1, 2))
+    site.solids += room((0, -1.5), (length_m, 1.5), 3)
+    return site
+
+
+def round_hall(radius_m: float = 15.0) -> Site:
+    """A bare round wall on flat ground, which looks the same from anywhere on a ring."""
+    reach = int(radius_m) + 2
+    site = terrain((-reach, -reach), (reach, reach))
+    for angle in np.linspace(0, 2 * np.pi, 180, endpoint=False):
+        x, y = (radius_m + 0.5) * np.cos(angle), (radius_m + 0.5) * np.sin(angle)
+        half_m = 0.02 * radius_m
+        site.solids.append(box((x - 0.5, y - half_m, -1), (x + 0.5, y + half_m, 5), angle))
     return site
 
 
 def twin_hall() -> Site:
     """A hall that looks the same turned half round, but for one block near its east end."""
-    site = _terrain((-41, -7), (41, 7))
-    site.solids += _room((-40, -6), (40, 6), 4)
+    site = terrain((-41, -7), (41, 7))
+    site.solids += room((-40, -6), (40, 6), 4)
     for x, y, half_m in ((3, 3.5, 1.0), (8, -4, 0.5), (14, 4, 0.7), (23, -3.5, 0.9), (32, 4, 0.6)):
         for sign in (1, -1):
             low = (sign * x - half_m, sign * y - half_m, -1)

@@ -3,6 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from localizer_runs import Played, drive, play, walk, warehouse_map, yard_map
+from spf_localization.localization.update.state import poses_of, states_at
 
 from spf_localization import Config, Localizer, PointMap, Scan, State
 from spf_localization.geometry import local, pose_from_xyz_rpy, xyz_rpy_from_pose
@@ -10,7 +11,6 @@ from spf_localization.localization.inputs.thinning import prepare
 from spf_localization.localization.search.uniform import uniform_poses
 from spf_localization.localization.update.likelihood import Matcher
 from spf_localization.localization.update.reprojection import reproject
-from spf_localization.localization.update.state import poses_of, states_at
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.lidar import Lidar
 

@@ -2,14 +2,14 @@ import numpy as np
 import pytest
 from localizer_runs import walk, yard_map
 from scipy.spatial.transform import Rotation
+from spf_localization.localization.update.correspondences import place
+from spf_localization.localization.update.state import DIMENSION, SPACE, TWIST, poses_of, states_at
 
 from spf_localization import Config, Scan
 from spf_localization.geometry import transform_points
 from spf_localization.localization.inputs.thinning import prepare
 from spf_localization.localization.inputs.timeline import twist_between
-from spf_localization.localization.update.correspondences import place
 from spf_localization.localization.update.likelihood import Matcher
-from spf_localization.localization.update.state import DIMENSION, SPACE, TWIST, poses_of, states_at
 
 SIZES = np.array([*[0.02] * 3, *[0.002] * 3, *[0.2] * 3, *[0.02] * 3, 0.01])
 

@@ -3,11 +3,11 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from localizer_runs import drive, play, walk, warehouse_map
+from spf_localization.localization.belief.health import FitMonitor, Verdict
+from spf_localization.localization.belief.inspection import Inspection
 
 from spf_localization import Scan
 from spf_localization.io.cloud import decode_cloud
-from spf_localization.localization.belief.health import FitMonitor, Verdict
-from spf_localization.localization.belief.inspection import Inspection
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.bag import BagMessages
 from spf_localization.simulation.lidar import Lidar

@@ -1,97 +1,172 @@
-"""The competing tracks: their evidence over time, and who holds which particles."""
+"""The competing places, and "somewhere else": every place not tracked, and the wrong map."""
+
+import math
+from dataclasses import dataclass
 
 import numpy as np
 
-from spf_localization.localization.belief.inspection import DECISIVE
-from spf_localization.localization.inputs.timeline import Frame
-from spf_localization.localization.search.candidates import same_place
-from spf_localization.localization.update.likelihood import Matcher
+from spf_localization.localization.belief.evidence import MODEL, Verdict
+from spf_localization.localization.belief.place import Place, same_place
+from spf_localization.localization.belief.view import View
+from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.reprojection import reproject
-from spf_localization.localization.update.track import Track
 
-MOST_TRACKS = 8
-# A track this far behind the leader gives up its particles.
-RETIRED = 2 * DECISIVE
+MAX_PLACES = 8
+# No place is ever surer than these log odds, so that later evidence can still overturn it.
+MAX_LOG_ODDS = 12.0
+# A given pose's log odds against each other place.
+GIVEN_LOG_ODDS = 6.0
+# The misfit that the true place is expected to have on a map that has not been searched yet.
+_FIRST_USUAL_MISFIT = 0.2
+# A place gives up its particles this far behind the best one, or behind "somewhere else".
+_RETIRED_BEHIND_BEST = 9.0
+_RETIRED_BEHIND_ELSEWHERE = 4.0
+
+
+@dataclass(frozen=True)
+class Findings:
+    """What a search found. Only one of the whole map has a verdict."""
+
+    newcomers: list[Place]
+    verdict: Verdict | None = None
 
 
 class Hypotheses:
-    """Tracks, likeliest first. Evidence is in log odds against the leader."""
+    """Evidence counts from the place that fits the view best."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
-        self.tracks: list[Track] = []
+    def __init__(self, elsewhere_past: float, rng: np.random.Generator) -> None:
+        # Likeliest first.
+        self.places: list[Place] = []
+        # The place that was last tracked, while nothing has broken its trail.
+        self.accepted: Place | None = None
+        self.pieces = 0
+        self.searched = False
+        self.beats_chance = False
+        # The evidence that the best fit has lost since the last search.
+        self.decline = 0.0
+        self._elsewhere_past = elsewhere_past
+        self._elsewhere_evidence = 0.0
+        self._usual_misfit = _FIRST_USUAL_MISFIT
+        self._chance_misfit = MODEL.min_chance_misfit
         self._rng = rng
 
     @property
-    def leader(self) -> Track | None:
-        """The likeliest track."""
-        return self.tracks[0] if self.tracks else None
+    def best(self) -> Place | None:
+        """The likeliest place."""
+        return self.places[0] if self.places else None
+
+    @property
+    def accepted_misfit(self) -> float:
+        """The accepted place's misfit, which forgives gaps in the map; infinite with none."""
+        if self.accepted is None:
+            return math.inf
+        return MODEL.forgiving_gaps(self.accepted.counts, self.pieces, self._usual_misfit)
 
     def probabilities(self) -> np.ndarray:
-        """Each track's probability, given that one of them is right."""
-        odds = np.exp([track.evidence for track in self.tracks])
+        """Each place's probability, and last that of somewhere else."""
+        weights = np.array([*(p.log_weight for p in self.places), self._elsewhere + self.decline])
+        odds = np.exp(weights - weights.max())
         return odds / odds.sum()
 
-    def leaders_place(self) -> float:
-        """The probability of the leader's place, however many tracks stand there."""
-        poses = np.array([track.T_local_base for track in self.tracks])
-        return float(self.probabilities()[same_place(poses[0], poses)].sum())
+    def renew(self, share: float) -> None:
+        """A share of the view has been replaced, so that share of its evidence is now past."""
+        for place in self.places:
+            place.past += share * place.evidence
+        self._elsewhere_past += share * self._elsewhere_evidence
+        self._elsewhere_evidence *= 1 - share
 
-    def advance(self, matcher: Matcher, frame: Frame) -> None:
-        """Step every track, and weigh it against the leader on this scan."""
-        for track in self.tracks:
-            track.advance(matcher, frame)
-        for track in self.tracks[1:]:
-            track.evidence += _lead(track, self.tracks[0])
+    def weigh(self, surfaces: MapSurfaces, view: View) -> None:
+        """Take the evidence of the current view."""
+        for place in self.places:
+            place.classify(surfaces.point_map, view)
         self._rank()
 
-    def admit(self, newcomers: list[Track], particles: int, most: int = MOST_TRACKS) -> None:
-        """Let in what a search found, on the strength of this scan, and share the particles out."""
-        everyone = [*self.tracks, *newcomers]
-        for track in newcomers:
-            track.evidence = _lead(track, everyone[0])
-        self.tracks = everyone
-        self._rank()
-        viable = [t for t in self.tracks if t not in newcomers or t.evidence > -RETIRED]
-        if any(track in newcomers for track in viable):
-            self.tracks = viable[: min(most, particles)]
-            for index, track in enumerate(self.tracks):
-                track.resize((particles + len(self.tracks) - 1 - index) // len(self.tracks))
-        else:
-            self.tracks = viable
-
-    def replace_with(self, track: Track, particles: int) -> None:
-        """Start afresh from one track."""
-        track.evidence, self.tracks = 0.0, [track]
-        track.resize(particles)
-
-    def retire(self, matcher: Matcher, frame: Frame, all_rivals: bool = False) -> None:
-        """Re-project the particles of tracks that lost, or that ran into a likelier one."""
-        if len(self.tracks) < 2 or not matcher.config.reprojection or not frame.sweep.usable:
+    def doubt(self) -> None:
+        """The robot may have been moved: the best place is now no likelier than any other."""
+        if not self.places:
             return
-        kept = self.tracks[:1]
-        gifts: dict[Track, list[Track]] = {}
-        for track in self.tracks[1:]:
-            twins = [k for k in kept if same_place(k.T_local_base, track.T_local_base)]
-            if all_rivals or twins or track.evidence < -RETIRED:
-                gifts.setdefault((twins or kept)[0], []).append(track)
-            else:
-                kept.append(track)
-        for donor, losers in gifts.items():
-            particles = np.concatenate([loser.belief.particles for loser in losers])
-            moved = reproject(matcher, particles, donor.mode.mean, frame.sweep, self._rng)
-            if moved is None:
-                kept += losers
-            else:
-                donor.adopt(matcher, moved)
-        self.tracks = kept
+        for place in self.places:
+            place.past = place.evidence = 0.0
+            place.is_given = False
+        self._elsewhere_past = self._elsewhere_evidence = 0.0
+        self.accepted = None
+        self.searched = False
+
+    def admit(self, findings: Findings, particles: int, max_places: int = MAX_PLACES) -> None:
+        """Take in a search whose newcomers have been classified on the current view."""
+        if findings.verdict:
+            self.searched = True
+            self._usual_misfit, self._chance_misfit, self._elsewhere_evidence = findings.verdict
+        for place in findings.newcomers:
+            place.past += self._elsewhere_past
+        self.places += findings.newcomers
+        self._rank()
+        for place in self._losers(False, min(max_places, particles)):
+            if place in findings.newcomers or len(self.places) > min(max_places, particles):
+                self._remove(place)
+        if any(place in self.places for place in findings.newcomers):
+            for index, place in enumerate(self.places):
+                place.track.resize((particles + len(self.places) - 1 - index) // len(self.places))
+
+    def retire(self, surfaces: MapSurfaces, all_rivals: bool) -> None:
+        """Re-project the particles of places that have lost, or have run into a likelier one."""
+        if len(self.places) < 2 or not surfaces.config.reprojection:
+            return
+        donor = self.places[0].track
+        if losers := self._losers(all_rivals, len(self.places)):
+            poses = np.concatenate([place.track.cloud.poses() for place in losers])
+            moved = reproject(surfaces, poses, donor.T_local_base, donor.points, self._rng)
+            if moved is not None:
+                donor.adopt(surfaces, moved)
+                for place in losers:
+                    self._remove(place)
+
+    @property
+    def _elsewhere(self) -> float:
+        return self._elsewhere_past + self._elsewhere_evidence
+
+    def _losers(self, all_rivals: bool, room: int) -> list[Place]:
+        least = max(
+            self.places[0].log_weight - _RETIRED_BEHIND_BEST if self.places else 0.0,
+            self._elsewhere - _RETIRED_BEHIND_ELSEWHERE,
+        )
+        kept = self.places[:1]
+        for place in self.places[1:]:
+            if not (all_rivals or self._twin(place, kept)) and place.log_weight > least:
+                kept.append(place)
+        return [place for place in self.places[::-1] if place not in kept[:room]]
+
+    def _twin(self, place: Place, others: list[Place]) -> Place | None:
+        pose = place.track.T_local_base
+        twins = (o for o in others if o is not place and same_place(o.track.T_local_base, pose))
+        return next(twins, None)
+
+    def _remove(self, place: Place) -> None:
+        """Hand a place's standing to a likelier one at the same spot, or to somewhere else."""
+        if twin := self._twin(place, self.places[: self.places.index(place)]):
+            twin.past = max(twin.past, place.past)
+            twin.is_given |= place.is_given
+        else:
+            self._elsewhere_evidence += max(place.log_weight - self._elsewhere, 0.0)
+        if place is self.accepted:
+            self.accepted = twin
+        self.places.remove(place)
 
     def _rank(self) -> None:
-        self.tracks.sort(key=lambda track: -track.evidence)
-        for track in self.tracks[::-1]:
-            track.evidence = max(track.evidence - self.tracks[0].evidence, -10 * RETIRED)
-
-
-def _lead(track: Track, over: Track) -> float:
-    if track.inspection is None or over.inspection is None:
-        return 0.0
-    return track.inspection.evidence_over(over.inspection)
+        if not self.places:
+            return
+        counts = np.array([place.counts for place in self.places])
+        self.pieces = MODEL.pieces(counts)
+        misfits = MODEL.misfits(counts, self.pieces)
+        if self.accepted:
+            misfits[self.places.index(self.accepted)] = self.accepted_misfit
+        least, weight = float(misfits.min()), MODEL.weight(self.pieces)
+        for place, misfit in zip(self.places, misfits, strict=True):
+            place.evidence = -weight * math.log(misfit / least)
+        # Since the last search, somewhere else may have fitted as well as the best place did then.
+        self.decline = weight * max(math.log(least / self._usual_misfit), 0.0)
+        self.beats_chance = least < self._chance_misfit
+        self.places.sort(key=lambda place: -place.log_weight)
+        floor = self.places[0].log_weight - MAX_LOG_ODDS
+        self._elsewhere_past = max(self._elsewhere_past, self.places[0].past - MAX_LOG_ODDS)
+        self._elsewhere_evidence = max(self._elsewhere_evidence, floor - self._elsewhere_past)

@@ -11,13 +11,14 @@ from spf_localization.geometry import interpolate, is_pose
 
 # Stamps that go back further than this are a looping bag; less is a message out of order.
 TIME_JUMP_S = 1.0
-_LONGEST_GAP_S = 1.5
+_MAX_GAP_S = 1.5
 _EXTRAPOLATION_S = 0.15
-_FASTEST_M_S, _JITTER_M = 70.0, 0.5
-_MOST_SAMPLES = 20_000
+_MAX_SPEED_M_S = 70.0
+_JITTER_M = 0.5
+_MAX_SAMPLES = 20_000
 
 
-class Reading(NamedTuple):
+class OdometryReading(NamedTuple):
     """Poses of different epochs are not comparable: the odometry jumped in between."""
 
     T_odom_base: np.ndarray
@@ -29,7 +30,7 @@ class OdometryBuffer:
 
     def __init__(self) -> None:
         self._stamps_s: list[float] = []
-        self._readings: list[Reading] = []
+        self._readings: list[OdometryReading] = []
         self._epoch = 0
         self._lock = threading.Lock()
 
@@ -50,13 +51,13 @@ class OdometryBuffer:
                 if -TIME_JUMP_S <= elapsed_s <= 0:
                     return
                 moved_m = math.dist(pose[:3, 3], self._readings[-1].T_odom_base[:3, 3])
-                self._epoch += moved_m > _JITTER_M + _FASTEST_M_S * elapsed_s
+                self._epoch += moved_m > _JITTER_M + _MAX_SPEED_M_S * elapsed_s
                 if elapsed_s < 0:
                     self._stamps_s, self._readings = [], []
             self._stamps_s.append(stamp_s)
-            self._readings.append(Reading(pose, self._epoch))
-            if len(self._stamps_s) > _MOST_SAMPLES:
-                del self._stamps_s[: _MOST_SAMPLES // 2], self._readings[: _MOST_SAMPLES // 2]
+            self._readings.append(OdometryReading(pose, self._epoch))
+            if len(self._stamps_s) > _MAX_SAMPLES:
+                del self._stamps_s[: _MAX_SAMPLES // 2], self._readings[: _MAX_SAMPLES // 2]
 
     def forget_before(self, stamp_s: float) -> None:
         """Drop what no later look-up needs."""
@@ -64,7 +65,7 @@ class OdometryBuffer:
             old = max(bisect.bisect(self._stamps_s, stamp_s) - 2, 0)
             del self._stamps_s[:old], self._readings[:old]
 
-    def at(self, stamp_s: float) -> Reading | None:
+    def at(self, stamp_s: float) -> OdometryReading | None:
         """The pose at a time, or None where the odometry is silent or jumped."""
         with self._lock:
             stamps_s, readings = self._stamps_s, self._readings
@@ -79,7 +80,9 @@ class OdometryBuffer:
         outside_s = max(first_s - stamp_s, stamp_s - last_s)
         if first is last or first.epoch != last.epoch or outside_s > _EXTRAPOLATION_S:
             return None
-        if last_s - first_s > _LONGEST_GAP_S or outside_s > 30 * (last_s - first_s):
+        if last_s - first_s > _MAX_GAP_S or outside_s > 30 * (last_s - first_s):
             return None
         fraction = (stamp_s - first_s) / (last_s - first_s)
-        return Reading(interpolate(first.T_odom_base, last.T_odom_base, fraction), last.epoch)
+        return OdometryReading(
+            interpolate(first.T_odom_base, last.T_odom_base, fraction), last.epoch
+        )

@@ -1,5 +1,6 @@
-"""Turns a scan into the few well-spread points that the filter works on."""
+"""Turns clouds into the few well-spread points that the filter works on."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
@@ -11,46 +12,48 @@ from spf_localization.limits import MAX_SCAN_POINTS
 from spf_localization.localization.config import Config
 from spf_localization.localization.types import Scan
 
+# A scan and its `T_base_sensor`.
+Cloud = tuple[Scan, np.ndarray]
+
+MIN_POINTS = 40
 _DECODED_PER_KEPT = 7
-_LEAST_POINTS = 40
-_LONGEST_SWEEP_S = 1.0
+# The local map is built from this many points for each one that is matched.
+_DENSE_PER_KEPT = 3
+_MAX_SWEEP_S = 1.0
 _COARSEST_CELL_M = 0.8
 _LEVELS = 5
 
 
 @dataclass(frozen=True, eq=False)
-class Sweep:
-    """A thinned scan: (4, M) float32 rows of x, y, z in the moving base frame, and time offset."""
+class ThinnedScan:
+    """(4, M) float32 points: rows of x, y, z in the base frame, and the time after the stamp."""
 
-    points: np.ndarray
-    sensor_in_base_m: np.ndarray
+    # The points to match come first, and then further ones for the local map.
+    dense: np.ndarray
+    count: int
+    # (3, count): where each matched point's ray starts.
+    origins: np.ndarray
 
-    def __len__(self) -> int:
-        return self.points.shape[1]
+    @cached_property
+    def points(self) -> np.ndarray:
+        """The points to match."""
+        return np.ascontiguousarray(self.dense[:, : self.count])
 
     @property
     def usable(self) -> bool:
         """Whether there are enough points to say anything."""
-        return len(self) >= _LEAST_POINTS
+        return self.count >= MIN_POINTS
 
     @cached_property
     def span_s(self) -> tuple[float, float]:
         """The first and last time offset."""
-        times_s = self.points[3]
-        return (float(times_s.min()), float(times_s.max())) if len(self) else (0.0, 0.0)
+        times_s = self.dense[3]
+        return (float(times_s.min()), float(times_s.max())) if self.count else (0.0, 0.0)
 
-    @property
-    def timed(self) -> bool:
-        """Whether the points carry times, so that motion bends the scan."""
-        return self.span_s[0] < self.span_s[1]
 
-    def sensor_at(self, T_local_base: np.ndarray) -> np.ndarray:
-        """Where the rays start."""
-        return T_local_base[:3, :3] @ self.sensor_in_base_m + T_local_base[:3, 3]
-
-    def thinned(self, count: int) -> np.ndarray:
-        """About `count` of the points, evenly through the sweep."""
-        return np.ascontiguousarray(self.points[:, :: max(1, round(len(self) / count))])
+def subsample(points: np.ndarray, count: int) -> np.ndarray:
+    """About `count` of the columns, evenly spaced."""
+    return np.ascontiguousarray(points[:, :: max(1, round(points.shape[1] / count))])
 
 
 def decode_budget(config: Config) -> int:
@@ -58,56 +61,101 @@ def decode_budget(config: Config) -> int:
     return _DECODED_PER_KEPT * max(config.scan_points, 1200)
 
 
-def prepare(scan: Scan, T_base_sensor: np.ndarray, config: Config) -> Sweep:
-    """Drop invalid, near and far returns, and keep `scan_points` spread through space."""
+def merged_points(clouds: Sequence[Cloud], config: Config) -> tuple[np.ndarray, np.ndarray]:
+    """The clouds' (4, M) valid points, timed from the first one's stamp, and where each ends."""
+    parts = [_in_base_frame(scan, mount, clouds[0][0].stamp_s, config) for scan, mount in clouds]
+    ends = np.cumsum([part.shape[1] for part in parts])
+    return parts[0] if len(parts) == 1 else np.hstack(parts), ends
+
+
+def thin(clouds: Sequence[Cloud], config: Config) -> ThinnedScan:
+    """Merge clouds, and keep `scan_points` of them spread through space."""
+    points, ends = merged_points(clouds, config)
+    kept, count = _spread(points, config.scan_points, _DENSE_PER_KEPT * config.scan_points)
+    origins = np.array([mount[:3, 3] for _, mount in clouds], np.float32).T
+    sensors = ends.searchsorted(kept[:count], "right")
+    return ThinnedScan(points.take(kept, axis=1), count, origins.take(sensors, axis=1))
+
+
+def _in_base_frame(
+    scan: Scan, T_base_sensor: np.ndarray, stamp_s: float, config: Config
+) -> np.ndarray:
     shape = np.shape(scan.points_sensor)
     if len(shape) != 2 or shape[1] != 3 or shape[0] > MAX_SCAN_POINTS:
         raise InputError(f"a scan has shape {shape}: pass (N, 3) with N up to {MAX_SCAN_POINTS:,}")
     if scan.offsets_s is not None and np.shape(scan.offsets_s) != shape[:1]:
         raise InputError("a scan's offsets_s do not match its points: pass one for each, or None")
-    points = np.require(scan.points_sensor, np.float32, ["C", "W"])
-    kept = _spread(points, config.min_range_m, config.max_range_m, config.scan_points)
-    rows = np.zeros((4, len(kept)), np.float32)
-    rows[:3] = T_base_sensor[:3, :3] @ points.take(kept, axis=0).T + T_base_sensor[:3, 3:]
-    if config.deskew and scan.offsets_s is not None:
-        offsets_s = np.take(scan.offsets_s, kept)
-        if (np.abs(offsets_s) <= _LONGEST_SWEEP_S).all():
-            rows[3] = offsets_s
-    return Sweep(rows, T_base_sensor[:3, 3].copy())
+    timed = config.deskew and scan.offsets_s is not None
+    rows = _valid_points(
+        np.require(scan.points_sensor, np.float32, ["C", "W"]),
+        np.require(scan.offsets_s if timed else np.zeros(shape[0]), np.float32, ["C", "W"]),
+        np.require(T_base_sensor, float, ["C", "W"]),
+        config.min_range_m,
+        config.max_range_m,
+    )
+    if not np.abs(rows[3]).max(initial=0) <= _MAX_SWEEP_S:
+        rows[3] = 0
+    rows[3] += scan.stamp_s - stamp_s
+    return rows
 
 
 @compiled
-def _spread(points: np.ndarray, min_range_m: float, max_range_m: float, budget: int) -> np.ndarray:
-    """One point in each coarse cell, then in ever finer ones until the budget is spent."""
-    valid, count = np.empty(len(points), np.int64), 0
+def _valid_points(
+    points: np.ndarray, times_s: np.ndarray, mount: np.ndarray, min_m: float, max_m: float
+) -> np.ndarray:
+    """The (4, M) points within range, moved by the mount."""
+    valid = np.empty(len(points), np.int64)
+    count = 0
     for n in range(len(points)):
         range2 = points[n, 0] ** 2 + points[n, 1] ** 2 + points[n, 2] ** 2
         valid[count] = n
-        count += min_range_m**2 < range2 <= max_range_m**2
+        count += min_m**2 < range2 <= max_m**2
+    rows = np.empty((4, count), np.float32)
+    for k in range(count):
+        x, y, z = points[valid[k], 0], points[valid[k], 1], points[valid[k], 2]
+        for i in range(3):
+            rows[i, k] = mount[i, 0] * x + mount[i, 1] * y + mount[i, 2] * z + mount[i, 3]
+        rows[3, k] = times_s[valid[k]]
+    return rows
+
+
+@compiled
+def _spread(points: np.ndarray, budget: int, dense_budget: int) -> tuple[np.ndarray, int]:
+    """Indices of one point per coarse cell, then per finer cell until the budget is spent.
+
+    An even sample of the other points follows. Also returns how many come before that.
+    """
+    count = points.shape[1]
     # A collision only costs a point that another replaces, so the table needs no keys.
     mask = (1 << int(np.log2(8 * count + 1) + 1)) - 1
     seen = np.zeros(mask + 1, np.uint8)
-    chosen, fresh = np.zeros(count, np.bool_), np.empty(count, np.int64)
-    per_m, left = 1 / _COARSEST_CELL_M, budget
+    chosen = np.zeros(count, np.bool_)
+    fresh = np.empty(count + 1, np.int64)
+    per_m = 1 / _COARSEST_CELL_M
+    left = budget
     for level in range(1, _LEVELS + 1):
         found = 0
-        for i in range(count):
-            n = valid[i]
-            key = int(points[n, 0] * per_m + 1e5) << 42 | int(points[n, 1] * per_m + 1e5) << 21
-            key |= int(points[n, 2] * per_m + 1e5)
+        for n in range(count):
+            key = int(points[0, n] * per_m + 1e5) << 42 | int(points[1, n] * per_m + 1e5) << 21
+            key |= int(points[2, n] * per_m + 1e5)
             slot = ((key ^ (key >> 29)) * -7046029254386353131 >> 32) & mask
-            fresh[found] = i
-            found += (seen[slot] != level) & ~chosen[i]
+            fresh[found] = n
+            found += (seen[slot] != level) & ~chosen[n]
             seen[slot] = level
         taken = min(found, left)
         for i in range(taken):
             chosen[fresh[i * found // taken]] = True
-        per_m, left = 2 * per_m, left - taken
+        per_m *= 2
+        left -= taken
         if left == 0:
             break
-    kept, found = np.empty(budget - left, np.int64), 0
-    for i in range(count):
-        if chosen[i]:
-            kept[found] = valid[i]
-            found += 1
-    return kept
+    kept = np.empty(min(count, dense_budget) + 1, np.int64)
+    matched = others = 0
+    for n in range(count):
+        kept[matched] = fresh[others] = n
+        matched += chosen[n]
+        others += not chosen[n]
+    extra = len(kept) - 1 - matched
+    for i in range(extra):
+        kept[matched + i] = fresh[i * others // extra]
+    return kept[:-1], matched

@@ -1,88 +1,87 @@
-"""One search, from a scan to tracks that are up to date, in slices of bounded length."""
+"""One search, from a view to new places that are up to date, in slices of bounded length."""
 
-import math
 import time
 from collections import deque
 from collections.abc import Generator
-from dataclasses import dataclass, field, replace
-from itertools import chain
 
 import numpy as np
 
-from spf_localization.localization.belief.health import is_blind, quality
-from spf_localization.localization.belief.hypotheses import MOST_TRACKS, RETIRED
-from spf_localization.localization.belief.inspection import DECISIVE, is_bare
-from spf_localization.localization.belief.vetting import Margins
-from spf_localization.localization.inputs.timeline import Frame, twist_between
+from spf_localization.localization import se3
+from spf_localization.localization.belief.evidence import MODEL, Comparison
+from spf_localization.localization.belief.hypotheses import (
+    GIVEN_LOG_ODDS,
+    MAX_LOG_ODDS,
+    MAX_PLACES,
+    Findings,
+    Hypotheses,
+)
+from spf_localization.localization.belief.place import Place, same_place
+from spf_localization.localization.belief.view import View
+from spf_localization.localization.inputs.thinning import subsample
+from spf_localization.localization.motion.types import Motion, Step
 from spf_localization.localization.search.candidates import (
-    Candidate,
+    Candidates,
     find_candidates,
     refine,
-    same_place,
     stands_near,
 )
-from spf_localization.localization.search.neighbourhood import Neighbourhood
+from spf_localization.localization.search.given_pose import GivenPose
+from spf_localization.localization.search.levelling import Levelling, levellings
+from spf_localization.localization.search.ridges import on_ridge, spread_along_ridge
 from spf_localization.localization.search.uniform import uniform_poses
-from spf_localization.localization.update.likelihood import Matcher
-from spf_localization.localization.update.state import states_at
+from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.track import Track
 
-# Standard deviations of a proposed position and rotation.
-PROPOSAL_SPREADS = np.repeat([0.5, 0.05], 3)
-_MOST_STARTS = 2 * MOST_TRACKS
-# This many places down the list, a candidate shows what chance alone achieves.
-_CHANCE_RANK = 8
-_FASTEST_M_S = 50.0
+_MAX_STARTS = 12
 _BACKLOG = 600
+# A new place skips the scans that it missed while odometry places it this well.
+_CATCH_UP_STD_M = 0.2
 _UNIFORM_NOISES_M = (1.0,) * 20 + (0.6,) * 10
-MOST_UNIFORM_TRACKS = 50
-
-
-@dataclass(frozen=True)
-class Findings:
-    """New tracks, and how the favourite compared with other places on the searched scan.
-
-    The favourite is the track that was challenged or, after a near search, the first new one.
-    """
-
-    newcomers: list[Track]
-    favourite: Candidate | None = None
-    margins: Margins = field(default_factory=Margins)
-    # After a near search: whether the scan and the guess together leave only the favourite.
-    singled_out: bool = False
+_MAX_UNIFORM_PLACES = 50
+# A candidate is started though a track stands there if it has this share of that one's cost.
+_CLEARLY_BETTER = 0.8
+_UP_COS = 0.85
+_DISTINCT_RAD_S = 0.5
 
 
 class Search:
-    """Call `run` on every frame until it returns the findings."""
+    """Call `run` on every scan until it returns the findings."""
 
     def __init__(
         self,
-        matcher: Matcher,
-        frame: Frame,
+        surfaces: MapSurfaces,
+        motion: Motion,
+        view: View,
+        hypotheses: Hypotheses,
         rng: np.random.Generator,
         *,
-        challenged: Track | None = None,
-        near: Neighbourhood | None = None,
-        way_up: int = 0,
-        last_seen: tuple[float, np.ndarray] | None = None,
-        uniform: bool = False,
+        given: GivenPose | None = None,
+        levelling: int = 0,
+        proposes: bool = True,
     ) -> None:
-        self.uniform = uniform
-        self.challenged, self.near, self.way_up = challenged, near, way_up
-        self._matcher, self._frame, self._rng, self._last_seen = matcher, frame, rng, last_seen
-        self._most_tracks = min(MOST_TRACKS, matcher.config.particles)
-        self._favourite: Candidate | None = None
-        if challenged and challenged.inspection:
-            self._favourite = Candidate(challenged.T_local_base, challenged.inspection)
-        self._backlog: deque[Frame] = deque(maxlen=_BACKLOG)
-        self._newest = frame
-        self._work = self._search()
+        """`levelling` counts through the ways to stand the view on the map, from the likeliest."""
+        self.given = given
+        self.comparison: Comparison | None = None
+        uniform = surfaces.config.initialization == "uniform" and not given
+        # After a uniform start the full search only verifies, once a place fits well.
+        self._proposes = proposes and not uniform
+        spreads = uniform and proposes and not hypotheses.beats_chance
+        self.max_places = _MAX_UNIFORM_PLACES if uniform else MAX_PLACES
+        self._surfaces = surfaces
+        self._motion = self._newest = motion
+        self._steps = list(motion.steps)
+        self._view = view
+        self._rng = rng
+        self._known = [(p.track.T_local_base, p.counts) for p in hypotheses.places]
+        self._accepted_misfit = hypotheses.accepted_misfit
+        self._backlog: deque[Motion] = deque(maxlen=_BACKLOG)
+        self._work = self._catch_up(self._spread() if spreads else self._rank(levelling))
 
-    def run(self, frame: Frame, deadline_s: float) -> Findings | None:
+    def run(self, motion: Motion, deadline_s: float) -> Findings | None:
         """Work until done, or until `time.monotonic` passes the deadline."""
-        if frame is not self._newest:
-            self._newest = frame
-            self._backlog.append(frame)
+        if motion is not self._newest:
+            self._newest = motion
+            self._backlog.append(motion)
         try:
             next(self._work)
             while time.monotonic() < deadline_s:
@@ -91,110 +90,143 @@ class Search:
             return finished.value
         return None
 
-    def _search(self) -> Generator[None, None, Findings]:
-        findings = yield from (self._spread() if self.uniform else self._rank())
-        caught_up = 0
-        while self._backlog and findings.newcomers:
-            frame, caught_up = self._backlog.popleft(), caught_up + 1
-            for track in findings.newcomers:
-                track.advance(self._matcher, frame)
-            # Each slice brings a new frame, so it must work off more than one.
-            if self._backlog and caught_up % 2 == 0:
+    def _catch_up(self, work: Generator[None, None, Findings]) -> Generator[None, None, Findings]:
+        findings = yield from work
+        tracks = [place.track for place in findings.newcomers]
+        while self._backlog and tracks:
+            # Each slice brings a new scan, so it must work off more than one.
+            for _ in range(min(len(self._backlog), 4)):
+                motion = self._backlog.popleft()
+                for track in tracks:
+                    needed = not self._backlog or track.position_std_m > _CATCH_UP_STD_M
+                    track.advance(self._surfaces, motion, needed or len(motion.steps) > 1)
+            if self._backlog:
                 yield
         return findings
 
-    def _rank(self) -> Generator[None, None, Findings]:
-        point_map, near = self._matcher.point_map, self.near
-        stands, guesses = point_map.stands, None
-        if near:
-            guesses = near.T_local_guess[None].copy()
-            stands = stands_near(point_map, near.T_local_guess[:3, 3], near.radius_m)
-        candidates = yield from find_candidates(
-            point_map, self._frame, stands, self.way_up, guesses
-        )
-        best = candidates[0].inspection
-        if near:
-            tied = [c for c in candidates if best.evidence_over(c.inspection) < DECISIVE]
-            tied_poses = np.array([candidate.T_local_base for candidate in tied])
-            nearest = tied[near.nearest(tied_poses)]
-            candidates.sort(key=lambda candidate: candidate is not nearest)
-        tracks: list[Track] = []
-        started = 0
-        for candidate in candidates[:_MOST_STARTS]:
-            hopeless = best.evidence_over(candidate.inspection) > RETIRED
-            if len(tracks) == self._most_tracks or (hopeless and started >= 2):
-                break
-            track, started = self._start(candidate.T_local_base), started + 1
-            if not any(same_place(t.T_local_base, track.T_local_base) for t in tracks):
-                tracks.append(track)
+    def _rank(self, levelling: int) -> Generator[None, None, Findings]:
+        point_map, given = self._surfaces.point_map, self.given
+        stands, guesses = point_map.stands, np.empty((0, 4, 4))
+        if given:
+            guesses = given.T_local_base[None]
+            stands = stands_near(point_map, given.T_local_base[:3, 3], given.radius_m)
+        tried = []
+        for step in self._distinct_steps():
+            view = self._view.with_scan(step.points)
+            ways = self._levellings(view)
+            way = ways[levelling % len(ways)]
+            found = yield from find_candidates(point_map, view, stands, way, guesses)
+            tried.append((found, view, step))
+        found, self._view, step = min(tried, key=lambda one: MODEL.costs(one[0].counts).min())
+        self._steps.sort(key=lambda other: other is not step)
+        scores = MODEL.scores(found.counts)
+        if given:
+            scores += given.log_priors(found.poses)
+        order = np.argsort(-scores, kind="stable")
+        found = Candidates(found.poses[order], found.counts[order])
+        scores = scores[order] - scores.max()
+        if given:
+            # Rigid ICP can lead a skewed or narrow view away from a pose that was right.
+            found = Candidates(
+                np.vstack([guesses, found.poses]), found.counts[[0, *range(len(scores))]]
+            )
+            scores = np.append(0.0, scores)
+        places, untracked = yield from self._start_places(found, scores)
+        if not given:
+            return self._compare(places, found, untracked)
+        priors = given.log_priors(np.array([place.track.T_local_base for place in places]))
+        best = np.argmax(priors + MODEL.scores(np.array([place.counts for place in places])))
+        # A rough pose vouches for the place that it leads to as much as an exact one.
+        priors += GIVEN_LOG_ODDS + min(-priors[best], GIVEN_LOG_ODDS)
+        for place, prior in zip(places, priors, strict=True):
+            place.past = max(float(prior), 0.0)
+            place.is_given = place.past > 0
+        return Findings(places)
+
+    def _distinct_steps(self) -> list[Step]:
+        """With no scan before it, a scan is searched both as an IMU deskews it and as it is."""
+        first, *others = self._steps
+        turns = [np.linalg.norm(step.twist[3:] - first.twist[3:]) for step in others]
+        differs = self._motion.is_first and max(turns, default=0) > _DISTINCT_RAD_S
+        return [first, others[int(np.argmax(turns))]] if differs else [first]
+
+    def _levellings(self, view: View) -> list[Levelling]:
+        sensor_m = self._motion.thinned.origins[:, 0].astype(float)
+        ways = levellings(view.points[:3].T.astype(float), sensor_m)
+        if (up := self._motion.up_base) is not None:
+            ways.sort(key=lambda way: way.up @ up < _UP_COS)
+        return ways
+
+    def _start_places(
+        self, found: Candidates, scores: np.ndarray
+    ) -> Generator[None, None, tuple[list[Place], np.ndarray]]:
+        """Start a track at each good candidate. Also returns which ones no track stands for."""
+        places: list[Place] = []
+        untracked = np.ones(len(scores), bool)
+        for T_local_base, counts in self._known:
+            no_better = MODEL.costs(found.counts) + 3 > _CLEARLY_BETTER * MODEL.costs(counts)
+            untracked &= ~(same_place(T_local_base, found.poses) & no_better)
+        room = min(MAX_PLACES, self._surfaces.config.particles)
+        starts = 0
+        for index in np.flatnonzero(scores > -MAX_LOG_ODDS):
+            if not untracked[index] or starts == _MAX_STARTS or len(places) == room:
+                continue
+            place = self._start(found.poses[index])
+            starts += 1
             yield
-        found = self._compare(tracks, candidates[started:], candidates[_CHANCE_RANK:][:1])
-        if near and not is_blind(tracks[0].inspection):
-            return replace(found, singled_out=near.singles_out(tracks[0].mode, tied_poses))
-        return found
+            # Candidates along a direction that the view leaves open are one place.
+            ridge = on_ridge(place.track, found.poses) & (scores > scores[index] - 4)
+            self._spread_over(place.track, found.poses[ridge])
+            covered = ridge | same_place(place.track.T_local_base, found.poses)
+            covered &= MODEL.costs(found.counts) + 3 > _CLEARLY_BETTER * MODEL.costs(place.counts)
+            covered[index] = True
+            if self._proposes or self._is_known(place.track):
+                untracked &= ~covered
+                pose = place.track.T_local_base
+                twins = [p for p in places if same_place(p.track.T_local_base, pose)]
+                best = min([*twins, place], key=lambda p: MODEL.costs(p.counts))
+                places = [p for p in places if p not in twins] + [best]
+        return places, untracked
+
+    def _is_known(self, track: Track) -> bool:
+        return any(same_place(pose, track.T_local_base) for pose, _ in self._known)
+
+    def _spread_over(self, track: Track, ridge: np.ndarray) -> None:
+        if not track.degeneracy.duals.size:
+            return
+        if self.given:
+            to_base = se3.rotate_both(track.T_local_base[:3, :3].T)
+            track.take_prior(self.given.T_local_base, to_base @ self.given.covariance @ to_base.T)
+        elif len(ridge):
+            spread_along_ridge(track, ridge, self._rng)
+
+    def _compare(self, places: list[Place], found: Candidates, untracked: np.ndarray) -> Findings:
+        counts = [*(place.counts for place in places), *(counts for _, counts in self._known)]
+        tracked = np.array(counts or found.counts[:1])
+        self.comparison = Comparison(tracked, found.counts, untracked)
+        return Findings(places, MODEL.judge(self.comparison, self._accepted_misfit))
 
     def _spread(self) -> Generator[None, None, Findings]:
-        """Each particle descends the likelihood from where it was dropped."""
-        point_map, config = self._matcher.point_map, self._matcher.config
+        """The paper's start: each particle descends the likelihood from where it was dropped."""
+        point_map, config = self._surfaces.point_map, self._surfaces.config
         poses = uniform_poses(point_map, config.particles, self._rng)
-        points, scores = self._frame.sweep.thinned(300), np.empty(len(poses))
+        points = subsample(self._view.points, 300)
+        scores = np.empty(len(poses))
         # The resampling baseline has no gradients to follow.
         noises_m = () if config.method == "pf" else _UNIFORM_NOISES_M
         for start in range(0, len(poses), 10):
             part = slice(start, start + 10)
             poses[part], scores[part] = refine(point_map, poses[part], points, noises_m)
             yield
-        tracks = []
-        for index in np.argsort(-scores, kind="stable")[:MOST_UNIFORM_TRACKS]:
-            tracks.append(self._start(poses[index]))
+        places = []
+        for index in np.argsort(-scores, kind="stable")[:_MAX_UNIFORM_PLACES]:
+            places.append(self._start(poses[index]))
             yield
-        return Findings(tracks)
+        return Findings(places)
 
-    def _start(self, T_local_base: np.ndarray) -> Track:
-        spreads = self.near.spreads if self.near else PROPOSAL_SPREADS
-        share = max(1, self._matcher.config.particles // MOST_TRACKS)
-        track = Track(T_local_base, spreads, share, self._rng)
-        track.start(self._matcher, self._frame)
-        track.way_up = self.way_up
-        if self._last_seen and (elapsed_s := self._frame.stamp_s - self._last_seen[0]) > 0:
-            # A fast vehicle with no odometry is found twice before its speed is known.
-            twist = twist_between(self._last_seen[1], track.T_local_base, elapsed_s)
-            if np.linalg.norm(twist[:3]) < _FASTEST_M_S:
-                track.seen.twist = twist
-        return track
-
-    def _compare(
-        self, tracks: list[Track], untracked: list[Candidate], chance: list[Candidate]
-    ) -> Findings:
-        places = [Candidate(t.T_local_base, t.inspection) for t in tracks if t.inspection]
-        if self.near:
-            return Findings(tracks, places[0], _margins(places[0], places, untracked, chance))
-        first = max(range(len(places)), key=lambda index: places[index].inspection.marks.sum())
-        margins = _margins(places[first], places, untracked, chance)
-        tracks[first].vetting.proposed(places[first].T_local_base[:3, 3], margins)
-        if (favourite := self._favourite) is None:
-            return Findings(tracks)
-        # The favourite takes up one track, so the last rival may find no room.
-        rivals = [place for place in places if _lead(favourite, place) < math.inf]
-        untracked = untracked + rivals[self._most_tracks - 1 :]
-        tracks = [t for t, p in zip(tracks, places, strict=True) if _lead(favourite, p) < RETIRED]
-        state = states_at(favourite.T_local_base)
-        bare = is_bare(self._matcher.point_map, state, self._frame.sweep)
-        margins = replace(_margins(favourite, places, untracked, chance), bare_view=bare)
-        return Findings(tracks, favourite, margins)
-
-
-def _margins(favourite: Candidate, *groups: list[Candidate]) -> Margins:
-    leads = [[_lead(favourite, other) for other in group] for group in groups]
-    pairs = zip(chain(*groups), chain(*leads), strict=True)
-    rivals = [other.inspection for other, lead in pairs if lead < math.inf]
-    best, untracked, chance = (min(group, default=math.inf) for group in leads)
-    best_fit = max((rival.fit for rival in rivals), default=0.0)
-    return Margins(best, untracked, chance, max(map(quality, rivals), default=0.0), best_fit)
-
-
-def _lead(favourite: Candidate, other: Candidate) -> float:
-    """The same place is no rival, unless it fits decisively better."""
-    evidence = favourite.inspection.evidence_over(other.inspection)
-    itself = evidence > -DECISIVE and same_place(favourite.T_local_base, other.T_local_base)
-    return math.inf if itself else evidence
+    def _start(self, T_local_base: np.ndarray) -> Place:
+        track = Track(T_local_base, min(self._surfaces.config.particles, 50), self._rng)
+        track.start(self._surfaces, self._steps, self._view.points)
+        place = Place(track)
+        place.classify(self._surfaces.point_map, self._view)
+        return place

@@ -1,206 +1,237 @@
-"""One hypothesis: a cloud of particles that is predicted and updated scan by scan."""
+"""One hypothesis's pose: its particles are predicted, carried by ICP, and settled by Stein."""
 
-from dataclasses import replace
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
-from spf_localization.localization.belief.inspection import Inspection, inspect
-from spf_localization.localization.belief.vetting import Vetting
-from spf_localization.localization.inputs.timeline import Frame
-from spf_localization.localization.motion import models as motion
-from spf_localization.localization.update import icp
-from spf_localization.localization.update.calibration import Calibration
-from spf_localization.localization.update.degeneracy import open_axis
-from spf_localization.localization.update.likelihood import Matcher
-from spf_localization.localization.update.state import DIMENSION, SPACE, poses_of, states_at
+from spf_localization.geometry import invert
+from spf_localization.localization import se3
+from spf_localization.localization.motion.types import Motion, Step, TwistFix
+from spf_localization.localization.registration.degeneracy import ALL_DEGENERATE
+from spf_localization.localization.registration.icp import (
+    MAX_INNOVATION,
+    Registration,
+    as_predicted,
+    register,
+)
+from spf_localization.localization.registration.noise import NoiseModel
+from spf_localization.localization.registration.pairs import deskew
+from spf_localization.localization.update.cloud import ParticleCloud, reshaped
+from spf_localization.localization.update.likelihood import SharedPairs, own_pairs
+from spf_localization.localization.update.map_surfaces import MapSurfaces
+from spf_localization.localization.update.slide import slide
 from spf_localization.stein.baselines import UPDATES
 from spf_localization.stein.model import Belief, Likelihood, Mode, Options
-from spf_localization.stein.prediction import Transition, predict, square_root
+from spf_localization.stein.prediction import square_root
+from spf_localization.stein.spaces import VectorSpace
 
+# The covariance of a pose that a search proposes, and that of one found with several scans.
+_PROPOSAL = np.diag(np.repeat([0.5, 0.05], 3) ** 2)
+_VIEW_ERROR = np.diag(np.repeat([0.1, 0.01], 3) ** 2)
 # Map errors repeat from scan to scan, so what earlier scans saw must fade by this factor.
 _FADING = 3.0
-# A prediction that keeps less than this share of the last fit gets a second try.
-_RETRY_FIT = 0.92
+# A scan that misses the map this many times more than the last gets other tries. One of those
+# must put this many times more points on the map.
+_RETRY_MISS_RATIO = 1.2
+_BETTER_RATIO = 1.05
+_WIDE_STEP = np.diag(np.repeat([0.5, 0.08], 3) ** 2)
+_MIN_TWIST_COVARIANCE = np.diag(np.repeat([0.02, 0.003], 3) ** 2)
+# A track that sees nothing for long must keep a covariance on which arithmetic makes sense.
+_MAX_STD = np.repeat([100.0, np.pi], 3)
+# The map half supports a direction that one scan fixes to this.
+_HALF_SUPPORT_M = 0.3
+_SPACE = VectorSpace(6)
 
 
 class Track:
     """Its pose and covariance are the moments of its particles."""
 
-    def __init__(
-        self,
-        T_local_base: np.ndarray,
-        pose_spreads: np.ndarray,
-        particles: int,
-        rng: np.random.Generator,
-    ) -> None:
-        spreads = np.array([*pose_spreads, *motion.UNKNOWN_TWIST, motion.UNKNOWN_SCALE])
+    def __init__(self, T_local_base: np.ndarray, particles: int, rng: np.random.Generator) -> None:
+        self.cloud = ParticleCloud.drawn(T_local_base, _PROPOSAL, particles, rng)
+        self.degeneracy = ALL_DEGENERATE
+        self.iterations = 0
+        # How far the map holds the position along each principal direction, weakest first.
+        self.support = np.zeros(3)
+        # Whether the last scan was where the odometry put it.
+        self.followed_odometry = True
+        # The last scan as this track deskews it, and the twist that it does so with.
+        self.points = np.empty((4, 0), np.float32)
+        self.twist = np.zeros(6)
+        self.twist_fix: TwistFix | None = None
         self._rng = rng
-        self.belief: Belief
-        self._seed(Mode(states_at(T_local_base), np.diag(spreads**2), np.arange(particles)))
-        self.evidence = 0.0
-        self.vetting = Vetting()
-        # Which of the search's levellings proposed it.
-        self.way_up = 0
-        self.inspection: Inspection | None = None
-        self.seen = motion.SeenMotion()
-        self._calibration = Calibration()
+        self._noise = NoiseModel()
+        self._miss_rate = 0.0
         self._fading = np.zeros((6, 6))
-        self._last_update: tuple[Mode, Likelihood] | None = None
+        self._target: tuple[ParticleCloud, Likelihood] | None = None
 
     def __len__(self) -> int:
-        return len(self.belief.particles)
-
-    @property
-    def mode(self) -> Mode:
-        """The mean state and its covariance."""
-        return self.belief.modes[0]
+        return len(self.cloud.steps)
 
     @property
     def T_local_base(self) -> np.ndarray:
-        """The mean pose."""
-        return poses_of(self.mode.mean)
+        """The pose."""
+        return self.cloud.T_local_base
 
     @property
-    def pose_covariance(self) -> np.ndarray:
-        """The particles', plus the rotation that their steady twist cannot follow."""
-        return self.mode.covariance[:6, :6] + np.diag([0, 0, 0, *[self.seen.bend_rad**2] * 3])
-
-    @property
-    def noise_m(self) -> float:
-        """How far this track's points scatter about the map."""
-        return self._calibration.noise_m
-
-    @property
-    def position_spread_m(self) -> float:
+    def position_std_m(self) -> float:
         """The root of the summed position variances."""
-        return float(np.sqrt(self.mode.covariance[:3, :3].trace()))
+        return float(np.sqrt(self.cloud.covariance[:3, :3].trace()))
 
-    def start(self, matcher: Matcher, frame: Frame) -> None:
-        """Take in the scan that this pose was proposed for."""
-        spreads, members = np.sqrt(self.mode.covariance.diagonal()), self.mode.members
-        twist = 0.0 if frame.twist is None else frame.twist
-        state = states_at(self.T_local_base, twist)
-        # The first pass measures how well this map and sensor agree, and the second uses that.
-        for first in (True, False):
-            share = 1.0 if first or frame.twist is not None else self._calibration.twist_share
-            spreads[6:12] = motion.twist_spreads(frame.twist) * (share if frame.sweep.timed else 1)
-            self._fading[:] = 0
-            self._seed(Mode(state, np.diag(spreads**2), members))
-            self.refine(matcher, frame)
+    def start(self, surfaces: MapSurfaces, steps: list[Step], view_points: np.ndarray) -> None:
+        """Take in the (4, N) view that this pose was proposed for, and then its last scan."""
+        prior = self._prior(self.cloud, steps[0])
+        effective_points = surfaces.config.effective_points
+        found = register(
+            surfaces, view_points, self.T_local_base, prior, self._noise, effective_points
+        )
+        self._noise = self._noise.updated(
+            found.final.points, found.final.pairs, found.final.hessian
+        )
+        T_local_base = se3.moved(self.T_local_base, found.correction[:6])
+        covariance = found.covariance[:6, :6] + _VIEW_ERROR
+        cloud = ParticleCloud.drawn(T_local_base, covariance, len(self), self._rng)
+        self._update(surfaces, ((cloud, step) for step in steps))
 
-    def advance(self, matcher: Matcher, frame: Frame) -> None:
-        """Predict to the frame and update with its scan."""
-        if frame.elapsed_s == 0:
-            self.refine(matcher, frame)
+    def advance(self, surfaces: MapSurfaces, motion: Motion, use_scan: bool = True) -> None:
+        """Predict to the motion's scan, and update with it."""
+        if use_scan and motion.thinned.usable:
+            self._update(surfaces, self._predictions(motion))
             return
-        config, before, last = matcher.config, self.belief, self.inspection
-        T_before, calibration = self.T_local_base, self._calibration
-        if frame.T_last_base is None:
-            self._step(matcher, frame, before, *motion.by_velocity(frame, config, self.seen))
-        else:
-            self._step(matcher, frame, before, *motion.by_odometry(frame, config))
-        if last and self.inspection and self.inspection.fit < _RETRY_FIT * max(last.fit, 0.4):
-            # Odometry can reset, freeze or slip, and a velocity can be stale.
-            first = self.belief, self.inspection, self._last_update, self._calibration
-            self._calibration = calibration
-            guess = motion.by_guess(frame, config, self.seen, T_before)
-            self._step(matcher, frame, before, *guess)
-            if self.inspection.evidence_over(first[1]) <= 0:
-                self.belief, self.inspection, self._last_update, self._calibration = first
-        self.seen.add(T_before, self.T_local_base, frame)
-        self._fade()
+        step = motion.steps[0]
+        self.cloud = self._predicted(step, 0.0)
+        self.points, self.twist = step.points, step.twist
+        self.support = np.zeros(3)
+        self.followed_odometry = True
+        self._target = self.twist_fix = None
 
-    def refine(self, matcher: Matcher, frame: Frame) -> None:
-        """Update with a scan again, without moving."""
-        self._step(matcher, frame, self.belief, lambda states: states, np.zeros((DIMENSION,) * 2))
-        self._fade()
+    def take_prior(self, T_local_prior: np.ndarray, covariance: np.ndarray) -> None:
+        """Along the degenerate directions, take a given pose and its base-frame covariance."""
+        along = self.degeneracy.directions @ self.degeneracy.duals.T
+        observed = np.eye(6) - along
+        step = along @ se3.log(invert(self.T_local_base) @ T_local_prior[None])[0]
+        covariance = along @ covariance @ along.T + observed @ self.cloud.covariance @ observed.T
+        T_local_base = se3.moved(self.T_local_base, step)
+        self.cloud = ParticleCloud.drawn(T_local_base, covariance, len(self), self._rng)
 
     def resize(self, count: int) -> None:
-        """Give particles up to new hypotheses, or take a share of those that a search seeds."""
+        """Give particles up to other hypotheses, or take a larger share."""
         if count != len(self):
-            self._seed(replace(self.mode, members=np.arange(count)))
+            self.cloud = self.cloud.resized(count, self._rng)
 
-    def adopt(self, matcher: Matcher, particles: np.ndarray) -> None:
+    def adopt(self, surfaces: MapSurfaces, poses: np.ndarray) -> None:
         """Take in re-projected particles, and let the whole cloud settle on the last target."""
-        assert self._last_update
-        prior, likelihood = self._last_update
-        self._update(matcher, np.concatenate([self.belief.particles, particles]), prior, likelihood)
-
-    def _seed(self, mode: Mode) -> None:
-        noise = self._rng.standard_normal((len(mode.members), DIMENSION))
-        self._arrange(mode, noise @ square_root(mode.covariance).T)
-
-    def _arrange(self, mode: Mode, offsets: np.ndarray) -> None:
-        count = len(offsets)
-        if count > 2 * DIMENSION:
-            # A cloud this large carries the moments itself, so it must have exactly these.
-            offsets -= offsets.mean(axis=0)
-            offsets = _respread(offsets, offsets.T @ offsets / count, mode.covariance)
-        self.belief = Belief(SPACE.retract(mode.mean[None], offsets), [mode])
-
-    def _step(
-        self, matcher: Matcher, frame: Frame, before: Belief, move: Transition, noise: np.ndarray
-    ) -> None:
-        sweep = frame.sweep
-        if sweep.usable:
-            noise[:6, :6] += self._fading
-        if sweep.timed and frame.twist is None and frame.elapsed_s > motion.LONGEST_COAST_S:
-            noise[6:12, 6:12] *= self._calibration.twist_share**2
-        predicted = predict(SPACE, before, move, noise, self._rng)
-        particles, prior = predicted.particles, predicted.modes[0]
-        if (bounded := motion.bounded(prior)) is not prior or not sweep.usable:
-            shrink = np.sqrt(bounded.covariance.diagonal() / prior.covariance.diagonal())
-            offsets = shrink * SPACE.local(prior.mean, particles)
-            self._arrange(replace(bounded, members=np.arange(len(particles))), offsets)
-            particles, prior = self.belief.particles, self.mode
-        if not sweep.usable:
-            self.inspection, self._last_update = None, None
+        if self._target is None or self.degeneracy.duals.size:
+            # Re-projection gathers particles at one point, which is no sample of a ridge.
+            self.resize(len(self) + len(poses))
             return
-        matcher = replace(matcher, open_axis=open_axis(prior))
-        noise_m = self._calibration.noise_m
-        temper = self._calibration.temper(len(sweep), matcher.config.effective_points)
-        likelihood: Likelihood
-        if matcher.config.icp_prediction:
-            # ICP carries the particles to where the scan fits. The target keeps the true prior.
-            state, widened = icp.align(matcher, sweep, prior, self._calibration)
-            likelihood = paired = matcher.paired(state, sweep.points, noise_m, temper)
-            narrowed = np.linalg.inv(paired.curvature + widened.precision)
-            offsets = _respread(SPACE.local(prior.mean, particles), prior.covariance, narrowed)
-            particles, prior = SPACE.retract(state[None], offsets), widened
-            self._calibration = self._calibration.updated(paired)
-        else:
-            likelihood = partial(matcher.each_its_own, sweep.points, noise_m, temper)
-        self._update(matcher, particles, prior, likelihood)
-        self.inspection = inspect(matcher.point_map, self.mode.mean, sweep)
+        prior, likelihood = self._target
+        steps = se3.log(invert(prior.T_local_base) @ np.concatenate([self.cloud.poses(), poses]))
+        self._settle(surfaces, prior, steps, likelihood, np.zeros((6, 6)))
+
+    def _predictions(self, motion: Motion) -> Iterator[tuple[ParticleCloud, Step]]:
+        """The odometry's step, then the other accounts of it, then a wide guess."""
+        for step in motion.steps:
+            yield self._predicted(step, self._fading + self.support[0] * step.jitter), step
+        yield self._predicted(motion.steps[0], _WIDE_STEP), motion.steps[0]
+
+    def _predicted(self, step: Step, noise: np.ndarray | float) -> ParticleCloud:
+        cloud = self.cloud.predicted(step.T_last_base, step.drift + noise, self._rng)
+        shrink = np.minimum(_MAX_STD / np.sqrt(cloud.covariance.diagonal()), 1)
+        covariance = cloud.covariance * np.outer(shrink, shrink)
+        return ParticleCloud(cloud.T_local_base, cloud.steps * shrink, covariance)
+
+    def _prior(self, cloud: ParticleCloud, step: Step) -> np.ndarray:
+        prior = np.zeros((12, 12))
+        prior[:6, :6] = cloud.covariance
+        prior[6:, 6:] = 4 * step.twist_covariance + _MIN_TWIST_COVARIANCE
+        if step.twist_covariance[0, 0] > 1:
+            prior[6:, 6:] *= self._noise.twist_trust**2 / 4
+        return prior
+
+    def _register(self, surfaces: MapSurfaces, cloud: ParticleCloud, step: Step) -> Registration:
+        config, prior = surfaces.config, self._prior(cloud, step)
+        problem = (surfaces, step.points, cloud.T_local_base, prior, self._noise)
+        if not config.icp_prediction:
+            return as_predicted(*problem, config.effective_points, np.zeros(12))
+        return register(*problem, config.effective_points, slide(surfaces, cloud, step.points))
 
     def _update(
-        self, matcher: Matcher, particles: np.ndarray, prior: Mode, likelihood: Likelihood
+        self, surfaces: MapSurfaces, predictions: Iterator[tuple[ParticleCloud, Step]]
     ) -> None:
-        config = matcher.config
+        cloud, step = next(predictions)
+        found = first = self._register(surfaces, cloud, step)
+        while self._misses_more(found) and (other := next(predictions, None)):
+            tried = self._register(surfaces, *other)
+            gained = tried.final.inliers[0] > _BETTER_RATIO * found.final.inliers[0] + 10
+            if gained and tried.final.miss_rate < found.final.miss_rate:
+                (cloud, step), found = other, tried
+        self.followed_odometry = found is first and found.innovation < MAX_INNOVATION
+
+        shared = SharedPairs(found, surfaces.config.threads)
+        prior = ParticleCloud(cloud.T_local_base, cloud.steps, found.prior[:6, :6])
+        likelihood: Likelihood = shared
+        if surfaces.config.icp_prediction:
+            # ICP carries the particles to where the scan fits. The target keeps the true prior.
+            steps = reshaped(cloud.steps, cloud.covariance, found.covariance[:6, :6])
+            steps += found.correction[:6]
+        else:
+            steps = cloud.steps
+            problem = (surfaces, step.points, cloud.T_local_base, found.prior, self._noise)
+            likelihood = partial(own_pairs, *problem)
+        self._settle(surfaces, prior, steps, likelihood, found.unobserved)
+        self._learn(found, step, shared.curvature)
+
+    def _misses_more(self, found: Registration) -> bool:
+        inliers, paired = found.final.inliers
+        return paired - inliers > _RETRY_MISS_RATIO * (self._miss_rate + 0.01) * paired + 10
+
+    def _settle(
+        self,
+        surfaces: MapSurfaces,
+        prior: ParticleCloud,
+        steps: np.ndarray,
+        likelihood: Likelihood,
+        unobserved: np.ndarray,
+    ) -> None:
+        """The Stein update. Along unobserved directions each particle stays as it was predicted.
+
+        Those directions jitter from scan to scan, which would slowly triangulate a position.
+        """
+        config = surfaces.config
         options = Options(
             iterations=config.iterations,
             lbfgs=config.lbfgs,
             hessian_kernel=config.hessian_kernel,
             threads=config.threads,
         )
-        predicted = Belief(particles, [prior])
-        self.belief = UPDATES[config.method](SPACE, predicted, likelihood, options, self._rng)
-        # Stragglers that formed modes of their own are carried along with the main one.
-        self.belief = self.belief._replace(modes=self.belief.modes[:1])
-        self._last_update = prior, likelihood
+        predicted = Belief(steps, [Mode(np.zeros(6), prior.covariance, np.arange(len(steps)))])
+        posterior = UPDATES[config.method](_SPACE, predicted, likelihood, options, self._rng)
+        mode, observed = posterior.modes[0], np.eye(6) - unobserved
+        covariance = observed @ mode.covariance @ observed.T
+        covariance += unobserved @ prior.covariance @ unobserved.T
+        steps = (posterior.particles - mode.mean) @ observed.T
+        if unobserved.any():
+            steps += prior.steps @ unobserved.T
+        T_local_base = se3.moved(prior.T_local_base, observed @ mode.mean)
+        self.cloud = ParticleCloud(T_local_base, steps, covariance)
+        self.iterations = posterior.iterations
+        self._target = prior, likelihood
 
-    def _fade(self) -> None:
-        """Noise for the next prediction, only along what this scan pinned down."""
-        if self._last_update:
-            covariance = self.mode.covariance[:6, :6]
-            prior = self._last_update[0].covariance[:6, :6]
-            root = square_root(covariance)
-            kept, axes = np.linalg.eigh(root.T @ np.linalg.solve(prior, root))
-            axes = root @ axes
-            # Small gains are the particles' own noise, and would compound.
-            self._fading = _FADING * (axes * np.clip(1.25 * (0.8 - kept), 0, 1)) @ axes.T
-
-
-def _respread(offsets: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    return offsets @ np.linalg.solve(square_root(covariance).T, square_root(wanted).T)
+    def _learn(self, found: Registration, step: Step, information: np.ndarray) -> None:
+        final = found.final
+        self.degeneracy = final.degeneracy
+        self.points = deskew(step.points, found.correction[6:])
+        self.twist = step.twist + found.correction[6:]
+        self.twist_fix = TwistFix(step, found.correction[6:], found.covariance[6:, 6:])
+        self._noise = self._noise.updated(final.points, final.pairs, final.hessian)
+        self._miss_rate = final.miss_rate
+        # What this scan alone leaves of a position variance, whatever the rotation.
+        vague = np.diag([_HALF_SUPPORT_M**-2] * 3 + [1.0] * 3)
+        left = np.linalg.eigvalsh(np.linalg.inv(information + vague)[:3, :3]) / _HALF_SUPPORT_M**2
+        self.support = np.clip(1 - left[::-1], 0, 1)
+        # The next prediction gains noise only along what this scan pinned down.
+        root = square_root(found.covariance[:6, :6])
+        kept, axes = np.linalg.eigh(root.T @ np.linalg.solve(found.prior[:6, :6], root))
+        axes = (np.eye(6) - found.unobserved) @ root @ axes
+        self._fading = _FADING * (axes * np.clip(1.25 * (0.8 - kept), 0, 1)) @ axes.T

@@ -1,0 +1,107 @@
+"""From point classes to log odds.
+
+A place's misfit is the cost of its view's classes for each piece of surface. How well the true
+place fits this map is unknown, so only ratios of misfits count: the log odds between two places
+are the view's weight times the log of that ratio.
+"""
+
+import math
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from spf_localization.localization.belief.point_classes import ON, UNMAPPED
+
+# This many places down a search's list, a candidate shows what chance alone achieves.
+_CHANCE_RANK = 7
+
+
+class Comparison(NamedTuple):
+    """A search's (N, CLASSES) counts, and which of its candidates no track stands for."""
+
+    tracked: np.ndarray
+    candidates: np.ndarray
+    untracked: np.ndarray
+
+
+class Verdict(NamedTuple):
+    """What a search of the whole map says of its view."""
+
+    best_misfit: float
+    # That of the best place on a wrong map.
+    chance_misfit: float
+    # For the likelier of the wrong map and the best untracked place, against the best place.
+    elsewhere_evidence: float
+
+
+@dataclass(frozen=True)
+class EvidenceModel:
+    """`benchmarks/fit_belief.py` fits these on simulated sites."""
+
+    # What a piece in each class costs, against one that falls short of the map.
+    near_cost: float = 0.6
+    clutter_cost: float = 0.2
+    unmapped_cost: float = 1.0
+    through_cost: float = 2.5
+    # Even a perfect fit is charged this share of its pieces and this many more, since a few moved
+    # things can make a look-alike fit better than the true place.
+    floor_share: float = 0.03
+    floor_pieces: float = 6.0
+    # The weight of a view of very many pieces, and how many pieces give half of that.
+    max_weight: float = 20.0
+    half_weight_pieces: float = 100.0
+    # On a wrong map the best place has this share of the runners-up's misfit, and at least this.
+    chance_share: float = 0.7
+    min_chance_misfit: float = 0.35
+
+    def costs(self, counts: np.ndarray) -> np.ndarray:
+        """The summed cost of (..., CLASSES) counts."""
+        by_class = (
+            0,
+            0,
+            self.near_cost,
+            self.clutter_cost,
+            1,
+            self.unmapped_cost,
+            self.through_cost,
+        )
+        return counts @ np.array(by_class)
+
+    def pieces(self, counts: np.ndarray) -> int:
+        """How many pieces of a view are not ground, as the best of (N, CLASSES) counts has it."""
+        return max(int(counts[self.costs(counts).argmin(), ON:].sum()), 1)
+
+    def misfits(self, counts: np.ndarray, pieces: int) -> np.ndarray:
+        """The cost for each piece, with the floor."""
+        return (self.costs(counts) + self.floor_pieces) / pieces + self.floor_share
+
+    def forgiving_gaps(self, counts: np.ndarray, pieces: int, usual_misfit: float) -> float:
+        """A known place's misfit. In a gap of the map, pieces cost only what they usually do."""
+        excess = max(self.unmapped_cost + self.floor_share - usual_misfit, 0.0)
+        return float(self.misfits(counts, pieces) - excess * counts[UNMAPPED] / pieces)
+
+    def weight(self, pieces: int) -> float:
+        """How many independent pieces a view is worth. It levels off: sites change in chunks."""
+        return self.max_weight * pieces / (pieces + self.half_weight_pieces)
+
+    def scores(self, counts: np.ndarray) -> np.ndarray:
+        """The log likelihoods of places on one view, up to a constant."""
+        pieces = self.pieces(counts)
+        return -self.weight(pieces) * np.log(self.misfits(counts, pieces))
+
+    def judge(self, comparison: Comparison, accepted_misfit: float = math.inf) -> Verdict:
+        """Hold the tracked places against those that are not, and against the wrong map."""
+        pieces = self.pieces(np.vstack([comparison.tracked, comparison.candidates]))
+        misfits = self.misfits(comparison.candidates, pieces)
+        best = float(self.misfits(comparison.tracked, pieces).min())
+        # Only tracks were deskewed with a twist of their own. Their rivals could gain as much.
+        gain = max(misfits.min() - best, 0.0)
+        rival = misfits[comparison.untracked].min(initial=math.inf) - gain
+        runner_up = np.sort(misfits)[:_CHANCE_RANK][-1]
+        chance = max(self.chance_share * runner_up, self.min_chance_misfit)
+        best = min(best, accepted_misfit)
+        return Verdict(best, chance, self.weight(pieces) * math.log(best / min(rival, chance)))
+
+
+MODEL = EvidenceModel()

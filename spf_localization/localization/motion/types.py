@@ -1,0 +1,54 @@
+"""What the motion stage hands on."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from spf_localization.localization.inputs.thinning import ThinnedScan
+from spf_localization.localization.motion.state import MotionState
+
+
+@dataclass(frozen=True, eq=False)
+class Step:
+    """One account of the way from the last scan. Covariances are 6 x 6, in the base frame."""
+
+    T_last_base: np.ndarray
+    # The error that stays and adds up from step to step, and the error of this scan alone.
+    drift: np.ndarray
+    jitter: np.ndarray
+    twist: np.ndarray
+    twist_covariance: np.ndarray
+    # The (4, M) points to match, deskewed.
+    points: np.ndarray
+    # The odometry's state if this account is right.
+    state: MotionState
+
+
+class TwistFix(NamedTuple):
+    """What the prior map says of a step's twist."""
+
+    step: Step
+    correction: np.ndarray
+    covariance: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Motion:
+    """The odometry's result for one scan."""
+
+    stamp_s: float
+    thinned: ThinnedScan
+    # The odometry's own step, then others for a track that it does not suit.
+    steps: list[Step]
+    is_first: bool
+    # The log of how many times more than usual the scan missed the local map.
+    surprise: float
+    # Against gravity, if an IMU is in use.
+    up_base: np.ndarray | None
+    # By how much a constant twist misplaces the start of a sweep whose turn is not steady.
+    unsteady_rad: float
+    # Deskews any (4, M) points of this scan; and those of the scan before, if that is now better.
+    deskew: Callable[[np.ndarray], np.ndarray]
+    deskew_previous: Callable[[np.ndarray], np.ndarray] | None

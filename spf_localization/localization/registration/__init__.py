@@ -1,0 +1,1 @@
+"""Scan-to-map registration, shared by the local map and the prior map."""

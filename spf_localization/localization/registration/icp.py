@@ -1,0 +1,180 @@
+"""Coarse-to-fine ICP on pose and twist, with a Gaussian prior.
+
+The unknown is a 12-vector: a step from the predicted pose in its own frame, then the twist that
+the deskewed scan still has.
+"""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy.linalg import lapack
+
+from spf_localization.localization import se3
+from spf_localization.localization.inputs.thinning import subsample
+from spf_localization.localization.registration.degeneracy import Degeneracy, remove_degenerate
+from spf_localization.localization.registration.noise import NoiseModel
+from spf_localization.localization.registration.pairs import (
+    Surfaces,
+    count_inliers,
+    deskew,
+    linearize,
+    normal_equations,
+)
+
+# A rotation moves a typical point by this many metres a radian.
+LEVER_M = 15.0
+_COARSE_POINTS = 400
+_COARSEST_NOISE_M = 0.6
+_NOISE_RATIO = 0.45
+# The coarse stages trust the scan more than the filter does, so as to escape a bad prediction.
+_COARSE_WORTH_POINTS = 500
+_MAX_ITERATIONS = 8
+# Pairs mean nothing beyond this: metres, radians, and both per second.
+_MAX_STEP = np.repeat([2.0, 0.3, 10.0, 2.0], 3)
+# A stage ends at a step shorter than this squared Mahalanobis distance.
+_COARSE_CONVERGED = 4.0
+_CONVERGED = 0.5
+# A correction beyond this squared Mahalanobis distance shows that the prediction was wrong.
+MAX_INNOVATION = 30.0
+_INLIER_M = 0.1
+
+
+@dataclass(frozen=True, eq=False)
+class Linearization:
+    """The likelihood of a scan about one correction."""
+
+    correction: np.ndarray
+    T_map_base: np.ndarray
+    points: np.ndarray
+    planes: np.ndarray
+    pairs: np.ndarray
+    degeneracy: Degeneracy
+    # Of the unweighted cost.
+    hessian: np.ndarray
+    gradient: np.ndarray
+
+    @cached_property
+    def inliers(self) -> tuple[float, int]:
+        """How many points lie on the map, and how many lie near it."""
+        return count_inliers(self.pairs, self.planes, _INLIER_M)
+
+    @property
+    def miss_rate(self) -> float:
+        """The share of the points near the map that do not lie on it."""
+        inliers, paired = self.inliers
+        return 1 - inliers / (paired + 1)
+
+
+@dataclass(frozen=True, eq=False)
+class Registration:
+    """What ICP found."""
+
+    correction: np.ndarray
+    # The last linearization, a negligible step before `correction`.
+    final: Linearization
+    point_weight: float
+    # The prior's covariance, widened along the correction if the prediction proved wrong.
+    prior: np.ndarray
+    covariance: np.ndarray
+    # The correction's squared Mahalanobis distance under the prior as it was given.
+    innovation: float
+
+    @cached_property
+    def unobserved(self) -> np.ndarray:
+        """The 6 x 6 projection onto the part of a pose's error that the scan does not observe."""
+        return self.final.degeneracy.along(self.covariance[:6, :6])
+
+
+def linearize_at(
+    surfaces: Surfaces,
+    points: np.ndarray,
+    T_map_predicted: np.ndarray,
+    correction: np.ndarray,
+    noise_m: float,
+) -> Linearization:
+    """Find the correspondences for one correction of the prediction."""
+    T_map_base = se3.moved(T_map_predicted, correction[:6])
+    points, planes = surfaces.planes(T_map_base, deskew(points, correction[6:]), noise_m)
+    pairs = linearize(T_map_base, points, planes, noise_m)
+    degeneracy = remove_degenerate(pairs, points)
+    equations = normal_equations(pairs, 12)
+    return Linearization(correction, T_map_base, points, planes, pairs, degeneracy, *equations)
+
+
+def register(
+    surfaces: Surfaces,
+    points: np.ndarray,
+    T_map_predicted: np.ndarray,
+    prior: np.ndarray,
+    noise: NoiseModel,
+    effective_points: float,
+    start: np.ndarray | None = None,
+) -> Registration:
+    """Align (4, M) points with a map, from the prediction or from the correction `start`."""
+    correction = np.zeros(12) if start is None else start
+    descend = _Descent(surfaces, T_map_predicted, prior)
+    variances = prior.diagonal()
+    variances = variances[:6] + np.abs(points[3]).max() ** 2 * variances[6:]
+    reach_m = 2 * np.sqrt(variances[:3].max() + LEVER_M**2 * variances[3:].max())
+    stage_m = min(reach_m, _COARSEST_NOISE_M)
+    few = subsample(points, _COARSE_POINTS)
+    while stage_m > 2 * noise.noise_m:
+        weight = _COARSE_WORTH_POINTS / few.shape[1]
+        correction = descend(few, correction, stage_m, weight, _COARSE_CONVERGED)[0]
+        stage_m *= _NOISE_RATIO
+    weight = noise.point_weight(points.shape[1], effective_points)
+    correction, final, hessian = descend(points, correction, noise.noise_m, weight, _CONVERGED)
+    innovation = float(correction @ descend.precision @ correction)
+    if innovation > MAX_INNOVATION:
+        error = np.concatenate([correction[:6], noise.twist_trust * correction[6:]])
+        prior = prior + np.outer(error, error)
+        descend = _Descent(surfaces, T_map_predicted, prior)
+        correction, final, hessian = descend(points, correction, noise.noise_m, weight, _CONVERGED)
+    return Registration(correction, final, weight, prior, np.linalg.inv(hessian), innovation)
+
+
+def as_predicted(
+    surfaces: Surfaces,
+    points: np.ndarray,
+    T_map_predicted: np.ndarray,
+    prior: np.ndarray,
+    noise: NoiseModel,
+    effective_points: float,
+    correction: np.ndarray,
+) -> Registration:
+    """The registration of one correction as it stands, with no ICP."""
+    final = linearize_at(surfaces, points, T_map_predicted, correction, noise.noise_m)
+    weight = noise.point_weight(points.shape[1], effective_points)
+    precision = weight * final.hessian + np.linalg.inv(prior)
+    return Registration(correction, final, weight, prior, np.linalg.inv(precision), 0.0)
+
+
+class _Descent:
+    """Gauss-Newton on the posterior."""
+
+    def __init__(self, surfaces: Surfaces, T_map_predicted: np.ndarray, prior: np.ndarray) -> None:
+        self._surfaces = surfaces
+        self._T_map_predicted = T_map_predicted
+        self.precision = np.linalg.inv(prior)
+
+    def __call__(
+        self, points: np.ndarray, correction: np.ndarray, noise_m: float, weight: float, tol: float
+    ) -> tuple[np.ndarray, Linearization, np.ndarray]:
+        """The correction, the last linearization, and the posterior's precision."""
+        last_step = None
+        for _ in range(_MAX_ITERATIONS):
+            now = linearize_at(self._surfaces, points, self._T_map_predicted, correction, noise_m)
+            hessian = weight * now.hessian + self.precision
+            gradient = weight * now.gradient + self.precision @ correction
+            step = lapack.dposv(hessian, -gradient)[1]
+            gain = 1.0
+            if last_step is not None:
+                # Foliage fakes curvature, so that steps fall short by a steady ratio.
+                ratio = -float(last_step @ gradient) / float(last_step @ hessian @ last_step)
+                gain = 1 / (1 - min(max(ratio, -1.0), 0.6))
+            last_step = step * min(gain, 1 / (np.abs(step / _MAX_STEP).max() + 1e-12))
+            correction = correction + last_step
+            if -step @ gradient < tol:
+                break
+        return correction, now, hessian

@@ -1,0 +1,81 @@
+"""How much a scan is worth, measured from its own residuals."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from spf_localization.jit import compiled
+from spf_localization.localization.registration.pairs import OFF_EDGE2, RESIDUAL, WEIGHT, WIDTH2
+
+# No sensor and map agree better than this, however clean the residuals look.
+_MIN_NOISE_M = 0.012
+_NEAR_PLANE_M = 0.4
+_SHARP_MAP_M = 0.05
+# Residuals cannot show the errors that a pose absorbs. Those are this many times larger, at these
+# variance inflations.
+_INFLATIONS = (0.2, 1.2)
+_HIDDEN_FACTORS = (6.0, 12.0)
+_REGIONS = 64
+_REGION_PER_RANGE = 0.7
+
+
+@dataclass(frozen=True)
+class NoiseModel:
+    """A running estimate of how well this sensor and this map agree."""
+
+    noise_m: float = 0.1
+    # The cluster-robust variance over that of independent points.
+    variance_inflation: float = 2.0
+    scans: int = 0
+
+    def point_weight(self, points: int, effective_points: float) -> float:
+        """What one point's log-likelihood counts for."""
+        hidden = float(np.interp(self.variance_inflation, _INFLATIONS, _HIDDEN_FACTORS))
+        return min(1 / (hidden * self.variance_inflation), effective_points / points, 1.0)
+
+    @property
+    def twist_trust(self) -> float:
+        """How much of an unknown twist to take from one sweep: a warped map mimics motion."""
+        return min((_SHARP_MAP_M / self.noise_m) ** 2, 1.0)
+
+    def updated(self, points: np.ndarray, pairs: np.ndarray, hessian: np.ndarray) -> "NoiseModel":
+        """The model after an aligned scan. One that barely touches the map changes it little."""
+        gradients, residuals_m = _regional_gradients(points, pairs)
+        if not (middle := len(residuals_m) // 2):
+            return self
+        noise_m = max(1.48 * float(np.partition(residuals_m, middle)[middle]), _MIN_NOISE_M)
+        # The sandwich variance over the model's own. The identity holds degenerate directions.
+        steps = np.linalg.solve(hessian[:6, :6] + np.eye(6), gradients.T)
+        inflation = max(float(np.vdot(gradients.T, steps)) / 6, 0.05)
+        overlap = min(4 * len(residuals_m) / points.shape[1], 1.0) ** 2
+        rate = max(1 / (self.scans + 1), 0.2)
+        return NoiseModel(
+            self.noise_m + overlap * max(rate, 0.5) * (noise_m - self.noise_m),
+            self.variance_inflation + overlap * rate * (inflation - self.variance_inflation),
+            self.scans + 1,
+        )
+
+
+@compiled
+def _regional_gradients(points: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pose gradient of each region of the scan, and the sizes of the small residuals."""
+    count = points.shape[1]
+    total_m = 0.0
+    for k in range(count):
+        total_m += math.sqrt(points[0, k] ** 2 + points[1, k] ** 2 + points[2, k] ** 2)
+    per_m = count / (_REGION_PER_RANGE * total_m + 1e-9)
+    gradients = np.zeros((_REGIONS, 6))
+    residuals_m = np.empty(count + 1)
+    near = 0
+    for k in range(count):
+        residual = pairs[RESIDUAL, k]
+        inlier = pairs[WIDTH2, k] / (pairs[WIDTH2, k] + residual**2 + pairs[OFF_EDGE2, k])
+        force = pairs[WEIGHT, k] * inlier**2 * residual
+        x, y = math.floor(points[0, k] * per_m), math.floor(points[1, k] * per_m)
+        for axis in range(6):
+            gradients[(x & 7) * 8 + (y & 7), axis] += force * pairs[axis, k]
+        residuals_m[near] = abs(residual)
+        on_surface = (pairs[WEIGHT, k] > 0) & (pairs[OFF_EDGE2, k] == 0)
+        near += on_surface & (abs(residual) < _NEAR_PLANE_M)
+    return gradients, residuals_m[:near]

@@ -1,0 +1,146 @@
+"""Point-to-plane correspondences, linearized about one pose, and their normal equations."""
+
+import math
+from typing import Protocol
+
+import numpy as np
+
+from spf_localization.jit import compiled
+from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS
+
+# Rows of the (9, M) float32 planes, one plane for each point, along the map's axes. The gap leads
+# from the plane's centre to the point. A negative radius means that no plane is near.
+GAP, NORMAL, THICKNESS, ROUGHNESS, RADIUS = 0, 3, 6, 7, 8
+# Rows of the (12, M) float32 pairs. The first six are the residual's Jacobian by the pose.
+TIME, RESIDUAL, OFF_EDGE2, WEIGHT, WIDTH2, ROUGH = 6, 7, 8, 9, 10, 11
+# The width of the Geman-McClure kernel, in standard deviations.
+_KERNEL_WIDTH = 3.0
+
+
+class Surfaces(Protocol):
+    """A map that scans are registered to."""
+
+    def planes(
+        self, T_map_base: np.ndarray, points: np.ndarray, noise_m: float
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The (4, M) points that were paired, and their planes."""
+
+
+@compiled
+def deskew(points: np.ndarray, twist: np.ndarray) -> np.ndarray:
+    """(4, M) points moved to the scan's stamp at a constant twist. They keep their times."""
+    moved = np.empty_like(points)
+    f = np.float32
+    vx, vy, vz = f(twist[0]), f(twist[1]), f(twist[2])
+    wx, wy, wz = f(twist[3]), f(twist[4]), f(twist[5])
+    for k in range(points.shape[1]):
+        x, y, z, time_s = points[0, k], points[1, k], points[2, k], points[3, k]
+        u, v, w = wx * time_s, wy * time_s, wz * time_s
+        # Rodrigues' formula, by its series.
+        sixth = (u * u + v * v + w * w) * f(1 / 6)
+        a = f(1) - sixth
+        b = f(0.5) - f(0.25) * sixth
+        cx, cy, cz = v * z - w * y, w * x - u * z, u * y - v * x
+        moved[0, k] = x + a * cx + b * (v * cz - w * cy) + vx * time_s
+        moved[1, k] = y + a * cy + b * (w * cx - u * cz) + vy * time_s
+        moved[2, k] = z + a * cz + b * (u * cy - v * cx) + vz * time_s
+        moved[3, k] = time_s
+    return moved
+
+
+@compiled
+def transform(T_map_base: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """The first three rows of the points, as (3, M) float32 in the map's frame."""
+    placed = np.empty((3, points.shape[1]), np.float32)
+    f = np.float32
+    for i in range(3):
+        a, b, c = f(T_map_base[i, 0]), f(T_map_base[i, 1]), f(T_map_base[i, 2])
+        shift = f(T_map_base[i, 3])
+        for k in range(points.shape[1]):
+            placed[i, k] = a * points[0, k] + b * points[1, k] + c * points[2, k] + shift
+    return placed
+
+
+@compiled
+def linearize(
+    T_map_base: np.ndarray, points: np.ndarray, planes: np.ndarray, noise_m: float
+) -> np.ndarray:
+    """The pairs of deskewed points and their planes. Jacobians are by a step in the base frame."""
+    pairs = np.empty((12, points.shape[1]), np.float32)
+    R = T_map_base
+    for k in range(points.shape[1]):
+        gx, gy, gz = planes[GAP, k], planes[GAP + 1, k], planes[GAP + 2, k]
+        nx, ny, nz = planes[NORMAL, k], planes[NORMAL + 1, k], planes[NORMAL + 2, k]
+        distance2 = gx * gx + gy * gy + gz * gz
+        across = nx * gx + ny * gy + nz * gz
+        beside = max(math.sqrt(max(distance2 - across * across, 0.0)) - planes[RADIUS, k], 0.0)
+        rough = planes[ROUGHNESS, k] > PLANAR_ROUGHNESS
+        if rough and distance2 > planes[RADIUS, k] ** 2:
+            # Outside foliage or a pole, the normal is the way to it.
+            across = math.sqrt(distance2)
+            nx, ny, nz = gx / across, gy / across, gz / across
+            beside = 0.0
+        u = R[0, 0] * nx + R[1, 0] * ny + R[2, 0] * nz
+        v = R[0, 1] * nx + R[1, 1] * ny + R[2, 1] * nz
+        w = R[0, 2] * nx + R[1, 2] * ny + R[2, 2] * nz
+        x, y, z = points[0, k], points[1, k], points[2, k]
+        pairs[0, k], pairs[1, k], pairs[2, k] = u, v, w
+        pairs[3, k], pairs[4, k], pairs[5, k] = y * w - z * v, z * u - x * w, x * v - y * u
+        variance = noise_m**2 + planes[THICKNESS, k] ** 2
+        pairs[TIME, k] = points[3, k]
+        pairs[RESIDUAL, k] = across
+        # Off the edge of a surface, its plane says less and less.
+        pairs[OFF_EDGE2, k] = (0.4 * beside) ** 2
+        pairs[WEIGHT, k] = (planes[RADIUS, k] >= 0) / variance
+        pairs[WIDTH2, k] = _KERNEL_WIDTH**2 * variance
+        pairs[ROUGH, k] = rough
+    return pairs
+
+
+@compiled
+def normal_equations(pairs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The robust cost's Gauss-Newton matrix and gradient: by the pose (6), or also twist (12)."""
+    count = pairs.shape[1]
+    rows = np.empty((size + 1, count), np.float32)
+    roots = np.empty(count, np.float32)
+    for k in range(count):
+        distance2 = pairs[RESIDUAL, k] * pairs[RESIDUAL, k] + pairs[OFF_EDGE2, k]
+        roots[k] = np.sqrt(pairs[WEIGHT, k]) * pairs[WIDTH2, k] / (pairs[WIDTH2, k] + distance2)
+        rows[size, k] = roots[k] * pairs[RESIDUAL, k]
+    for i in range(6):
+        for k in range(count):
+            rows[i, k] = roots[k] * pairs[i, k]
+    for i in range(size - 6):
+        for k in range(count):
+            rows[6 + i, k] = roots[k] * pairs[i, k] * pairs[TIME, k]
+    hessian = np.empty((size, size))
+    gradient = np.empty(size)
+    for i in range(size):
+        for j in range(i + 1):
+            hessian[i, j] = hessian[j, i] = _dot(rows[i], rows[j])
+        # Keeps float32 rounding from making a degenerate direction's curvature negative.
+        hessian[i, i] *= 1 + 2e-6
+        gradient[i] = _dot(rows[i], rows[size])
+    return hessian, gradient
+
+
+@compiled
+def _dot(first: np.ndarray, second: np.ndarray) -> np.float32:
+    total = np.float32(0)
+    for k in range(len(first)):
+        total += first[k] * second[k]
+    return total
+
+
+@compiled
+def count_inliers(pairs: np.ndarray, planes: np.ndarray, tolerance_m: float) -> tuple[float, int]:
+    """A soft count of the points that lie on their planes, and how many have a plane at all."""
+    inliers = 0.0
+    paired = 0
+    for k in range(pairs.shape[1]):
+        found = planes[RADIUS, k] >= 0
+        distance2 = pairs[RESIDUAL, k] ** 2 + pairs[OFF_EDGE2, k]
+        width2 = tolerance_m**2 + planes[THICKNESS, k] ** 2
+        inliers += found / (1 + (distance2 / width2) ** 2)
+        paired += found
+    return inliers, paired

@@ -1,0 +1,70 @@
+"""Exponential coordinates on SE(3), in the base frame: (translation, rotation vector).
+
+Arcs and rings are straight lines in these coordinates, so a linear model can hold them.
+"""
+
+import math
+
+import numpy as np
+from scipy.spatial.transform import Rotation
+
+from spf_localization.jit import compiled
+
+
+@compiled
+def exp(steps: np.ndarray) -> np.ndarray:
+    """(N, 4, 4) poses from (N, 6) exponential coordinates."""
+    poses = np.zeros((len(steps), 4, 4))
+    for n in range(len(steps)):
+        x, y, z = steps[n, 3], steps[n, 4], steps[n, 5]
+        angle = max(math.sqrt(x * x + y * y + z * z), 1e-4)
+        a = math.sin(angle) / angle
+        b = (1 - math.cos(angle)) / angle**2
+        c = (1 - a) / angle**2
+        for column in range(4):
+            u, v, w = 1.0 * (column == 0), 1.0 * (column == 1), 1.0 * (column == 2)
+            first, second = a, b
+            if column == 3:
+                u, v, w = steps[n, 0], steps[n, 1], steps[n, 2]
+                first, second = b, c
+            cx, cy, cz = y * w - z * v, z * u - x * w, x * v - y * u
+            poses[n, 0, column] = u + first * cx + second * (y * cz - z * cy)
+            poses[n, 1, column] = v + first * cy + second * (z * cx - x * cz)
+            poses[n, 2, column] = w + first * cz + second * (x * cy - y * cx)
+        poses[n, 3, 3] = 1.0
+    return poses
+
+
+def moved(pose: np.ndarray, step: np.ndarray) -> np.ndarray:
+    """A pose after a step in its own frame."""
+    return pose @ exp(np.ascontiguousarray(step).reshape(1, 6))[0]
+
+
+def log(poses: np.ndarray) -> np.ndarray:
+    """The inverse of `exp`."""
+    turns = Rotation.from_matrix(poses[:, :3, :3]).as_rotvec()
+    angles = np.maximum(np.linalg.norm(turns, axis=1, keepdims=True), 1e-3)
+    once = np.cross(turns, poses[:, :3, 3])
+    twice = np.cross(turns, once) * (1 - angles / 2 / np.tan(angles / 2)) / angles**2
+    return np.hstack([poses[:, :3, 3] - once / 2 + twice, turns])
+
+
+def cross_matrix(vector: np.ndarray) -> np.ndarray:
+    """The matrix that takes the cross product with `vector` from the left."""
+    x, y, z = vector.tolist()
+    return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
+
+
+def transport(T_old_new: np.ndarray) -> np.ndarray:
+    """The 6 x 6 matrix that takes a pose error in the old frame to the same error in the new."""
+    rotation = T_old_new[:3, :3].T
+    adjoint = rotate_both(rotation)
+    adjoint[:3, 3:] = -rotation @ cross_matrix(T_old_new[:3, 3])
+    return adjoint
+
+
+def rotate_both(rotation: np.ndarray) -> np.ndarray:
+    """The 6 x 6 matrix that rotates both halves of a tangent vector."""
+    both = np.zeros((6, 6))
+    both[:3, :3] = both[3:, 3:] = rotation
+    return both

@@ -1,0 +1,67 @@
+"""Free-space violations: rays that pass through a mapped surface on the way to their point."""
+
+import math
+
+import numpy as np
+
+from spf_localization.jit import compiled
+from spf_localization.mapping.grid import NearestGrid, cell_address
+from spf_localization.mapping.point_map import REACH_M, PointMap
+from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS
+
+_MAX_RAY_M = 300.0
+# A ray that meets a surface at a smaller cosine than this may only graze it.
+_MIN_INCIDENCE_COS = 0.15
+
+
+def passes_through(
+    point_map: PointMap, origins: np.ndarray, ends: np.ndarray, min_behind_m: float
+) -> np.ndarray:
+    """Whether each ray between (3, N) float32 points ends so far behind a flat surface."""
+    grids = (point_map.fine, point_map.coarse)
+    return _walk(origins, ends, *grids, point_map.surfels, min_behind_m)
+
+
+@compiled
+def _walk(
+    origins: np.ndarray,
+    ends: np.ndarray,
+    fine: NearestGrid,
+    coarse: NearestGrid,
+    surfels: np.ndarray,
+    min_behind_m: float,
+) -> np.ndarray:
+    """Walks each ray in steps as long as the distance to the map allows."""
+    through = np.zeros(ends.shape[1], np.bool_)
+    fine_table, fine_cells, fine_m = fine
+    table, cells, cell_m = coarse
+    for k in range(ends.shape[1]):
+        ox, oy, oz = origins[0, k], origins[1, k], origins[2, k]
+        dx, dy, dz = ends[0, k] - ox, ends[1, k] - oy, ends[2, k] - oz
+        range_m = math.sqrt(dx * dx + dy * dy + dz * dz)
+        dx, dy, dz = dx / range_m, dy / range_m, dz / range_m
+        along_m = 0.5
+        while along_m < min(range_m - min_behind_m, _MAX_RAY_M):
+            x, y, z = ox + along_m * dx, oy + along_m * dy, oz + along_m * dz
+            row = cells[cell_address(table, cell_m, x, y, z)]
+            if row < 0:
+                along_m += REACH_M - 0.4
+                continue
+            gx, gy, gz = surfels[row, 0] - x, surfels[row, 1] - y, surfels[row, 2] - z
+            distance_m = math.sqrt(gx * gx + gy * gy + gz * gz)
+            nx, ny, nz = surfels[row, 3], surfels[row, 4], surfels[row, 5]
+            facing = dx * nx + dy * ny + dz * nz
+            flat = surfels[row, ROUGHNESS] < PLANAR_ROUGHNESS
+            if distance_m < 0.9 and abs(facing) > _MIN_INCIDENCE_COS and flat:
+                ahead_m = (gx * nx + gy * ny + gz * nz) / facing
+                behind_m = (range_m - along_m - ahead_m) * abs(facing)
+                if abs(ahead_m) < 0.8 and behind_m > min_behind_m and along_m + ahead_m > 0.3:
+                    x, y, z = x + ahead_m * dx, y + ahead_m * dy, z + ahead_m * dz
+                    row = fine_cells[cell_address(fine_table, fine_m, x, y, z)]
+                    gx, gy, gz = surfels[row, 0] - x, surfels[row, 1] - y, surfels[row, 2] - z
+                    hit = row >= 0 and gx * gx + gy * gy + gz * gz < fine_m**2
+                    if hit and surfels[row, ROUGHNESS] < PLANAR_ROUGHNESS:
+                        through[k] = True
+                        break
+            along_m += max(distance_m - 0.4, 0.6)
+    return through
