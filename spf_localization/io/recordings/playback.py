@@ -21,7 +21,6 @@ from spf_localization.io.recordings.lidars import Lidars, sensor_name
 from spf_localization.io.recordings.recording import Recording
 from spf_localization.io.recordings.rig import Rig
 from spf_localization.io.recordings.sample_queue import SampleQueue
-from spf_localization.io.settings.presets import PRESETS
 from spf_localization.localization.config import Config
 
 __all__ = ["CloudEvent", "Event", "ImuEvent", "OdometryEvent", "Playback"]
@@ -60,7 +59,9 @@ class Playback:
             self._lidars = Lidars(recording, points)
             self._rig = Rig(recording, config, base_frame, self._lidars)
             # The topics that IMU samples and odometry come from; None if there is none.
-            self.imu_source = self._find_imu()
+            self.imu_source = None
+            if config.use_imu:
+                self.imu_source = topics.imu_topic(recording, points[0], config.imu_topic)
             self.odom_source = self._rig.odom_source
             frames = self._lidars.preview()
         except BaseException:
@@ -106,14 +107,6 @@ class Playback:
 
     def __exit__(self, *_: object) -> None:
         self.close()
-
-    def _find_imu(self) -> str | None:
-        if not self._config.use_imu:
-            return None
-        # A preset names the topic of the full data set, which an excerpt may lack.
-        wanted = self._config.imu_topic
-        optional = any(wanted == values["imu_topic"] for values in PRESETS.values())
-        return topics.imu_topic(self._recording, self._lidars.topics[0], wanted, optional)
 
     def _seek_ns(self, start_s: float) -> int:
         """The log time to start reading at for `start_s`; 0 if log times and stamps disagree."""

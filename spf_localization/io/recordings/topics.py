@@ -14,6 +14,7 @@ from spf_localization.io.recordings.containers.messages import (
     TRANSFORMS,
 )
 from spf_localization.io.recordings.recording import Recording, Topic
+from spf_localization.io.settings.presets import PRESETS
 
 _log = logging.getLogger(__name__)
 _MAX_LISTED = 12
@@ -59,16 +60,15 @@ def odometry_topic(recording: Recording, wanted: str = "") -> str | None:
     return topic
 
 
-def imu_topic(
-    recording: Recording, points: str, wanted: str = "", optional: bool = False
-) -> str | None:
+def imu_topic(recording: Recording, points: str, wanted: str = "") -> str | None:
     """The IMU topic: the wanted one, else the only one, else the only one beside the clouds."""
     candidates = [topic for topic in recording.topics.values() if topic.kind == IMU]
     if wanted:
         named = _named(recording, wanted)
         if named and named in candidates:
             return named.name
-        if optional:
+        # A preset names the topic of the full data set, which an excerpt may lack.
+        if any(wanted == values["imu_topic"] for values in PRESETS.values()):
             return None
         raise InputError(
             f"{recording.name} has no IMU topic {wanted}, only "
