@@ -13,7 +13,7 @@ from spf_localization.cli.reference import FORMATS, add_reference_flags, load_re
 from spf_localization.errors import InputError
 from spf_localization.evaluation import metrics
 from spf_localization.evaluation.scan_log import ScanTable, is_scan_log, read_scan_log
-from spf_localization.evaluation.summary import SUMMARY_VERSION, figure_rows
+from spf_localization.evaluation.summary import SUMMARY_VERSION, figure_rows, support_statistics
 from spf_localization.geometry import xyz_quat_from_pose
 from spf_localization.io.trajectories.trajectory import Trajectory, read_trajectory
 
@@ -38,7 +38,7 @@ def run(args: argparse.Namespace) -> int:
     if isinstance(estimate, ScanTable):
         table = estimate
         xyz_quat, wanted = table.xyz_quat, table.tracking
-        figures |= metrics.tracking_statistics(table)
+        figures |= metrics.tracking_statistics(table) | support_statistics(table)
     else:
         xyz_quat = xyz_quat_from_pose(estimate.poses)
     figures |= {"errors": None, "errors_note": None, "reference": reference.as_summary()}

@@ -2,18 +2,30 @@
 
 import argparse
 import json
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from pathlib import Path
+
+import numpy as np
 
 from spf_localization.cli import flags
 from spf_localization.cli.console import print_rows, progress_bar
 from spf_localization.cli.reference import FORMATS, add_reference_flags, load_reference
 from spf_localization.errors import InputError
 from spf_localization.evaluation.run_folder import check_writable
+from spf_localization.io.atomic import atomic_write
 from spf_localization.io.maps.grid_file import image_path, write_grid
 from spf_localization.io.maps.loading import load_map
 from spf_localization.io.maps.map_file import check_map_output, map_info, write_map
+from spf_localization.io.trajectories.trajectory import Trajectory, tum_line
 from spf_localization.localization.config import Config
 from spf_localization.mapping.occupancy import BAND_M, FREE, OCCUPIED, check_band, occupancy_grid
+
+_NO_LOOPS = (
+    "No loops are closed: the map drifts by up to about 1 % of the distance travelled, and what is "
+    "passed twice may appear twice. That suits a building or a yard, with a few hundred metres of "
+    "path. For more, run a SLAM with loop closure and give its trajectory with --poses."
+)
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -26,14 +38,14 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     info.add_argument("map", type=path, metavar="MAP", help="map file or folder of tiles")
     info.add_argument("--json", action="store_true", help="print points, min and max as JSON")
 
-    text = "make a deskewed, voxelized map from a recording and its poses"
+    text = "make a deskewed, voxelized map from a recording, with or without its poses"
     build = actions.add_parser("build", help=text, description=text)
     flags.add_recording_arguments(build)
-    text = f"the base frame's poses: {FORMATS}"
-    build.add_argument("--poses", type=path, required=True, metavar="TRAJECTORY", help=text)
+    text = f"the base frame's poses: {FORMATS} (default: by LiDAR odometry)"
+    build.add_argument("--poses", type=path, metavar="TRAJECTORY", help=text)
     text = "a .pcd, .ply, .las, .laz, .xyz or .csv file"
     build.add_argument("--output", type=path, required=True, metavar="MAP", help=text)
-    build.add_argument("--overwrite", action="store_true", help="replace MAP if it exists")
+    build.add_argument("--overwrite", action="store_true", help="replace files that exist")
     group = flags.add_source_flags(build)
     flags.add_setting_flag(group, "--voxel", "map_voxel_m", "METRES")
     add_reference_flags(group, align=False)
@@ -104,22 +116,46 @@ def _grid(args: argparse.Namespace) -> None:
 
 def _build(args: argparse.Namespace) -> None:
     # Here, so that `map info` does not load the bag readers.
-    from spf_localization.io.maps.building import build_map
+    from spf_localization.io.maps.building import build_map, build_map_by_odometry
 
     values = flags.chosen_settings(args)
     config = Config().updated(values)
     recordings = flags.chosen_recordings(args)
     _check_free(args.output, args.overwrite)
     check_writable(check_map_output(args.output).parent)
-    poses = load_reference(args.poses, args, values)
-    print_rows([("Poses", f"{poses.path} ({poses.note})")])
+    base_frame = values.get("base_frame_id")
+    trajectory_path = args.output.with_name(f"{args.output.stem}_trajectory.tum")
+    if args.poses:
+        poses = load_reference(args.poses, args, values)
+        print_rows([("Poses", f"{poses.path} ({poses.note})")])
+        with _progress() as progress:
+            points = build_map(recordings, poses.trajectory, config, base_frame, progress)
+    else:
+        _check_free(trajectory_path, args.overwrite)
+        with _progress() as progress:
+            points, trajectory = build_map_by_odometry(recordings, config, base_frame, progress)
+    write_map(args.output, points)
+    print_rows([("Map", f"{args.output}: {len(points):,} voxels of {config.map_voxel_m:g} m")])
+    if not args.poses:
+        _write_trajectory(trajectory_path, trajectory)
+        print(_NO_LOOPS)
+
+
+def _write_trajectory(path: Path, trajectory: Trajectory) -> None:
+    assert trajectory.stamps_s is not None
+    with atomic_write(path) as file:
+        file.write("".join(map(tum_line, trajectory.stamps_s, trajectory.poses)).encode())
+    length_m = np.linalg.norm(np.diff(trajectory.poses[:, :3, 3], axis=0), axis=1).sum()
+    print_rows([("Trajectory", f"{path}: {len(trajectory):,} poses over {length_m:,.1f} m")])
+
+
+@contextmanager
+def _progress() -> Iterator[Callable[[int, int | None], None]]:
+    """A function that shows the scans done and expected on a bar."""
     with progress_bar("Map", None) as bar:
 
-        def progress(done: int, total: int | None) -> None:
+        def show(done: int, total: int | None) -> None:
             bar.total = total
             bar.update(done - bar.n)
 
-        base_frame = values.get("base_frame_id")
-        points = build_map(recordings, poses.trajectory, config, base_frame, progress)
-    write_map(args.output, points)
-    print_rows([("Map", f"{args.output}: {len(points):,} voxels of {config.map_voxel_m:g} m")])
+        yield show

@@ -23,7 +23,7 @@ from spf_localization.evaluation.viewer import write_view
 from spf_localization.io import cloud
 from spf_localization.io.atomic import atomic_write
 from spf_localization.io.maps.loading import load_map
-from spf_localization.io.recordings.playback import CloudEvent, OdometryEvent
+from spf_localization.io.recordings.playback import CloudEvent
 from spf_localization.io.settings.parameter_file import write_parameters
 from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.thinning import decode_budget
@@ -47,6 +47,7 @@ class ReplayJob:
     _snapshots: SnapshotRecorder = field(default_factory=SnapshotRecorder, init=False)
     _skipped: int = field(default=0, init=False)
     _unusable: int = field(default=0, init=False)
+    _with_imu: int = field(default=0, init=False)
 
     def run(self, events: Iterator[Any], expected_scans: int | None) -> int:
         """Localize every scan and write the results. Returns the exit status."""
@@ -80,17 +81,17 @@ class ReplayJob:
         """Each scan's estimate, and the milliseconds taken to decode and localize it."""
         budget = decode_budget(self.config)
         for event in events:
-            if isinstance(event, OdometryEvent):
-                localizer.add_odometry(event.stamp_s, event.T_odom_base)
             if not isinstance(event, CloudEvent):
+                event.add_to(localizer)
                 continue
             began_s = time.perf_counter()
-            estimate = localizer.update(event.decode(budget), event.T_base_sensor)
+            estimate = localizer.update_together(event.decode_all(budget))
             ms = 1e3 * (time.perf_counter() - began_s)
             if estimate is None:
                 self._skipped += 1
             else:
                 self._unusable += not estimate.usable
+                self._with_imu += localizer.imu_status == "in use"
                 yield estimate, ms
 
     def _record(
@@ -126,9 +127,11 @@ class ReplayJob:
             "status": status,
             "failure": str(failure) if failure else None,
             **metrics.tracking_statistics(table),
+            **summary.support_statistics(table),
             "final_state": STATES[table.states[-1]].value,
             "skipped_scans": self._skipped,
             "unusable_scans": self._unusable,
+            "imu_scans": self._with_imu,
             "timing": summary.timing_statistics(table.ms),
             "errors": metrics.error_statistics(comparison, table) if comparison else None,
             "errors_note": errors_note,

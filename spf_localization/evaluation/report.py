@@ -12,7 +12,7 @@ import numpy as np
 
 from spf_localization.evaluation.map_image import map_layers
 from spf_localization.evaluation.metrics import CHI2_95_3D, WRONG_M, Comparison
-from spf_localization.evaluation.scan_log import ScanTable
+from spf_localization.evaluation.scan_log import REASONS, ScanTable
 from spf_localization.evaluation.snapshots import Snapshot
 from spf_localization.evaluation.summary import (
     CONDITIONS,
@@ -27,6 +27,7 @@ from spf_localization.evaluation.summary import (
 )
 from spf_localization.io.atomic import atomic_write
 from spf_localization.localization.config import SETTINGS, Config
+from spf_localization.localization.types import Reason
 
 _PAGE = Path(__file__).with_name("page")
 _MAX_BUCKETS = 1500
@@ -53,6 +54,7 @@ def write_report(
     data = {
         "origin": origin.tolist(),
         "conditions": CONDITIONS,
+        "reasons": [reason.text for reason in REASONS],
         "layers": map_layers(map_points[:, :2] - origin, tracked_xy, config.map_voxel_m),
         "scans": len(codes),
         "samples": _samples(table, comparison, codes, rows, origin),
@@ -85,7 +87,7 @@ def _sampled_rows(
     table: ScanTable, comparison: Comparison | None, codes: np.ndarray, snapshot_rows: list[int]
 ) -> np.ndarray:
     """The rows to plot: all of a short run, else the first and worst of each bucket."""
-    severities = [codes, table.ms]
+    severities = [codes, table.ms, -table.map_support]
     if comparison:
         severities.append(np.where(comparison.scored, comparison.position_m, -1.0))
     size = -(-len(codes) // _MAX_BUCKETS)
@@ -117,6 +119,8 @@ def _samples(
         "xy": covariances[:, 0, 1],
         "yy": covariances[:, 1, 1],
         "fit": table.fit[rows],
+        "support": table.map_support[rows],
+        "reason": table.reasons[rows],
         "ms": table.ms[rows],
         "hypotheses": table.hypotheses[rows],
     }
@@ -176,19 +180,28 @@ def _findings(
         row = episode.first_row
         label = f"over {WRONG_M:g} m off" if episode.condition == "wrong" else episode.condition
         text = f"{label} at {elapsed_s[row]:.1f} s for {counted(episode.scans, 'scan')}"
-        items.append(f'<button class="{episode.condition}" data-row="{row}">{text}</button>')
+        why = np.bincount(table.reasons[row : row + episode.scans]).argmax()
+        items.append(_button(text, row, episode.condition, REASONS[why].text))
     if len(episodes) > _MAX_EPISODES:
         items.append(f"<span>and {len(episodes) - _MAX_EPISODES} shorter ones</span>")
     if not episodes:
         items.append("<span>Nowhere: every scan was tracked.</span>")
+    unsupported = table.reasons == REASONS.index(Reason.DEAD_RECKONING)
+    if unsupported.any():
+        row = int(np.where(unsupported, table.map_support, np.inf).argmin())
+        text = f"least map support at {elapsed_s[row]:.1f} s"
+        items.append(_button(text, row, why=Reason.DEAD_RECKONING.text))
     if comparison:
         row = int(np.where(comparison.scored, comparison.position_m, -1.0).argmax())
-        text = f"largest error at {elapsed_s[row]:.1f} s"
-        items.append(f'<button data-row="{row}">{text}</button>')
+        items.append(_button(f"largest error at {elapsed_s[row]:.1f} s", row))
     items += [f"<span>{escape(note)}</span>" for note in _notes(summary, comparison) if note]
     if summary["notices"]:
         items.append(f'<a href="#notices">{counted(len(summary["notices"]), "notice")}</a>')
     return "".join(items)
+
+
+def _button(text: str, row: int, condition: str = "", why: str = "") -> str:
+    return f'<button class="{condition}" title="{escape(why)}" data-row="{row}">{text}</button>'
 
 
 def _notes(summary: dict[str, Any], comparison: Comparison | None) -> Iterator[str | None]:
@@ -203,8 +216,9 @@ def _input_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     return [
         ("Recording", "\n".join(summary["recordings"])),
         ("Map", summary["map"]),
-        ("Clouds", f"{summary['points_topic']} in frame {summary['sensor_frame']}"),
+        ("Clouds", "\n".join(summary["lidars"])),
         ("Odometry", summary["odometry"] or "none"),
+        ("IMU", summary["imu"] or "none"),
         ("Base frame", summary["base_frame"]),
     ]
 

@@ -11,14 +11,17 @@ import numpy as np
 from spf_localization.errors import InputError
 from spf_localization.geometry import xyz_quat_from_pose
 from spf_localization.io.tables import Table
-from spf_localization.localization.types import Estimate, State
+from spf_localization.localization.types import Estimate, Reason, State
 
 HEADER = (
     "stamp,state,x,y,z,qx,qy,qz,qw,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,hypotheses,ms,"
-    "fit,probability,iterations,usable"
+    "fit,probability,iterations,usable,map_support,reason"
 )
 STATES = (State.TRACKING, State.SEARCHING, State.LOST)
 _STATE_CODES = {state.value: code for code, state in enumerate(STATES)}
+REASONS = tuple(Reason)
+NO_REASON = -1
+_REASON_CODES = {reason.value: code for code, reason in enumerate(REASONS)}
 _READ_NAMES = HEADER[: HEADER.index(",probability")].split(",")
 _WHAT = "a replay's scans.csv"
 _UPPER = np.triu_indices(3)
@@ -65,7 +68,8 @@ class ScanLog:
             self._scans.write(
                 f"{stamp},{estimate.state.value},{','.join(pose + covariance)},"
                 f"{len(estimate.hypotheses)},{ms:.3f},{estimate.fit:.4f},{best},"
-                f"{estimate.iterations},{estimate.usable:d}\n"
+                f"{estimate.iterations},{estimate.usable:d},"
+                f"{estimate.map_support:.4f},{estimate.reason.value}\n"
             )
             if estimate.state is State.TRACKING:
                 self._trajectory.write(f"{stamp} {' '.join(pose)}\n")
@@ -76,7 +80,11 @@ class ScanLog:
 
 @dataclass(frozen=True, eq=False)
 class ScanTable:
-    """The columns of `scans.csv`, with NaN for empty cells. `states` index `STATES`."""
+    """The columns of `scans.csv`, with NaN for empty cells.
+
+    `states` index `STATES` and `reasons` index `REASONS`. The files of release 0.1.0 give
+    `NO_REASON` and a `map_support` of NaN.
+    """
 
     stamps_s: np.ndarray
     states: np.ndarray
@@ -85,6 +93,8 @@ class ScanTable:
     hypotheses: np.ndarray
     ms: np.ndarray
     fit: np.ndarray
+    map_support: np.ndarray
+    reasons: np.ndarray
 
     @property
     def tracking(self) -> np.ndarray:
@@ -111,20 +121,32 @@ def is_scan_log(path: Path) -> bool:
 
 def read_scan_log(path: Path) -> ScanTable:
     """Read `scans.csv`, also after a spreadsheet has saved it."""
-    rows = np.fromiter(_cells(Table(path, _WHAT)), dtype=float).reshape(-1, len(_READ_NAMES))
-    states = rows[:, 1].astype(np.int8)
-    return ScanTable(rows[:, 0], states, rows[:, 2:9], rows[:, 9:15], *rows[:, 15:].T)
+    rows = np.fromiter(_cells(Table(path, _WHAT)), dtype=float).reshape(-1, len(_READ_NAMES) + 2)
+    return ScanTable(
+        stamps_s=rows[:, 0],
+        states=rows[:, 1].astype(np.int8),
+        xyz_quat=rows[:, 2:9],
+        covariance_upper=rows[:, 9:15],
+        hypotheses=rows[:, 15],
+        ms=rows[:, 16],
+        fit=rows[:, 17],
+        map_support=rows[:, 18],
+        reasons=rows[:, 19].astype(np.int8),
+    )
 
 
 def _cells(table: Table) -> Iterator[float]:
     columns = table.columns(*_READ_NAMES)
     if columns is None:
         raise InputError(f"{table.path} lacks some columns: give {_WHAT}")
+    later = table.columns("map_support", "reason")
     for line, cells in table.rows():
         stamp, state, *others = (cells[column] for column in columns)
+        support, reason = (cells[column] for column in later) if later else ("", "")
         stamp_s = table.number(line, stamp)
         code = _STATE_CODES.get(state.lower())
         if code is None or not math.isfinite(stamp_s):
             raise InputError(f"{table.path}, line {line}: no valid stamp and state: remove it")
         yield from (stamp_s, code)
-        yield from (table.number(line, cell) if cell else math.nan for cell in others)
+        yield from (table.number(line, cell) if cell else math.nan for cell in (*others, support))
+        yield _REASON_CODES.get(reason.lower(), NO_REASON)

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 
 from spf_localization.evaluation.metrics import WRONG_M, Comparison
-from spf_localization.evaluation.scan_log import STATES, ScanTable
+from spf_localization.evaluation.scan_log import REASONS, STATES, ScanTable
+from spf_localization.localization.types import Reason
 
 SUMMARY_VERSION = 1
 # The states, and a tracked pose that the reference contradicts.
@@ -52,6 +53,16 @@ def timing_statistics(ms: np.ndarray) -> dict[str, float]:
     return {name: round(float(value), 3) for name, value in values.items()}
 
 
+def support_statistics(table: ScanTable) -> dict[str, Any]:
+    """How many scans had each reason, and how far the map held the tracked ones."""
+    counts = {reason.value: int(np.sum(table.reasons == i)) for i, reason in enumerate(REASONS)}
+    support = table.map_support[table.tracking & np.isfinite(table.map_support)]
+    spread = None
+    if len(support):
+        spread = {"median": round(float(np.median(support)), 4), "min": float(support.min())}
+    return {"reasons": {name: n for name, n in counts.items() if n}, "map_support": spread}
+
+
 def verdict(summary: dict[str, Any]) -> tuple[str, str]:
     """A grade (good, mixed or bad) and a one-sentence result."""
     scans, tracked = summary["scans"], summary["states"]["tracking"]
@@ -76,6 +87,13 @@ def verdict(summary: dict[str, Any]) -> tuple[str, str]:
 def figure_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     """Labelled lines for whichever figures a summary or an evaluation holds."""
     rows = _tracking_rows(summary) if summary.get("states") else []
+    if support := summary.get("map_support"):
+        rows.append(("Map support", "median {median:.2f}, least {min:.2f}".format(**support)))
+    for name, count in sorted(summary.get("reasons", {}).items(), key=lambda item: -item[1]):
+        if name != Reason.ON_MAP:
+            rows.append((f"For {counted(count, 'scan')}", Reason(name).text))
+    if summary.get("imu"):
+        rows.append(("IMU in use", f"for {summary['imu_scans']} of {summary['scans']} scans"))
     if summary.get("skipped_scans"):
         rows.append(("Skipped", f"{summary['skipped_scans']} with duplicate or late stamps"))
     if summary.get("unusable_scans"):

@@ -7,8 +7,10 @@ import pytest
 from rosbags.rosbag1 import Writer
 
 from spf_localization.geometry import pose_from_xyz_rpy, xyz_quat_from_pose
+from spf_localization.io.settings import presets
 from spf_localization.simulation.bag import BagMessages
 from spf_localization.simulation.demo_walk import demo_map_path, demo_run
+from spf_localization.simulation.imu import Imu
 from spf_localization.simulation.lidar import Lidar
 
 # Topic, frame, mount, and how much earlier than its pose a ground-truth row is stamped.
@@ -16,12 +18,17 @@ DATA_SETS = {
     "2020": ("/os1_cloud_node/points", "os1_lidar", [-0.084, -0.025, 0.05, 0, 0, 2.3562], 0.1),
     "2021": ("/os_cloud_node/points", "os_sensor", [0.001, 0, 0.091, 0, 0, 0], 0.0),
 }
+IMU_MOUNTS = {
+    "2020": [-0.088, -0.038, 0.022, 0, 0, -0.7854],
+    "2021": [-0.014, 0.012, 0.015, 0, 0, 0],
+}
 
 
 def write_download(folder, year):
     """Split ROS 1 bags with no odometry and no base frame in TF, and the ground truth as CSV."""
     topic, frame, mount, early_s = DATA_SETS[year]
     run = replace(demo_run(2.4), T_base_sensor=pose_from_xyz_rpy(mount), lidar=Lidar(32, 256))
+    run = replace(run, imu=Imu(100, pose_from_xyz_rpy(IMU_MOUNTS[year])))
     messages = BagMessages(ros1=True)
     internal = messages.mount(np.eye(4))
     internal.transforms[0].header.frame_id, internal.transforms[0].child_frame_id = frame, "imu"
@@ -37,6 +44,13 @@ def write_download(folder, year):
                 for index, message in zip(indices, batch, strict=False):
                     log_ns = int((run.stamps_s[index] + 0.11) * 1e9)
                     bag.write(connection, log_ns, messages.store.serialize_ros1(message, kind))
+    with Writer(folder / "rosbag" / "imu.bag") as bag:
+        kind = "sensor_msgs/msg/Imu"
+        for name in ("/camera/imu", topic.replace("points", "imu")):
+            connection = bag.add_connection(name, kind, typestore=messages.store)
+            for sample in run.imu_samples:
+                data = messages.store.serialize_ros1(messages.imu(*sample), kind)
+                bag.write(connection, int(sample[0] * 1e9), data)
     lines = ["#sec,nsec,x,y,z,qx,qy,qz,qw"]
     for stamp_s in run.stamps_s:
         seconds, microseconds = divmod(round(stamp_s * 1e6), 10**6)
@@ -55,6 +69,9 @@ def test_one_command_replays_a_download(year, spfloc, results, tmp_path):
     )
     summary, rows = results(run)
     assert (len(rows), summary["base_frame"], summary["odometry"]) == (24, "base", None)
+    assert summary["imu"] == DATA_SETS[year][0].replace("points", "imu")
+    assert summary["imu_scans"] >= 22
+    assert not [notice for notice in summary["notices"] if "IMU" in notice]
     # A missing mount would cost 9 cm, and a missing shift 16 cm.
     assert summary["errors"]["median_m"] < 0.06
     assert summary["errors"]["rotation_rmse_deg"] < 2
@@ -78,6 +95,12 @@ def test_one_command_replays_a_download(year, spfloc, results, tmp_path):
     for more, expected_s in (([], shift_s), (["--reference-offset", 0], 0)):
         spfloc(*again, *more)
         assert results(run)[0]["reference"]["offset_s"] == expected_s
+
+
+def test_settings_that_were_saved_without_the_imu_still_hold_their_preset():
+    saved = {k: v for k, v in presets.preset("newer-college-2020").items() if "imu" not in k}
+    assert presets.matching_preset(saved) == "newer-college-2020"
+    assert presets.matching_preset(saved | {"sensor_pose.x": 0.0}) is None
 
 
 def test_the_published_and_the_corrected_ground_truth_agree_on_real_scans(

@@ -31,14 +31,14 @@ def at_scan(monkeypatch):
     """Makes something happen in the middle of a replay."""
 
     def arrange(number, event):
-        update, calls = Localizer.update, iter(range(1, 10**6))
+        update, calls = Localizer.update_together, iter(range(1, 10**6))
 
-        def update_with_event(self, scan, T_base_sensor=None):
-            if scan.stamp_s > 1e9 and next(calls) == number:
+        def update_with_event(self, clouds):
+            if clouds[0][0].stamp_s > 1e9 and next(calls) == number:
                 event()
-            return update(self, scan, T_base_sensor)
+            return update(self, clouds)
 
-        monkeypatch.setattr(Localizer, "update", update_with_event)
+        monkeypatch.setattr(Localizer, "update_together", update_with_event)
 
     return arrange
 
@@ -52,6 +52,10 @@ def test_a_replay_writes_the_documented_files(walk, spfloc, results, tmp_path):
     summary, rows = results(tmp_path)
     assert set(contents(tmp_path)) == set(RESULT_FILES)
     assert list(rows[0])[:17] == COLUMNS.split(",")
+    assert list(rows[0])[-3:] == ["usable", "map_support", "reason"]
+    assert rows[-1]["reason"] == "on_map"
+    assert summary["reasons"]["on_map"] == sum(row["reason"] == "on_map" for row in rows)
+    assert f"Map support       median {summary['map_support']['median']:.2f}" in printed.out
     assert [float(row["stamp"]) for row in rows] == pytest.approx(walk.run.stamps_s, abs=1e-6)
     assert all(float(row["ms"]) > 0 and float(row["cov_xx"]) > 0 for row in rows)
 

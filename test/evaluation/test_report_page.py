@@ -12,15 +12,16 @@ import pytest
 from spf_localization.evaluation import metrics, snapshots
 from spf_localization.evaluation.report import write_report
 from spf_localization.evaluation.scan_log import ScanLog, read_scan_log
-from spf_localization.evaluation.summary import timing_statistics, verdict
+from spf_localization.evaluation.summary import support_statistics, timing_statistics, verdict
 from spf_localization.geometry import pose_from_xyz_rpy
 from spf_localization.io.trajectories.trajectory import Trajectory
 from spf_localization.localization.config import Config
-from spf_localization.localization.types import Estimate, Hypothesis, State
+from spf_localization.localization.types import Estimate, Hypothesis, Reason, State
 
 UTM_M = np.array([512_345.0, 5_403_210.0, 150.0])
 AWKWARD = "</script><img src=x onerror=alert(1)> & $map"
 CHROMIUM = next(filter(None, map(shutil.which, ("chromium", "google-chrome"))), None)
+REASONS = {"searching": Reason.AMBIGUOUS, "tracking": Reason.ON_MAP, "lost": Reason.THROUGH_WALLS}
 # Appended to the page: works it as a reader would, and reports what is then on the screen.
 PROBE = """<script>
 const errors = [];
@@ -41,7 +42,10 @@ const timer = setInterval(() => {
   seen.ground = pixels("map", [228, 228, 228]);
   seen.fits = document.querySelector("footer").getBoundingClientRect().bottom <= innerHeight;
   document.querySelector("nav .lost")?.click();
-  seen.clicked = text("clock") + text("readout");
+  seen.clicked = text("clock") + text("readout") + text("why");
+  [...document.querySelectorAll("nav button")].find((b) => /support/.test(b.innerText))?.click();
+  seen.unsupported = text("clock") + text("readout") + text("why");
+  seen.support = pixels("charts", [0, 165, 122]);
   const input = document.getElementById("slider");
   input.value = input.max;
   input.dispatchEvent(new Event("input"));
@@ -52,7 +56,7 @@ const timer = setInterval(() => {
 </script>"""
 
 
-def write_run(folder, states, *, wrong_rows=(), wrong_m=7, posed=True):
+def write_run(folder, states, *, wrong_rows=(), wrong_m=7, posed=True, off_map=()):
     """A report on made-up estimates round a circle in UTM coordinates."""
     random, angle = np.random.default_rng(0), np.linspace(0, 5, len(states))
     xyz_m = UTM_M + 20 * np.column_stack([np.cos(angle), np.sin(angle), 0 * angle])
@@ -74,6 +78,8 @@ def write_run(folder, states, *, wrong_rows=(), wrong_m=7, posed=True):
             points_base=random.normal(0, 10, (50, 3)),
             T_odom_base=None,
             iterations=3,
+            map_support=1 - 0.05 * off_map.index(row) if row in off_map else 1.0,
+            reason=Reason.DEAD_RECKONING if row in off_map else REASONS[state],
         )
         log.add(estimate, 2.0)
         recorder.add(estimate)
@@ -84,7 +90,10 @@ def write_run(folder, states, *, wrong_rows=(), wrong_m=7, posed=True):
         comparison = metrics.compare(stamps_s, table.xyz_quat, reference, wanted=table.tracking)
     summary = {
         **metrics.tracking_statistics(table),
-        **dict.fromkeys(("map", "points_topic", "sensor_frame", "base_frame", "start"), AWKWARD),
+        **support_statistics(table),
+        "lidars": [AWKWARD],
+        "imu_scans": 1,
+        **dict.fromkeys(("map", "imu", "base_frame", "start"), AWKWARD),
         **dict.fromkeys(("failure", "reference", "odometry", "errors_note")),
         "recordings": [AWKWARD],
         "notices": [AWKWARD],
@@ -127,13 +136,19 @@ def browse(folder):
 def test_the_page_shows_each_state_and_leads_to_the_trouble(tmp_path):
     states = ["searching"] * 5 + ["tracking"] * 50 + ["lost"] * 10 + ["tracking"] * 35
     # One lost pose is far away, and the map must still fill the view.
-    write_run(tmp_path, states, wrong_rows={64}, wrong_m=5000)
+    write_run(tmp_path, states, wrong_rows={64}, wrong_m=5000, off_map=range(20, 36))
     seen = browse(tmp_path)
     assert "Lost the track for 10 of 100 scans and recovered" in seen["text"]
     assert min(seen["colours"]) > 50
     assert "searching" in seen["first"]
     assert "512365.02, 5403210.00, 150.00" in seen["first"]
     assert re.search(r"scan 56 of 100, 5.5 s.*lost", seen["clicked"], re.S)
+    assert f"Lost: {Reason.THROUGH_WALLS.text}" in seen["clicked"]
+    assert re.search(
+        r"scan 36 of 100.*Map support\s+25 %.*odometry carries", seen["unsupported"], re.S
+    )
+    assert seen["support"] > 50
+    assert re.search(rf"For 5 scans\s+{Reason.AMBIGUOUS.text}", seen["text"])
     assert re.search(r"scan 100 of 100.*tracking.*Error\s+2 cm", seen["last"], re.S)
     assert seen["text"].count(AWKWARD) >= 6
 

@@ -132,16 +132,18 @@ function chartList() {
   const bound = { values: S.bound, ink: "tracking", name: "reported 95 % bound" };
   const error = S.error ? [{ values: S.error, ink: "ink", name: "error" }] : [];
   const title = S.error ? "Position error, m" : "Position uncertainty, m";
-  const percent = S.fit.map((fit) => 100 * fit);
+  const percent = (shares) => shares.map((share) => 100 * share);
+  const fit = { values: percent(S.fit), ink: "faint", name: "points that fit" };
+  const support = { values: percent(S.support), ink: "scan", name: "map support" };
   return [
-    { title, share: 0.46, series: [bound, ...error] },
-    { title: "Scan points that fit the map, %", share: 0.24, series: [{ values: percent }] },
-    { title: "Time per scan, ms", share: 0.3, series: [{ values: S.ms }] },
+    { title, share: 0.42, series: [bound, ...error] },
+    { title: "Agreement with the map, %", share: 0.3, series: [support, fit], most: 100 },
+    { title: "Time per scan, ms", share: 0.28, series: [{ values: S.ms }] },
   ];
 }
 
-function drawChart(g, x, { title, series }, top, bottom, current) {
-  const axis = valueAxis(series.flatMap(({ values }) => values), bottom, top + 24);
+function drawChart(g, x, { title, series, most }, top, bottom, current) {
+  const axis = valueAxis(most ? [most] : series.flatMap(({ values }) => values), bottom, top + 24);
   const heading = axis.log ? `${title} (log)` : title;
   label(g, heading, AXIS_LEFT, top + 13, { ink: "ink", weight: 600 });
   for (const tick of axis.ticks) {
@@ -196,9 +198,13 @@ function writeReadout({ i }) {
     ...(S.error ? [["Error", known(S.error[i], metres)]] : []),
     ["95 % bound", known(S.bound[i], metres)],
     ["Hypotheses", S.hypotheses[i]],
+    ["Map support", `${Math.round(100 * S.support[i])} %`],
     ["Fit, time", `${Math.round(100 * S.fit[i])} %, ${short(S.ms[i])} ms`],
   ];
   byId("readout").innerHTML = rows.map(([k, v]) => `<tr><th>${k}</th><td>${v}</td></tr>`).join("");
+  const state = tracked[i] ? "Tracking" : condition[i] === "lost" ? "Lost" : "Searching";
+  byId("why").textContent = `${state}: ${run.reasons[S.reason[i]]}.`;
+  byId("why").style.borderColor = colour(condition[i]);
   byId("clock").textContent = `scan ${S.row[i] + 1} of ${run.scans}, ${S.t[i].toFixed(1)} s`;
 }
 

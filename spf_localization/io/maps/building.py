@@ -1,7 +1,7 @@
-"""Builds a map from a recording and the poses of its base frame."""
+"""Builds a map from a recording: with given poses of its base frame, or by LiDAR odometry."""
 
 import logging
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,12 +12,14 @@ from spf_localization.geometry import transform_points
 from spf_localization.io.recordings.playback import CloudEvent, Playback
 from spf_localization.io.trajectories.trajectory import Trajectory
 from spf_localization.localization.config import Config
+from spf_localization.localization.lidar_odometry import LidarOdometry, PlacedScan
 from spf_localization.localization.types import Scan
 from spf_localization.mapping.voxels import VoxelAccumulator
 
 _log = logging.getLogger(__name__)
 # Points of one slice of a sweep share a pose: 0.05 degrees off at most, turning at 180 a second.
 _SLICE_S = 0.0005
+_NO_SCAN = "the recording holds no scan to build from: lower --start"
 
 
 def build_map(
@@ -48,6 +50,55 @@ def build_map(
             if progress:
                 progress(row + 1, playback.expected_scans)
     _check_coverage(trajectory, stamps_s, unplaced)
+    return _centroids(voxels)
+
+
+def build_map_by_odometry(
+    recordings: str | Path | Sequence[str | Path],
+    config: Config | None = None,
+    base_frame: str | None = None,
+    progress: Callable[[int, int | None], None] | None = None,
+) -> tuple[np.ndarray, Trajectory]:
+    """The voxel centroids and the base's poses, in the frame of its first pose.
+
+    No loop is closed, so the error grows with the distance travelled.
+    """
+    config = config or Config()
+    voxels = VoxelAccumulator(config.map_voxel_m)
+    stamps_s = []
+    poses = []
+    with Playback(recordings, config, base_frame) as playback:
+        _log.info(
+            "The map's frame is the first pose of %s. Odometry: %s. IMU: %s",
+            playback.base_frame,
+            playback.odom_source or "none",
+            playback.imu_source or "none",
+        )
+        for scan in _placed_scans(playback, LidarOdometry(config), progress):
+            voxels.add(scan.points_odom)
+            stamps_s.append(scan.stamp_s)
+            poses.append(scan.T_odom_base)
+    if not poses:
+        raise InputError(_NO_SCAN)
+    return _centroids(voxels), Trajectory(np.array(stamps_s), np.array(poses))
+
+
+def _placed_scans(
+    playback: Playback, odometry: LidarOdometry, progress: Callable[[int, int | None], None] | None
+) -> Iterator[PlacedScan]:
+    done = 0
+    for event in playback:
+        if not isinstance(event, CloudEvent):
+            event.add_to(odometry)
+            continue
+        yield from odometry.update_together(event.decode_all())
+        done += 1
+        if progress:
+            progress(done, playback.expected_scans)
+    yield from odometry.finish()
+
+
+def _centroids(voxels: VoxelAccumulator) -> np.ndarray:
     points_map = voxels.centroids()
     if not len(points_map):
         raise InputError("the scans hold no point between min_range_m and max_range_m: widen them")
@@ -67,7 +118,7 @@ def _check_rows(trajectory: Trajectory, scans: int | None, config: Config) -> No
 def _check_coverage(trajectory: Trajectory, stamps_s: list[float], unplaced: int) -> None:
     scans = len(stamps_s)
     if not scans:
-        raise InputError("the recording holds no scan to build from: lower --start")
+        raise InputError(_NO_SCAN)
     if trajectory.stamps_s is not None and unplaced == scans:
         raise InputError(
             f"no scan has a pose: the scans run from {stamps_s[0]:.3f} to {stamps_s[-1]:.3f} s and "
