@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from numba.extending import intrinsic
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -26,3 +27,11 @@ def compiled(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """A helper for compiled loops, pasted into its callers so that arrays pass for free."""
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+def _count_bits(_: Any, word: Any) -> tuple[Any, Callable[..., Any]]:
+    return word(word), lambda context, builder, signature, words: builder.ctpop(words[0])
+
+
+# In compiled loops, the number of set bits of an integer: one instruction on most processors.
+count_bits: Callable[[int], int] = intrinsic(_count_bits)

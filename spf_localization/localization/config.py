@@ -73,6 +73,11 @@ class Config:
 
     map_path: str = _setting("", "Map file, or a folder of tiles.")
     map_voxel_m: float = _setting(0.2, "The map keeps one point per voxel.", "m", bounds=(0.02, 2))
+    map_up: str = _setting(
+        "auto",
+        "The map's axis that points up; auto judges by its shape.",
+        choices=("auto", "+x", "+y", "+z", "-x", "-y", "-z"),
+    )
     map_cache: bool = _setting(True, "Keep the prepared map on disk for the next start.")
     map_cache_dir: str = _setting("", "Where; empty means ~/.cache/spf_localization.")
     nearest_search: str = _setting(

@@ -18,6 +18,7 @@ from spf_localization.localization.inputs.odometry_buffer import OdometryReading
 from spf_localization.localization.motion.state import POSE, TWIST, MotionState
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.search.given_pose import GivenPose
+from spf_localization.localization.search.lattice import warm_up_index
 from spf_localization.localization.types import Estimate, Extrapolation, Hypothesis, Scan, State
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.mapping.point_map import PointMap
@@ -119,11 +120,14 @@ class Localizer(FrontEnd):
         for stamp_s in (0.0, 0.1):
             scratch.update(Scan(stamp_s, np.vstack([points - points[0], floor])))
         MapSurfaces(self._map, self.config).nearest(np.zeros((3, 1), np.float32))
+        warm_up_index(self._map)
 
     def _step(self, motion: Motion) -> Estimate:
         self._supervisor.step(MapSurfaces(self._map, self.config), motion, self.search_slice_s)
         self._guide_odometry()
         estimate = self._estimate(motion)
+        if estimate.T_map_base is not None:
+            self._map.prefetch(estimate.T_map_base[:3, 3] - self._map.origin_m)
         reading = self._timeline.odometry.at(motion.stamp_s)
         self._last = _Last(estimate, motion, self._odometry.state, reading)
         return estimate

@@ -1,31 +1,51 @@
-"""The fast look-up: a sparse grid whose cells each hold the map point nearest to their centre."""
+"""The fast look-up: a sparse grid whose cells each hold the map point nearest to their centre.
+
+Cells are stored in blocks of 4 x 4 x 4. Block 0 is empty and stands for all unmapped space. The
+hash table has one entry for each group of 4 x 4 x 4 blocks, so it stays small on a large map.
+"""
 
 import math
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.jit import compiled, inlined
+from spf_localization.jit import compiled, count_bits, inlined
 from spf_localization.mapping.hashing import key_of, new_table, reserve, slot_of
 
-# Cells are stored in blocks of 4 x 4 x 4. Block 0 is empty and stands for all unmapped space.
-_BLOCK_CELLS = 64
+BLOCK_CELLS = 64
+# Along one side of a group.
+GROUP_CELLS = 16
+_BATCH_POINTS = 4096
 
 
 class NearestGrid(NamedTuple):
-    """A hash table of blocks, and their cells' point ids. A tuple, which compiled loops accept."""
+    """A hash table of groups, and the cells' point ids. A tuple, which compiled loops accept.
+
+    The table's columns are a group's key, its first block, and a bit for each block that it has.
+    """
 
     table: np.ndarray
     cells: np.ndarray
     cell_m: float
 
 
-@inlined
+# Not `inlined`: pasting these in makes numba count references to the table, at twice the time.
+@compiled
+def block_number(table: np.ndarray, i: int, j: int, k: int) -> int:
+    """The number of the block at these block coordinates; 0 if there is none."""
+    slot = slot_of(table, key_of(i >> 2, j >> 2, k >> 2))
+    bit = (i & 3) << 4 | (j & 3) << 2 | (k & 3)
+    present = table[slot, 2]
+    return (table[slot, 1] + count_bits(present & ~(-1 << bit))) * (present >> bit & 1)
+
+
+@compiled
 def cell_address(table: np.ndarray, cell_m: float, x: float, y: float, z: float) -> int:
     """The index in `cells` of the cell that contains a position."""
     i, j, k = math.floor(x / cell_m), math.floor(y / cell_m), math.floor(z / cell_m)
-    block = table[slot_of(table, key_of(i >> 2, j >> 2, k >> 2)), 1] + 1
-    return block * _BLOCK_CELLS + ((i & 3) << 4 | (j & 3) << 2 | (k & 3))
+    block = block_number(table, i >> 2, j >> 2, k >> 2)
+    return block * BLOCK_CELLS + ((i & 3) << 4 | (j & 3) << 2 | (k & 3))
 
 
 @inlined
@@ -35,9 +55,15 @@ def _cell_range(value: float, reach_m: float, cell_m: float) -> tuple[int, int]:
 
 
 @compiled
-def _number_blocks(
-    points: np.ndarray, cell_m: float, reach_m: float, table: np.ndarray, used: int
+def _mark_blocks(
+    points: np.ndarray,
+    cell_m: float,
+    reach_m: float,
+    table: np.ndarray,
+    present: np.ndarray,
+    used: int,
 ) -> int:
+    """Sets the bit of each block within reach. Returns the new count of groups."""
     for n in range(len(points)):
         i0, i1 = _cell_range(points[n, 0], reach_m, cell_m)
         j0, j1 = _cell_range(points[n, 1], reach_m, cell_m)
@@ -45,16 +71,23 @@ def _number_blocks(
         for i in range(i0 >> 2, (i1 >> 2) + 1):
             for j in range(j0 >> 2, (j1 >> 2) + 1):
                 for k in range(k0 >> 2, (k1 >> 2) + 1):
-                    slot = slot_of(table, key_of(i, j, k))
+                    key = key_of(i >> 2, j >> 2, k >> 2)
+                    slot = slot_of(table, key)
                     if table[slot, 1] < 0:
-                        table[slot, 0], table[slot, 1] = key_of(i, j, k), used
+                        table[slot, 0], table[slot, 1] = key, used
                         used += 1
+                    present[table[slot, 1]] |= 1 << ((i & 3) << 4 | (j & 3) << 2 | (k & 3))
     return used
 
 
 @compiled
 def _fill_cells(
-    points: np.ndarray, ids: np.ndarray, grid: NearestGrid, reach_m: float, best_m2: np.ndarray
+    points: np.ndarray,
+    ids: np.ndarray,
+    grid: NearestGrid,
+    first_block: int,
+    reach_m: float,
+    best_m2: np.ndarray,
 ) -> None:
     table, cells, cell_m = grid
     for n in range(len(points)):
@@ -65,7 +98,10 @@ def _fill_cells(
         for bi in range(i0 >> 2, (i1 >> 2) + 1):
             for bj in range(j0 >> 2, (j1 >> 2) + 1):
                 for bk in range(k0 >> 2, (k1 >> 2) + 1):
-                    first = (table[slot_of(table, key_of(bi, bj, bk)), 1] + 1) * _BLOCK_CELLS
+                    block = block_number(table, bi, bj, bk)
+                    first = (block - first_block) * BLOCK_CELLS
+                    if block == 0 or not 0 <= first < len(cells):
+                        continue
                     for i in range(max(i0, 4 * bi), min(i1, 4 * bi + 3) + 1):
                         for j in range(max(j0, 4 * bj), min(j1, 4 * bj + 3) + 1):
                             xy_distance2 = ((i + 0.5) * cell_m - x) ** 2 + (
@@ -78,24 +114,49 @@ def _fill_cells(
                                     best_m2[address], cells[address] = distance2, ids[n]
 
 
-def build_grid(
-    points: np.ndarray, ids: np.ndarray, cell_m: float, reach_m: float
-) -> tuple[NearestGrid, np.ndarray]:
-    """The grid of nearest point ids, and each cell's squared distance to its point.
+def number_blocks(
+    tiles: Iterable[np.ndarray], cell_m: float, reach_m: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The table of the blocks within reach of the tiles' points, and where each tile's begin.
+
+    A group of blocks belongs to the first tile that reaches it.
+    """
+    table = new_table(0)
+    present = np.zeros(0, np.int64)
+    used = 0
+    tile_ends = []
+    for points in tiles:
+        for start in range(0, len(points), _BATCH_POINTS):
+            # A point reaches into at most 8 groups.
+            table = reserve(table, used + 8 * _BATCH_POINTS)
+            if len(present) < len(table):
+                present = np.pad(present, (0, len(table) - len(present)))
+            batch = points[start : start + _BATCH_POINTS]
+            used = _mark_blocks(batch, cell_m, reach_m, table, present, used)
+        tile_ends.append(used)
+    counts = np.unpackbits(present[:used].view(np.uint8)).reshape(used, 64).sum(axis=1, dtype=int)
+    firsts = np.cumsum(np.append(1, counts))
+    keys, rows = table.T
+    # An empty slot has row -1, and the last of `present` is never used.
+    return np.array([keys, firsts[rows], present[rows]]).T, np.append(0, firsts[tile_ends])
+
+
+def fill_cells(
+    points: np.ndarray,
+    ids: np.ndarray,
+    table: np.ndarray,
+    blocks: np.ndarray,
+    cell_m: float,
+    reach_m: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest point's id and squared distance, for the cells from one block up to another.
 
     Cells with no point within `reach_m` hold -1.
     """
-    table = new_table(0)
-    used = 0
-    batch = 4096
-    blocks_per_point = (math.ceil(reach_m / (2 * cell_m)) + 1) ** 3
-    for start in range(0, len(points), batch):
-        table = reserve(table, used + batch * blocks_per_point)
-        used = _number_blocks(points[start : start + batch], cell_m, reach_m, table, used)
-    grid = NearestGrid(table, np.full((used + 1) * _BLOCK_CELLS, -1, np.int32), cell_m)
-    distances_m2 = np.full(len(grid.cells), reach_m**2, np.float32)
-    _fill_cells(points, ids, grid, reach_m, distances_m2)
-    return grid, distances_m2
+    cells = np.full((blocks[1] - blocks[0]) * BLOCK_CELLS, -1, np.int32)
+    distances_m2 = np.full(len(cells), reach_m**2, np.float32)
+    _fill_cells(points, ids, NearestGrid(table, cells, cell_m), blocks[0], reach_m, distances_m2)
+    return cells, distances_m2
 
 
 @compiled

@@ -77,26 +77,25 @@ def _local_planes(points: np.ndarray, queries: np.ndarray, neighbours: int) -> n
     return planes
 
 
-def fit_surfels(points: np.ndarray) -> np.ndarray:
-    """(N, 8) float32: each point with the normal, thickness and roughness of its neighbourhood."""
-    surfels = _local_planes(points, points, _NEIGHBOURS)
+def fit_surfels(points: np.ndarray, neighbourhood: np.ndarray) -> np.ndarray:
+    """(N, 8) float32: each point with the normal, thickness and roughness of its neighbours."""
+    surfels = _local_planes(neighbourhood, points, _NEIGHBOURS)
     surfels[:, POSITION] = points
     return surfels
 
 
-def find_stands(surfels: np.ndarray, up: np.ndarray) -> np.ndarray:
-    """(M, 6) float32: a point and the ground's normal for every metre of every floor."""
-    flat = _is_ground(surfels, up)
-    ground = np.ascontiguousarray(surfels[flat if flat.any() else slice(None), POSITION])
-    ground = ground[one_per_cell(ground, STAND_SPACING_M / 2)]
-    stands = ground[one_per_cell(ground, STAND_SPACING_M)]
+def find_stands(surfels: np.ndarray, wanted: np.ndarray, up: np.ndarray) -> np.ndarray:
+    """(M, 6) float32: a wanted surfel and the ground's normal for every metre of every floor."""
+    rows = np.flatnonzero(_is_ground(surfels, up))
+    rows = rows[one_per_cell(surfels[rows, POSITION], STAND_SPACING_M / 2)]
+    ground = surfels[rows, POSITION]
+    spaced = one_per_cell(ground, STAND_SPACING_M)
+    stands = ground[spaced[wanted[rows[spaced]]]]
     wide, narrow = _local_planes(ground, stands, 80), _local_planes(ground, stands, 16)
     # A wide patch gives the truer normal, unless it takes in another floor.
     planes = np.where(wide[:, [ROUGHNESS]] < 0.15, wide, narrow)
-    on_ground = _is_ground(planes, up)
-    keep = on_ground if on_ground.any() else slice(None)
     planes[planes[:, NORMAL] @ up < 0, NORMAL] *= -1
-    return np.column_stack([stands, planes[:, NORMAL]])[keep]
+    return np.column_stack([stands, planes[:, NORMAL]])[_is_ground(planes, up)]
 
 
 def _is_ground(surfels: np.ndarray, up: np.ndarray) -> np.ndarray:

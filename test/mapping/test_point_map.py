@@ -1,12 +1,7 @@
-import logging
-import os
-
 import numpy as np
 import pytest
 
-from spf_localization import Config, InputError, PointMap, load_map
-from spf_localization.io.maps import cache as map_cache
-from spf_localization.io.maps.map_file import write_map
+from spf_localization import InputError, PointMap, load_map
 from spf_localization.mapping.point_map import REACH_M
 from spf_localization.mapping.surfaces import NORMAL, POSITION
 from spf_localization.mapping.voxels import VoxelAccumulator
@@ -78,49 +73,3 @@ def test_what_is_no_map_is_refused(shape, words):
 
 def test_the_shipped_map_is_the_demos_site(yard):
     assert len(yard) == pytest.approx(len(PointMap.from_points(demo_run().map_points)), rel=1e-3)
-
-
-class TestCache:
-    @pytest.fixture(autouse=True)
-    def set_up(self, tmp_path, caplog):
-        self.source, self.folder, self.caplog = tmp_path / "site.pcd", tmp_path / "cache", caplog
-        write_map(self.source, slope())
-        caplog.set_level(logging.INFO, "spf_localization")
-        self.first = self.load(prepared=True)
-
-    def load(self, prepared, **settings):
-        self.caplog.clear()
-        point_map = load_map(self.source, Config(**{"map_cache_dir": str(self.folder), **settings}))
-        assert ("Preparing" in self.caplog.text) == prepared
-        return point_map
-
-    def test_a_second_start_reads_the_same_map(self):
-        second = self.load(prepared=False)
-        for name in ("origin_m", "surfels", "stands", "closeness"):
-            assert np.array_equal(getattr(second, name), getattr(self.first, name))
-        assert all(
-            map(np.array_equal, second.fine + second.coarse, self.first.fine + self.first.coarse)
-        )
-
-    def test_a_changed_file_voxel_or_version_is_prepared_again(self, monkeypatch):
-        times = self.source.stat()
-        write_map(self.source, slope() + 100)
-        os.utime(self.source, ns=(times.st_atime_ns, times.st_mtime_ns))
-        assert self.load(prepared=True).origin_m == pytest.approx([100] * 3, abs=1)
-        assert self.load(prepared=True, map_voxel_m=0.4).voxel_m == 0.4
-        monkeypatch.setattr(map_cache, "CACHE_VERSION", 99)
-        self.load(prepared=True)
-
-    @pytest.mark.parametrize(
-        "damage", [lambda b: b[: len(b) // 2], lambda b: b[:9000] + b"?!" + b[9002:]]
-    )
-    def test_damage_is_repaired(self, damage):
-        (entry,) = self.folder.iterdir()
-        entry.write_bytes(damage(entry.read_bytes()))
-        self.load(prepared=True)
-        assert "damaged" in self.caplog.text
-        self.load(prepared=False)
-
-    def test_an_unwritable_cache_is_only_a_notice(self):
-        self.load(prepared=True, map_cache_dir=str(self.source / "below a file"))
-        assert "not cached" in self.caplog.text

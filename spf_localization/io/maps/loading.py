@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -12,7 +13,8 @@ from spf_localization.io.maps.cache import MapCache
 from spf_localization.io.maps.map_file import MapFile, open_map
 from spf_localization.localization.config import Config
 from spf_localization.mapping.point_map import PointMap
-from spf_localization.mapping.up import axis_name
+from spf_localization.mapping.preparation import prepare
+from spf_localization.mapping.up import axis_name, up_named
 
 _log = logging.getLogger(__name__)
 _PROGRESS_PERIOD_S = 2.0
@@ -22,29 +24,32 @@ def load_map(path: str | Path, config: Config | None = None) -> PointMap:
     """Read and prepare a map file or a folder of tiles, or take it from the cache."""
     config = config or Config()
     map_file = open_map(path)
-    cache = MapCache(map_file.path, map_file.files, config.map_voxel_m, config.map_cache_dir)
-    if config.map_cache and (cached := cache.read()):
-        point_map, notices = cached
-    else:
-        _log.info("Preparing the map %s", path)
-        try:
-            point_map = PointMap.from_points(_with_progress(map_file), config.map_voxel_m)
-        except InputError as error:
-            named = any(file.name in str(error) for file in map_file.files)
-            raise InputError(str(error) if named else f"{path}: {error}") from None
-        notices = map_file.notices
-        if config.map_cache:
-            cache.write(point_map, notices)
+    try:
+        point_map, notices = _cached_or_prepared(map_file, config)
+    except InputError as error:
+        named = any(file.name in str(error) for file in map_file.files)
+        raise InputError(str(error) if named else f"{path}: {error}") from None
     for notice in notices:
         _log.warning("%s", notice)
-    if point_map.up[2] != 1:
+    if config.map_up == "auto" and (up := axis_name(point_map.up)) != "+z":
         _log.warning(
-            "%s seems to have %s up, not +z: poses are in its frame as it is; rotate it for Nav2",
-            path,
-            axis_name(point_map.up),
+            "%s seems to have %s up, not +z: set map_up to confirm or correct it", path, up
         )
     _log.info("Map ready: %s voxels of %g m", f"{len(point_map):,}", point_map.voxel_m)
     return point_map
+
+
+def _cached_or_prepared(map_file: MapFile, config: Config) -> tuple[PointMap, list[str]]:
+    voxel_m = config.map_voxel_m
+    settings = f"{voxel_m} {config.map_up}"
+    cache = MapCache(map_file.path, map_file.files, settings, config.map_cache_dir)
+    if config.map_cache and (cached := cache.read()):
+        return cached
+    _log.info("Preparing the map %s", map_file.path)
+    pieces = partial(prepare, _with_progress(map_file), voxel_m, up_named(config.map_up))
+    if config.map_cache and cache.write(pieces, map_file.notices) and (cached := cache.read()):
+        return cached
+    return PointMap.from_points(_with_progress(map_file), voxel_m, config.map_up), map_file.notices
 
 
 def _with_progress(map_file: MapFile) -> Iterator[np.ndarray]:

@@ -84,8 +84,10 @@ class Search:
             self._backlog.append(motion)
         try:
             next(self._work)
+            self._surfaces.point_map.trim()
             while time.monotonic() < deadline_s:
                 next(self._work)
+                self._surfaces.point_map.trim()
         except StopIteration as finished:
             return finished.value
         return None

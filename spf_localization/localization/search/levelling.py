@@ -40,7 +40,10 @@ def levellings(points_base: np.ndarray, sensor_in_base_m: np.ndarray) -> list[Le
     ceiling = [Levelling(-up, -height_m) for up, height_m in above]
     level = np.array([0.0, 0, 1])
     guesses = [Levelling(level, height_m) for height_m in _GUESSED_HEIGHTS_M]
-    return floor + above + ceiling + guesses + best(np.abs(normals[:, 2]) <= _UPRIGHT_COS)
+    # The shape of a building does not tell its floor from its ceiling, so its map may be inverted.
+    inverted = [Levelling(-up, -height_m) for up, height_m in floor]
+    walls = best(np.abs(normals[:, 2]) <= _UPRIGHT_COS)
+    return floor + above + ceiling + guesses + walls + inverted
 
 
 def _planes(rays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
