@@ -38,6 +38,8 @@
     max_range_m: 100.0
     # false ignores odometry for prediction. map -> odom is still published if TF has odom.
     use_odometry: true
+    # false ignores the `imu` topic.
+    use_imu: true
 
     # false leaves configuring and activating to a lifecycle manager.
     autostart: true
@@ -45,5 +47,7 @@
     tf_broadcast: true
     # map -> odom is stamped this many seconds ahead, so that a look-up at "now" succeeds.
     transform_tolerance: 1.0
-    # How many seconds a scan waits for TF or odometry that arrives after it.
+    # How many seconds a scan waits for TF, odometry or IMU samples that arrive after it.
     transform_wait_s: 0.15
+    # A file that the pose is stored in, so that the node resumes from it after a reboot.
+    last_pose_path: ""

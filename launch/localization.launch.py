@@ -8,7 +8,7 @@ from launch.actions import DeclareLaunchArgument, OpaqueFunction
 from launch.conditions import IfCondition
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
-from launch_ros.parameter_descriptions import ParameterValue
+from launch_ros.parameter_descriptions import Parameter, ParameterValue
 
 from spf_localization.io.settings.presets import preset
 
@@ -19,6 +19,8 @@ OVERRIDES = {
     "base_frame": ("base_frame_id", str),
     "autostart": ("autostart", bool),
     "use_sim_time": ("use_sim_time", bool),
+    "publish_grid": ("publish_grid", bool),
+    "last_pose_path": ("last_pose_path", str),
 }
 
 
@@ -29,11 +31,17 @@ def nodes(context):
         # launch_ros would only warn, and run on the defaults.
         raise FileNotFoundError(f"params_file {params_file} does not exist: check the path")
     overrides = {
-        name: ParameterValue(LaunchConfiguration(argument), value_type=kind)
+        name: ParameterValue(LaunchConfiguration(argument), value_type=kind).evaluate(context)
         for argument, (name, kind) in OVERRIDES.items()
         if given[argument]
     }
-    from_preset = preset(given["preset"]) if given["preset"] else {}
+    points, _, extra_points = given["points"].partition(",")
+    if extra_points:
+        overrides["extra_points_topics"] = extra_points
+    settings = (preset(given["preset"]) if given["preset"] else {}) | overrides
+    # ROS merges each section into the first of its name, so a later section of the file would win.
+    # Hence the settings go in twice: under `/**`, and under the node's full name.
+    for_any_node = [Parameter(name, value) for name, value in settings.items()]
     return [
         # First: if RViz is not installed, launch gives up without stopping what it has started.
         Node(
@@ -47,10 +55,13 @@ def nodes(context):
         Node(
             package="spf_localization",
             executable="spf_node",
-            name="spf_localization",
-            namespace=given["namespace"] or None,
-            parameters=[params_file, from_preset | overrides],
-            remappings=[("points", given["points"]), ("odom", given["odom"])],
+            name=given["node_name"],
+            # Never None: launch would not know the node's full name.
+            namespace=given["namespace"],
+            parameters=[params_file, *for_any_node, settings],
+            remappings=[("points", points), ("odom", given["odom"]), ("imu", given["imu"])],
+            respawn=IfCondition(given["use_respawn"]).evaluate(context),
+            respawn_delay=2.0,
             output="screen",
         ),
     ]
@@ -59,14 +70,19 @@ def nodes(context):
 def generate_launch_description():
     arguments = [
         ("map", "", "Map file or folder of tiles; needed unless params_file sets map_path"),
-        ("points", "points", "The LiDAR's PointCloud2 topic"),
+        ("points", "points", "The LiDAR's topic, or several separated by commas"),
         ("odom", "odom", "The Odometry topic; odometry on /tf, or none, also works"),
+        ("imu", "imu", "The Imu topic, if there is one"),
         ("base_frame", "", "The frame whose pose is estimated, if not the parameter file's"),
         ("params_file", str(SHARE / "config/localization.yaml"), "Parameter file"),
         ("preset", "", "Settings for a public data set, applied over the parameter file"),
         ("namespace", "", "Namespace for the nodes and their topics"),
         ("autostart", "", "false leaves configuring and activating to a lifecycle manager"),
         ("use_sim_time", "", "true takes the time from /clock"),
+        ("publish_grid", "", "true publishes a 2D occupancy grid on map"),
+        ("last_pose_path", "", "A file to store the pose in, and to resume from"),
+        ("node_name", "spf_localization", "The node's name"),
+        ("use_respawn", "false", "Start the node again if it dies"),
         ("rviz", "false", "Open RViz"),
     ]
     declared = [

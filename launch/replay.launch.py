@@ -28,6 +28,7 @@ def player(context):
         f"--rate={given['rate']}",
         f"--start={given['start']}",
         f"--points-topic={given['points_topic'] or from_preset.get('points_topic', '')}",
+        f"--imu-topic={given['imu_topic'] or from_preset.get('imu_topic', '')}",
         f"--odom-topic={given['odom_topic']}",
     ]
     if IfCondition(given["loop"]).evaluate(context):
@@ -38,7 +39,11 @@ def player(context):
             executable="spf_player",
             namespace=given["namespace"] or None,
             arguments=words,
-            remappings=[("points", given["points"]), ("odom", given["odom"])],
+            remappings=[
+                ("points", given["points"].partition(",")[0]),
+                ("odom", given["odom"]),
+                ("imu", given["imu"]),
+            ],
             output="screen",
         )
     ]
@@ -58,7 +63,8 @@ def generate_launch_description():
         ("rate", "1.0", "Playback speed"),
         ("start", "0.0", "Seconds to skip after the first scan"),
         ("loop", "false", "Start again at the end"),
-        ("points_topic", "", "The cloud topic in the recording, if it has several"),
+        ("points_topic", "", "The cloud topics in the recording, separated by commas"),
+        ("imu_topic", "", "The IMU topic in the recording, if it has several"),
         ("odom_topic", "", "The odometry topic in the recording, if it has several"),
     ]
     return LaunchDescription(

@@ -1,6 +1,7 @@
 """Conversions between arrays and ROS messages. `tolist` gives the Python floats rclpy needs."""
 
 import array
+import struct
 from collections.abc import Sequence
 
 import numpy as np
@@ -13,14 +14,17 @@ from geometry_msgs.msg import (
     TransformStamped,
     Vector3,
 )
+from nav_msgs.msg import OccupancyGrid, Odometry
 from sensor_msgs.msg import PointCloud2, PointField
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
 from spf_localization.errors import InputError
 from spf_localization.geometry import xyz_quat_from_pose
+from spf_localization.io.livox import read_livox
 from spf_localization.io.transforms import frame_name, pose_from_message
-from spf_localization.localization.types import Hypothesis
+from spf_localization.localization.types import Extrapolation, Hypothesis
+from spf_localization.mapping import occupancy
 
 _COLUMNS = ("x", "y", "z", "time")
 
@@ -33,6 +37,8 @@ def time_message(stamp_s: float) -> Time:
 
 def pose_messages(poses: np.ndarray) -> list[Pose]:
     """One message for each of (N, 4, 4) poses."""
+    if not len(poses):
+        return []
     return [
         Pose(position=Point(x=x, y=y, z=z), orientation=Quaternion(x=qx, y=qy, z=qz, w=qw))
         for x, y, z, qx, qy, qz, qw in xyz_quat_from_pose(poses).tolist()
@@ -65,6 +71,43 @@ def cloud_message(header: Header, rows: np.ndarray) -> PointCloud2:
         data=array.array("B", rows.astype("<f4").tobytes()),
         is_dense=True,
     )
+
+
+def livox_cloud_message(data: bytes) -> PointCloud2:
+    """A serialized Livox CustomMsg as a cloud, or an InputError."""
+    try:
+        stamp_ns, frame, records = read_livox(data)
+    except (ValueError, struct.error):
+        raise InputError(
+            "it is not laid out as Livox's CustomMsg: set the driver's xfer_format to 0"
+        ) from None
+    sec, nanosec = divmod(stamp_ns, 10**9)
+    rows = np.column_stack(
+        [records["x"], records["y"], records["z"], 1e-9 * records["offset_time"]]
+    )
+    return cloud_message(Header(stamp=Time(sec=sec, nanosec=nanosec), frame_id=frame), rows)
+
+
+def grid_message(header: Header, grid: occupancy.OccupancyGrid) -> OccupancyGrid:
+    """The grid, lying in the plane z = 0 as a map server's does."""
+    message = OccupancyGrid(header=header, data=array.array("b", grid.cells.tobytes()))
+    message.info.resolution = float(grid.resolution_m)
+    message.info.height, message.info.width = grid.cells.shape
+    message.info.origin.position.x, message.info.origin.position.y = grid.origin_m.tolist()
+    return message
+
+
+def odometry_message(moved: Extrapolation, map_frame: str, base_frame: str) -> Odometry:
+    """The pose in the map frame and the twist in the base frame, with their covariances."""
+    header = Header(stamp=time_message(moved.stamp_s), frame_id=map_frame)
+    message = Odometry(header=header, child_frame_id=base_frame)
+    (message.pose.pose,) = pose_messages(moved.T_map_base[None])
+    message.pose.covariance = moved.covariance.astype(float).ravel()
+    linear, angular = (Vector3(x=x, y=y, z=z) for x, y, z in moved.twist.reshape(2, 3).tolist())
+    message.twist.twist.linear = linear
+    message.twist.twist.angular = angular
+    message.twist.covariance = moved.twist_covariance.astype(float).ravel()
+    return message
 
 
 def hypothesis_markers(header: Header, hypotheses: Sequence[Hypothesis]) -> MarkerArray:

@@ -19,7 +19,7 @@ class LaunchFile:
 
     def assigned(self, name):
         assignments = (n for n in self._nodes if isinstance(n, ast.Assign))
-        return next((n.value for n in assignments if n.targets[0].id == name), None)
+        return next((n.value for n in assignments if ast.unparse(n.targets[0]) == name), None)
 
     def arguments(self):
         """Its own, and those of the files that it includes."""

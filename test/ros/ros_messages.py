@@ -7,7 +7,7 @@ from builtin_interfaces.msg import Time
 from geometry_msgs.msg import PoseWithCovarianceStamped, TransformStamped
 from nav_msgs.msg import Odometry
 from scipy.spatial.transform import Rotation
-from sensor_msgs.msg import PointCloud2, PointField
+from sensor_msgs.msg import Imu, PointCloud2, PointField
 from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
@@ -54,6 +54,24 @@ def cloud(scan, frame="lidar"):
         row_step=len(data),
         data=array.array("B", data),
     )
+
+
+def livox(scan, frame="lidar"):
+    from livox_ros_driver2.msg import CustomMsg, CustomPoint
+
+    valid = np.isfinite(scan.points_sensor[:, 0])
+    rows = zip(scan.points_sensor[valid].tolist(), scan.offsets_s[valid].tolist(), strict=True)
+    points = [CustomPoint(offset_time=round(1e9 * t), x=x, y=y, z=z) for (x, y, z), t in rows]
+    return CustomMsg(header=header(scan.stamp_s, frame), point_num=len(points), points=points)
+
+
+def imu(stamp_s, angular_velocity, acceleration, frame="imu"):
+    message = Imu(header=header(stamp_s, frame))
+    rate = message.angular_velocity
+    force = message.linear_acceleration
+    rate.x, rate.y, rate.z = angular_velocity.tolist()
+    force.x, force.y, force.z = acceleration.tolist()
+    return message
 
 
 def points(message):

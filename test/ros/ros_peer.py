@@ -200,10 +200,14 @@ class Drive:
     def __init__(self, peer, run, odometry_on=("odom", "/tf")):
         self.peer, self.run, self.odometry_on = peer, run, odometry_on
         self._unsent = list(run.odometry)
+        self._unsent_imu = list(run.imu_samples)
         self.stamp_s = run.stamps_s[0]
 
     def send_mount(self):
         mount = messages.transform(0.0, "base_link", "lidar", self.run.T_base_sensor)
+        if self.run.imu:
+            T_base_imu = self.run.imu.T_base_imu
+            mount.transforms += messages.transform(0.0, "base_link", "imu", T_base_imu).transforms
         self.peer.publish("/tf_static", mount)
 
     def send_click(self, **offsets):
@@ -218,6 +222,10 @@ class Drive:
             if "/tf" in self.odometry_on:
                 self.peer.publish("/tf", messages.transform(stamp_s, "odom", "base_link", T))
 
+    def send_imu(self, until_s):
+        while self._unsent_imu and self._unsent_imu[0][0] < until_s + 1e-3:
+            self.peer.publish("imu", messages.imu(*self._unsent_imu.pop(0)))
+
     def cloud(self, index):
         self.stamp_s = self.run.stamps_s[index]
         return messages.cloud(self.run.scan(index))
@@ -226,6 +234,7 @@ class Drive:
         for index in indices:
             cloud = self.cloud(index)
             self.send_odometry(self.stamp_s + 0.1, odometry_every)
+            self.send_imu(self.stamp_s + 0.1)
             self.peer.scan(cloud)
 
     def track(self, scans=12):

@@ -17,7 +17,7 @@ from spf_localization.io.settings.parameter_file import read_parameters
 from spf_localization.io.settings.presets import PRESETS
 from spf_localization.localization.config import Config
 
-LAUNCH_FILES = ["localization", "replay", "newer_college", "demo"]
+LAUNCH_FILES = ["localization", "replay", "newer_college", "demo", "nav2"]
 DISPLAYED = {
     "PointCloud2": "sensor_msgs/msg/PointCloud2",
     "PoseArray": "geometry_msgs/msg/PoseArray",
@@ -44,7 +44,9 @@ def test_files_executables_and_arguments_exist(name):
     needs = [tag.text for tag in ElementTree.parse(ROOT / "package.xml").iter("exec_depend")]
     for call in launch.calls("Node"):
         package, executable = call["package"].value, call["executable"].value
-        assert executable in scripts if package == "spf_localization" else package in needs
+        # Nav2 is no dependency: whoever wants nav2.launch.py has it.
+        known = package in needs or package.startswith("nav2_")
+        assert executable in scripts if package == "spf_localization" else known
 
     used = set(
         re.findall(r"""(?:given\[|configurations\[|Configuration\()["'](\w+)""", launch.text)

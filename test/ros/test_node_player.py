@@ -10,11 +10,12 @@ from ros_peer import LATCHED, Drive
 from ros_process import PATIENCE_S, start
 from rosbags import rosbag1
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import Imu, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from spf_localization.geometry import pose_from_xyz_quat
 from spf_localization.io.settings.presets import preset
+from spf_localization.localization.types import Scan
 from spf_localization.simulation.bag import BagMessages, write_bag
 from spf_localization.simulation.demo_walk import demo_run
 from spf_localization.simulation.run import FIRST_STAMP_S
@@ -77,6 +78,8 @@ def test_what_is_published_from_a_bag_with_another_clock_and_localizer(peer, yar
     for index, stamp_s in enumerate(yard_run.stamps_s[:6]):
         logged += [
             (index / 10, "/velodyne_points", make.cloud(yard_run.scan(index))),
+            (index / 10, "/rear_points", make.cloud(Scan(stamp_s, np.ones((7, 3), np.float32)))),
+            (index / 10, "/gyro", make.imu(stamp_s, np.array([0.0, 0.0, 0.25]), np.zeros(3))),
             (index / 10, "/wheels", make.odometry(stamp_s, np.eye(4))),
             (index / 10, "/tf", transform("map", "odom")),
             (index / 10, "/tf", transform("odom", "base_link")),
@@ -90,17 +93,21 @@ def test_what_is_published_from_a_bag_with_another_clock_and_localizer(peer, yar
 
     clock, odometry = peer.listen(Clock, "/clock"), peer.listen(Odometry, "odom")
     moving = peer.listen(TFMessage, "/tf")
-    with start("player", "/robot", tmp_path / "a.bag", "--start=0.25", "--loop") as player:
+    samples = peer.listen(Imu, "imu")
+    words = ["--points-topic=/velodyne_points", "--points-topic=/rear_points", "--start=0.25"]
+    with start("player", "/robot", tmp_path / "a.bag", *words, "--loop") as player:
         peer.wait_for(lambda: "Waiting for a subscriber" in player.output)
         assert not clock
         clouds = peer.listen(PointCloud2, "points")
-        peer.wait_for(lambda: len(clouds) > 3 and odometry and moving and clock)
+        peer.wait_for(lambda: len(clouds) > 6 and samples and odometry and moving and clock)
         static = peer.listen(TFMessage, "/tf_static", LATCHED)
         peer.wait_for(lambda: static)
 
     assert {round(messages.seconds(c) - FIRST_STAMP_S, 3) for c in clouds} == {0.3, 0.4, 0.5}
     sent = messages.cloud(yard_run.scan(3))
-    received = peer.answer_to(clouds, messages.seconds(sent))
+    assert {cloud.width for cloud in clouds} == {7, sent.width}
+    received = peer.answer_to([c for c in clouds if c.width > 7], messages.seconds(sent))
+    assert samples[0].angular_velocity.z == 0.25
     assert (received.fields, received.data) == (sent.fields, sent.data)
     assert {tick.clock.sec for tick in clock} == {FIRST_STAMP_S}
     assert {t.child_frame_id for t in static[-1].transforms} == {"mast", "lidar"}

@@ -9,14 +9,17 @@ from collections import Counter, deque
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
-from spf_localization.localization.types import Estimate, State
+from spf_localization.localization.types import Estimate, Reason, State
 
 _log = logging.getLogger(__name__)
 _COUNTERS = ("scans", "dropped_scans", "skipped_scans", "unusable_scans")
+_NO_INPUTS = dict.fromkeys(("odometry", "imu", "lidars"), "none")
 _PERIOD_S = 1.0
 # A wait is logged once it has lasted this long, and then again now and then.
 _LOG_DELAY_S = 2.0
 _LOG_PERIOD_S = 30.0
+# A reason can flicker, so within one state it is logged at most this often.
+_REASON_PERIOD_S = 5.0
 _RECENT_S = 10.0
 
 
@@ -31,9 +34,15 @@ class Diagnostics:
         self._estimate: Estimate | None = None
         # (When it was finished, how long after its arrival) for the latest scans.
         self._recent_s: deque[tuple[float, float]] = deque(maxlen=50)
-        self._waiting_for = self._last_refusal = ""
-        self._odometry = "none"
-        self._publish_at_s = self._log_at_s = 0.0
+        self._waiting_for = ""
+        self._last_refusal = ""
+        self._inputs = _NO_INPUTS
+        self._has_tracked = False
+        self._logged_reason: Reason | None = None
+        self._log_reason_at_s = 0.0
+        self._publish_at_s = 0.0
+        self._log_at_s = 0.0
+        self._warn_nav2_at_s = 0.0
 
     def reset(self) -> None:
         """Forget the estimate and the counts, and say so at the next tick."""
@@ -58,17 +67,20 @@ class Diagnostics:
     def record(self, estimate: Estimate, received_s: float | None = None) -> None:
         """Note the newest estimate, and when its scan arrived."""
         with self._lock:
-            previous, self._estimate = self._estimate, estimate
+            previous = self._estimate
+            self._estimate = estimate
+            self._has_tracked |= estimate.state is State.TRACKING
+            now_s = time.monotonic()
             if received_s is not None:
-                now_s = time.monotonic()
                 self._recent_s.append((now_s, now_s - received_s))
                 self._counts.update(scans=1, unusable_scans=int(not estimate.usable))
             if previous is None or previous.state != estimate.state:
-                level = logging.WARNING if estimate.state is State.LOST else logging.INFO
-                _log.log(level, "State: %s (fit %.2f)", estimate.state, estimate.fit)
+                self._log_state(estimate)
                 self._publish()
+            elif estimate.reason != self._logged_reason and now_s >= self._log_reason_at_s:
+                self._log_state(estimate)
 
-    def tick(self, waiting_for: str, odometry: str) -> None:
+    def tick(self, waiting_for: str, **inputs: str) -> None:
         """Publish and log when due. `waiting_for` names what the node lacks, or is empty."""
         with self._lock:
             now_s = time.monotonic()
@@ -76,13 +88,43 @@ class Diagnostics:
                 self._publish_at_s = now_s
                 self._log_at_s = now_s + _LOG_DELAY_S
             self._waiting_for = waiting_for
-            self._odometry = odometry
+            self._inputs = _NO_INPUTS | inputs
             if waiting_for and now_s >= self._log_at_s:
                 self._log_at_s = now_s + _LOG_PERIOD_S
                 _log.warning("Waiting for %s", waiting_for)
             if now_s >= self._publish_at_s:
                 self._publish_at_s = now_s + _PERIOD_S
                 self._publish()
+                if not self._has_tracked and now_s >= self._warn_nav2_at_s:
+                    self._warn_if_nav2_waits(now_s)
+
+    def _log_state(self, estimate: Estimate) -> None:
+        self._logged_reason = estimate.reason
+        self._log_reason_at_s = time.monotonic() + _REASON_PERIOD_S
+        level = logging.WARNING if estimate.state is State.LOST else logging.INFO
+        _log.log(
+            level, "State: %s (fit %.2f): %s", estimate.state, estimate.fit, estimate.reason.text
+        )
+
+    def _warn_if_nav2_waits(self, now_s: float) -> None:
+        """Nav2's own log says only that a transform is missing, and then that it has given up."""
+        costmap = ("global_costmap", f"{self._node.get_namespace().rstrip('/')}/global_costmap")
+        if costmap not in self._node.get_node_names_and_namespaces():
+            return
+        self._warn_nav2_at_s = now_s + _LOG_PERIOD_S
+        _log.warning(
+            "Nav2 has no pose yet (%s). From Jazzy on, its global costmap aborts the bring-up "
+            "after initial_transform_timeout, 60 s by default: raise that, or start navigation "
+            "again once the state is tracking",
+            self._summary(),
+        )
+
+    def _summary(self) -> str:
+        if self._waiting_for:
+            return f"waiting for {self._waiting_for}"
+        if self._estimate is None:
+            return str(State.SEARCHING)
+        return f"{self._estimate.state}: {self._estimate.reason.text}"
 
     def _publish(self) -> None:
         estimate = self._estimate
@@ -93,12 +135,14 @@ class Diagnostics:
         values = {
             "state": state,
             "waiting_for": self._waiting_for,
+            "reason": estimate.reason if estimate else "",
+            "map_support": f"{estimate.map_support:.3f}" if estimate else "",
             "fit": f"{estimate.fit:.3f}" if estimate else "",
             "hypotheses": len(estimate.hypotheses) if estimate else 0,
             "rate_hz": f"{(len(recent_s) - 1) / span_s if span_s else 0:.1f}",
             "latency_ms": latency_ms,
             **{name: self._counts[name] for name in _COUNTERS},
-            "odometry": self._odometry,
+            **self._inputs,
             "last_refusal": self._last_refusal,
         }
         if state is State.LOST:
@@ -111,7 +155,7 @@ class Diagnostics:
             level=level,
             name=f"{self._node.get_fully_qualified_name().lstrip('/')}: localization",
             hardware_id="none",
-            message=f"waiting for {self._waiting_for}" if self._waiting_for else str(state),
+            message=self._summary(),
             values=[KeyValue(key=key, value=str(value)) for key, value in values.items()],
         )
         message = DiagnosticArray(status=[status])

@@ -1,11 +1,9 @@
-"""`spf_node`: the lifecycle, parameters, services and initial poses. One thread runs it all."""
+"""`spf_node`: the lifecycle, parameters and services. One thread runs it all."""
 
 import logging
-import time
 from concurrent.futures import wait
 from typing import Any
 
-from geometry_msgs.msg import PoseWithCovarianceStamped
 from rcl_interfaces.msg import SetParametersResult
 from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
@@ -15,20 +13,19 @@ from std_srvs.srv import Empty
 
 from spf_localization.errors import InputError
 from spf_localization.io.transforms import frame_name
-from spf_localization.ros import conversions
+from spf_localization.ros.node.bond import Bond
 from spf_localization.ros.node.declared_parameters import declare, updated_config
 from spf_localization.ros.node.diagnostics import Diagnostics
+from spf_localization.ros.node.given_poses import GivenPoses
+from spf_localization.ros.node.lidars import cloud_topics
 from spf_localization.ros.node.outputs import Outputs
 from spf_localization.ros.node.session import Session
 from spf_localization.ros.node.startup import Startup
 from spf_localization.ros.node.worker import Command
 from spf_localization.ros.process import StopFlag, forward_logs
-from spf_localization.ros.qos import MatchedSubscription
 
 _log = logging.getLogger(__name__)
 _TICK_S = 0.2
-# Nav2's simple commander repeats its pose every second until it gets an answer.
-_REPEAT_S = 2.5
 _SUCCESS = TransitionCallbackReturn.SUCCESS
 
 
@@ -40,6 +37,7 @@ class LocalizationNode(LifecycleNode):
         forward_logs(self)
         self._stop = stop
         self._config = declare(self)
+        cloud_topics(self, self._config)  # Refuses a bad name before the map loads.
         self.add_on_set_parameters_callback(self._on_parameters)
         self._diagnostics = Diagnostics(self)
         self._autostarting = self._config.autostart
@@ -47,13 +45,11 @@ class LocalizationNode(LifecycleNode):
         self._outputs: Outputs | None = None
         self._session: Session | None = None
         self._active_services: list[Any] = []
+        self._bond = Bond(self)
 
         # Open from the start: a pose that is sent while the map loads is kept.
-        self._initialpose = MatchedSubscription(
-            self, PoseWithCovarianceStamped, "initialpose", self._on_initial_pose, 5
-        )
+        self._given_poses = GivenPoses(self, self._map_frame, self._diagnostics, self._submit_pose)
         self._pending_pose: Command | None = None
-        self._last_pose: tuple[Any, float] = (None, 0.0)
         # Steady time: the node must report even when simulated time is not running.
         self.create_timer(_TICK_S, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
@@ -78,7 +74,7 @@ class LocalizationNode(LifecycleNode):
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
         self._startup = self._startup or Startup(self._config)
         while not wait([self._startup.result], _TICK_S).done:
-            self._diagnostics.tick(self._startup.stage, "none")
+            self._diagnostics.tick(self._startup.stage)
             if self._stop.requested:
                 return TransitionCallbackReturn.FAILURE
         if error := self._startup.result.exception():
@@ -87,16 +83,15 @@ class LocalizationNode(LifecycleNode):
             self._startup = None
             return TransitionCallbackReturn.FAILURE
         self._autostarting = False
-        self._outputs = Outputs(self, frame_name(self._config.global_frame_id))
+        self._outputs = Outputs(self, self._map_frame(), self._startup.result.result().maps)
         return _SUCCESS
 
     def on_activate(self, state: Any) -> TransitionCallbackReturn:
         assert self._startup and self._outputs
-        point_map, localizer = self._startup.result.result()
-        # First, because thinning a large map would hold up the first scans.
-        self._outputs.publish_map(point_map, self.get_clock().now().to_msg())
-        localizer.config = self._config
-        self._session = Session(self, localizer, self._outputs, self._diagnostics)
+        prepared = self._startup.result.result()
+        self._outputs.publish_maps()
+        prepared.localizer.config = self._config
+        self._session = Session(self, prepared, self._outputs, self._diagnostics)
         if self._pending_pose:
             self._session.worker.submit(self._pending_pose)
             self._pending_pose = None
@@ -104,16 +99,19 @@ class LocalizationNode(LifecycleNode):
             self.create_service(Empty, "reinitialize_global_localization", self._on_reinitialize),
             self.create_service(Empty, "request_nomotion_update", self._on_nomotion_update),
         ]
-        _log.info("Ready for point clouds on %s", self.resolve_topic_name("points"))
+        self._bond.start()
+        topics = map(self.resolve_topic_name, cloud_topics(self, self._config))
+        _log.info("Ready for point clouds on %s", ", ".join(topics))
         return _SUCCESS
 
     def on_deactivate(self, state: Any) -> TransitionCallbackReturn:
+        self._bond.end()
         while self._active_services:
             self.destroy_service(self._active_services.pop())
         if self._session:
             self._session.close()
             self._session = None
-        self._last_pose = (None, 0.0)
+        self._given_poses.forget()
         self._diagnostics.reset()
         return _SUCCESS
 
@@ -121,7 +119,8 @@ class LocalizationNode(LifecycleNode):
         self.on_deactivate(state)
         for publisher in self._outputs.publishers if self._outputs else ():
             self.destroy_publisher(publisher)
-        self._outputs = self._startup = None
+        self._outputs = None
+        self._startup = None
         self._autostarting = False
         return _SUCCESS
 
@@ -132,47 +131,30 @@ class LocalizationNode(LifecycleNode):
             self._startup.result.result()  # Raises what went wrong: nobody is there to retry.
             if not (self.trigger_configure() == _SUCCESS and self.trigger_activate() == _SUCCESS):
                 raise RuntimeError("the node could not start itself")
-        self._initialpose.match()
+        self._given_poses.subscription.match()
         if self._session:
-            self._session.match_publishers()
-            self._diagnostics.tick(
-                self._session.waiting_for(), self._session.frames.odometry_source
-            )
+            self._session.tick()
         elif self._startup and not self._outputs:
-            self._diagnostics.tick(self._startup.stage, "none")
+            self._diagnostics.tick(self._startup.stage)
         else:
             transition = "activate" if self._outputs else "configure"
-            self._diagnostics.tick(f"a lifecycle manager to {transition} this node", "none")
+            self._diagnostics.tick(f"a lifecycle manager to {transition} this node")
 
     def _on_parameters(self, requested: list[Any]) -> SetParametersResult:
         try:
-            self._config = updated_config(self._config, requested, configured=bool(self._startup))
+            config = updated_config(self._config, requested, configured=bool(self._startup))
+            cloud_topics(self, config)
         except InputError as error:
             return SetParametersResult(successful=False, reason=str(error))
+        self._config = config
         if self._session:
             self._session.apply_config(self._config)
         return SetParametersResult(successful=True)
 
-    def _on_initial_pose(self, message: PoseWithCovarianceStamped) -> None:
-        try:
-            map_frame = frame_name(self._config.global_frame_id)
-            T_map_base, covariance = conversions.initial_pose(message, map_frame)
-        except InputError as error:
-            self._diagnostics.report_refusal(
-                f"Refused the pose on {self._initialpose.topic}: {error}"
-            )
-            return
-        previous, previous_s = self._last_pose
-        now_s = time.monotonic()
-        self._last_pose = (message.pose, now_s)
-        # Starting over at each repeat would keep the filter from ever converging.
-        if previous is not None and message.pose == previous and now_s - previous_s < _REPEAT_S:
-            return
-        _log.info("Starting from x = %.2f m, y = %.2f m", *T_map_base[:2, 3])
+    def _map_frame(self) -> str:
+        return frame_name(self._config.global_frame_id)
 
-        def set_pose(localizer: Any) -> None:
-            localizer.set_pose(T_map_base, covariance)
-
+    def _submit_pose(self, set_pose: Command) -> None:
         if self._session:
             self._session.worker.submit(set_pose)
         else:
@@ -180,7 +162,7 @@ class LocalizationNode(LifecycleNode):
 
     def _on_reinitialize(self, request: Any, response: Any) -> Any:
         _log.info("Searching the whole map")
-        self._last_pose = (None, 0.0)
+        self._given_poses.forget()
         if self._session:
             self._session.worker.submit(lambda localizer: localizer.start_global_search())
         return response

@@ -11,32 +11,54 @@ from visualization_msgs.msg import MarkerArray
 
 from spf_localization.geometry import transform_points
 from spf_localization.localization.types import Estimate
-from spf_localization.mapping.point_map import PointMap
 from spf_localization.ros import qos
 from spf_localization.ros.conversions import cloud_message, hypothesis_markers, pose_messages
+from spf_localization.ros.optional_types import optional_type
 
-# 3.6 MB, which RViz draws easily.
-_MAX_MAP_POINTS = 300_000
 # rclpy builds each pose and marker in Python.
 _MAX_PARTICLES = 500
 _MAX_HYPOTHESES = 10
+_PARTICLE = optional_type("nav2_msgs/msg/Particle")
+_PARTICLE_CLOUD = optional_type("nav2_msgs/msg/ParticleCloud")
 
 
 class Outputs:
     """The publishers of the pose, the map and the RViz topics."""
 
-    def __init__(self, node: Node, map_frame: str) -> None:
+    def __init__(self, node: Node, map_frame: str, maps: dict[str, Any]) -> None:
+        self._node = node
         self._map_frame = map_frame
-        self._pose = node.create_publisher(PoseWithCovarianceStamped, "pose", qos.LATCHED)
-        self._particles = node.create_publisher(PoseArray, "particles", 5)
-        self._hypotheses = node.create_publisher(MarkerArray, "hypotheses", 5)
-        self._aligned = node.create_publisher(PointCloud2, "aligned_points", 5)
-        self._map = node.create_publisher(PointCloud2, "map_cloud", qos.LATCHED)
-        self.publishers = [self._pose, self._particles, self._hypotheses, self._aligned, self._map]
+        self.publishers: list[Any] = []
+        self._pose = self._advertise(PoseWithCovarianceStamped, "pose", qos.LATCHED)
+        self._particles = self._advertise(PoseArray, "particles")
+        self._nav2_particles = _PARTICLE_CLOUD and self._advertise(
+            _PARTICLE_CLOUD, "particle_cloud"
+        )
+        self._hypotheses = self._advertise(MarkerArray, "hypotheses")
+        self._aligned = self._advertise(PointCloud2, "aligned_points")
+        self._maps = [
+            (self._advertise(type(message), topic, qos.LATCHED), message)
+            for topic, message in maps.items()
+        ]
+        self._clock_ns = 0
+        self._clock_jumped = False
 
-    def publish_map(self, point_map: PointMap, stamp: Any) -> None:
-        """Publish the thinned map, latched for late subscribers."""
-        self._map.publish(cloud_message(self._header(stamp), point_map.overview(_MAX_MAP_POINTS)))
+    def publish_maps(self) -> None:
+        """Publish the thinned map and the grid, latched for late subscribers."""
+        for publisher, message in self._maps:
+            message.header.stamp = self._node.get_clock().now().to_msg()
+            publisher.publish(message)
+
+    def watch_clock(self) -> None:
+        """Publish the maps again after /clock has jumped back, which makes RViz drop them.
+
+        That happens one call after the jump is seen, so that RViz has seen it too.
+        """
+        if self._clock_jumped:
+            self.publish_maps()
+        clock_ns = self._node.get_clock().now().nanoseconds
+        self._clock_jumped = clock_ns < self._clock_ns
+        self._clock_ns = clock_ns
 
     def publish_pose(self, estimate: Estimate, stamp: Any) -> None:
         """Publish the pose. The estimate's covariance is already in ROS's order and frame."""
@@ -49,16 +71,24 @@ class Outputs:
     def publish_visualization(self, estimate: Estimate, stamp: Any) -> None:
         """Publish the particles, hypotheses and aligned scan, each only if it has a subscriber."""
         header = self._header(stamp)
+        step = math.ceil(len(estimate.particles) / _MAX_PARTICLES) or 1
+        shown_particles = estimate.particles[::step]
         if self._particles.get_subscription_count():
-            step = math.ceil(len(estimate.particles) / _MAX_PARTICLES)
-            poses = pose_messages(estimate.particles[::step]) if step else []
-            self._particles.publish(PoseArray(header=header, poses=poses))
+            self._particles.publish(PoseArray(header=header, poses=pose_messages(shown_particles)))
+        if self._nav2_particles and self._nav2_particles.get_subscription_count():
+            poses = pose_messages(shown_particles)
+            particles = [_PARTICLE(pose=pose, weight=1 / len(poses)) for pose in poses]
+            self._nav2_particles.publish(_PARTICLE_CLOUD(header=header, particles=particles))
         if self._hypotheses.get_subscription_count():
             shown = estimate.hypotheses[:_MAX_HYPOTHESES]
             self._hypotheses.publish(hypothesis_markers(header, shown))
         if self._aligned.get_subscription_count() and estimate.T_map_base is not None:
             points_map = transform_points(estimate.T_map_base, estimate.points_base)
             self._aligned.publish(cloud_message(header, points_map))
+
+    def _advertise(self, message_type: type, topic: str, profile: Any = 5) -> Any:
+        self.publishers.append(self._node.create_publisher(message_type, topic, profile))
+        return self.publishers[-1]
 
     def _header(self, stamp: Any) -> Header:
         return Header(stamp=stamp, frame_id=self._map_frame)

@@ -1,4 +1,4 @@
-"""The robot's REP 105 frames: reads odometry and the sensor mount, computes map -> odom."""
+"""The robot's REP 105 frames: reads odometry and the sensors' mounts, computes map -> odom."""
 
 import logging
 from dataclasses import dataclass
@@ -38,6 +38,9 @@ class RobotFrames:
         self.odometry_source = "none"
         self._localizer = localizer
         self._T_base_sensor = config.T_base_sensor
+        self._T_base_imu = config.T_base_imu
+        # The frames of the clouds on `points`. sensor_pose is the mount of the first.
+        self._main_frames: list[str] = []
         self._buffer = TransformBuffer()
         self._topic_frame = self.odom
         self._topic_s: float | None = None
@@ -64,31 +67,64 @@ class RobotFrames:
                 self._add_pose("/tf", odometry_s, T_odom_base)
         return odometry_s
 
-    def add_odometry(self, message: Any, topic: str) -> float | None:
-        """Take in an Odometry message. Returns its stamp if it is usable."""
-        odometry_s = stamp_s(message.header.stamp)
+    def add_odometry(self, message: Any, topic: str, odometry_s: float) -> bool:
+        """Take in an Odometry message at the given time. Returns whether it is usable."""
         child = frame_name(message.child_frame_id) or self.base
         T_odom_child = pose_from_message(message.pose.pose)
         if T_odom_child is None:
-            self._log_once(f"Ignoring NaN or absurd odometry on {topic}")
-            return None
+            self.log_once(f"Ignoring NaN or absurd odometry on {topic}")
+            return False
         T_child_base = self._lookup_nearest(child, self.base, odometry_s)
         if T_child_base is None:
-            self._log_once(
+            self.log_once(
                 f"Not using {topic} until TF links its child frame {child!r} to {self.base!r}: "
                 "publish that transform, or set base_frame_id"
             )
-            return None
+            return False
         self._topic_frame = frame_name(message.header.frame_id) or self.odom
         self._topic_s = odometry_s
         self._add_pose(topic, odometry_s, T_odom_child @ T_child_base)
-        return odometry_s
+        return True
+
+    def add_main_frame(self, frame: str) -> None:
+        """Note the frame of a LiDAR on `points`."""
+        self._main_frames.append(frame)
 
     def mount(self, sensor: str, scan_s: float) -> np.ndarray | None:
         """`T_base_sensor` at a scan's stamp, or None while TF does not have it."""
-        if self._T_base_sensor is not None:
-            return self._T_base_sensor
-        return self._buffer.lookup(self.base, sensor, scan_s)
+        T_base_sensor = self._in_base(sensor, scan_s, nearest=False)
+        if T_base_sensor is not None or self._T_base_sensor is None:
+            return T_base_sensor
+        if sensor not in self._main_frames:
+            return None
+        self.log_once(
+            f"TF does not place the cloud frame {sensor!r}: sensor_pose is taken for it too"
+        )
+        return self._T_base_sensor
+
+    def missing_mount(self, sensor: str) -> str:
+        """The transform that a LiDAR lacks, with the remedy."""
+        wanted = f"the transform {self.base} -> {sensor or '(empty frame_id)'} on /tf or /tf_static"
+        if self._main_frames != [sensor]:
+            return f"{wanted}: publish it, since sensor_pose places only one LiDAR"
+        return (
+            f"{wanted}: publish it, or set set_sensor_pose and sensor_pose, or change "
+            f"base_frame_id (launch with base_frame:={sensor} to localize the sensor itself)"
+        )
+
+    def imu_mount(self, frame: str, sample_s: float) -> np.ndarray | None:
+        """`T_base_imu` from imu_pose, else from TF. With None the localizer takes the cloud's."""
+        if self._T_base_imu is not None:
+            return self._T_base_imu
+        T_base_imu = self._in_base(frame, sample_s, nearest=True)
+        # Until the LiDAR has its mount, TF may simply not have arrived.
+        lidar_mounts = (self._in_base(main, sample_s, nearest=True) for main in self._main_frames)
+        if T_base_imu is None and any(mount is not None for mount in lidar_mounts):
+            self.log_once(
+                f"TF does not link the IMU's frame {frame!r} to {self.base!r}, so the IMU is taken "
+                "to sit at the LiDAR: if not, publish its mount, or set set_imu_pose and imu_pose"
+            )
+        return T_base_imu
 
     def odometry_is_behind(self, scan_s: float) -> bool:
         """Whether odometry that is still running has yet to reach this stamp."""
@@ -117,13 +153,27 @@ class RobotFrames:
         else:
             T_root_base = self._buffer.lookup(root, self.base, estimate.stamp_s)
         if root not in (self.odom, self.base):
-            self._log_once(
+            self.log_once(
                 f"Publishing {self.map} -> {root}, since {root!r} is the top frame above "
                 f"{self.base!r}. If it is the odometry's frame, set odom_frame_id to it"
             )
         if T_root_base is None:
             return None
         return Correction(root, estimate.T_map_base @ invert(T_root_base), on_tf or on_topic)
+
+    def log_once(self, text: str, level: int = logging.WARNING) -> None:
+        """Log a line, unless it has been logged before."""
+        if text not in self._logged:
+            self._logged.add(text)
+            _log.log(level, "%s", text)
+
+    def _in_base(self, frame: str, at_s: float, nearest: bool) -> np.ndarray | None:
+        """`T_base_frame`. With sensor_pose, TF may place the frame relative to the main LiDAR."""
+        if self._T_base_sensor is not None and self._main_frames:
+            T_sensor_frame = self._buffer.lookup(self._main_frames[0], frame, at_s, nearest=nearest)
+            if T_sensor_frame is not None:
+                return self._T_base_sensor @ T_sensor_frame
+        return self._buffer.lookup(self.base, frame, at_s, nearest=nearest)
 
     def _newest_s(self) -> tuple[float | None, float | None]:
         return self._topic_s, self._tf_s
@@ -137,10 +187,5 @@ class RobotFrames:
             return
         if source != self.odometry_source:
             self.odometry_source = source
-            self._log_once(f"Odometry comes from {source}", logging.INFO)
+            self.log_once(f"Odometry comes from {source}", logging.INFO)
         self._localizer.add_odometry(odometry_s, T_odom_base)
-
-    def _log_once(self, text: str, level: int = logging.WARNING) -> None:
-        if text not in self._logged:
-            self._logged.add(text)
-            _log.log(level, "%s", text)

@@ -1,25 +1,27 @@
 """The active node: subscriptions in, through the worker, to the publishers."""
 
-import time
-from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
-from sensor_msgs.msg import PointCloud2
 from tf2_msgs.msg import TFMessage
 
+from spf_localization.io.cloud import stamp_s
 from spf_localization.localization.config import Config
-from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.types import Estimate, State
 from spf_localization.ros import qos
 from spf_localization.ros.node.broadcaster import Broadcaster
 from spf_localization.ros.node.diagnostics import Diagnostics
+from spf_localization.ros.node.imu import ImuInput
+from spf_localization.ros.node.lidars import Lidars
+from spf_localization.ros.node.map_odometry import MapOdometry
 from spf_localization.ros.node.outputs import Outputs
+from spf_localization.ros.node.robot_clock import RobotClock
 from spf_localization.ros.node.robot_frames import RobotFrames
+from spf_localization.ros.node.startup import Prepared
 from spf_localization.ros.node.worker import Worker
 
-_CLOUD_TIMEOUT_S = 2.0
 # This many tracked scans in a row without a transform for /tf are reported.
 _MAX_SCANS_WITHOUT_TF = 5
 
@@ -28,107 +30,129 @@ class Session:
     """Everything that exists only between activation and deactivation."""
 
     def __init__(
-        self, node: Node, localizer: Localizer, outputs: Outputs, diagnostics: Diagnostics
+        self, node: Node, prepared: Prepared, outputs: Outputs, diagnostics: Diagnostics
     ) -> None:
+        localizer = prepared.localizer
+        config = localizer.config
         self._node = node
+        self._localizer = localizer
         self._outputs = outputs
-        self.frames = RobotFrames(localizer)
-        self._broadcaster = Broadcaster(node, self.frames.map)
-        self.worker = Worker(localizer, self.frames, diagnostics, self._publish)
-        self.apply_config(localizer.config)
-        self._cloud_stamp: Any = None
+        self._diagnostics = diagnostics
         self._scans_without_tf = 0
+        self._clock = RobotClock(node)
+        self._frames = RobotFrames(localizer)
+        self._broadcaster = Broadcaster(node, self._frames.map)
+        self._map_odometry = MapOdometry(node, localizer, self._frames.map, self._frames.base)
+        self._last_pose = prepared.last_pose
+        if self._last_pose:
+            self._last_pose.start()
 
         self._transforms = [
-            node.create_subscription(TFMessage, "/tf_static", self._on_tf(True), qos.TF_STATIC),
-            node.create_subscription(TFMessage, "/tf", self._on_tf(False), qos.TF),
+            qos.subscribe_in_batches(node, TFMessage, topic, partial(self._on_tf, static), profile)
+            for topic, static, profile in (
+                ("/tf_static", True, qos.TF_STATIC),
+                ("/tf", False, qos.TF),
+            )
         ]
         self._matched = []
-        if localizer.config.use_odometry:
+        if config.use_odometry:
             self._odom = qos.MatchedSubscription(node, Odometry, "odom", self._on_odometry, 100)
             self._matched.append(self._odom)
-        # Deep enough that clouds are dropped by the worker, which counts them, and not by DDS.
-        self._points = qos.MatchedSubscription(node, PointCloud2, "points", self._on_cloud, 5)
-        self._matched.append(self._points)
+        imu = None
+        if config.use_imu:
+            on_sample = partial(self._map_odometry.advance, "imu")
+            imu = ImuInput(node, localizer, self._frames, self._clock, on_sample)
+            self._matched.append(imu.subscription)
+        self.worker = Worker(localizer, self._frames, imu, diagnostics, self._publish)
+        self._lidars = Lidars(
+            node, config, self._frames, self._clock, diagnostics, self.worker.offer
+        )
+        self._matched += self._lidars.subscriptions
+        self.apply_config(config)
 
     def apply_config(self, config: Config) -> None:
         """Apply the settings that can change at run time."""
         self._broadcaster.enabled = config.tf_broadcast
         self._broadcaster.tolerance_s = config.transform_tolerance
+        self._lidars.config = config
         self.worker.submit(lambda localizer: setattr(localizer, "config", config))
 
-    def match_publishers(self) -> None:
-        """Match each subscription's reliability to its current publishers."""
+    def tick(self) -> None:
+        """Follow the publishers and the clock, and report."""
         for subscription in self._matched:
             subscription.match()
-
-    def waiting_for(self) -> str:
-        """What is missing, where, and what to do about it; empty if nothing is."""
-        topic = self._points.topic
-        received_s = self.worker.received_s
-        silent = received_s is None or time.monotonic() - received_s > _CLOUD_TIMEOUT_S
-        if (sensor := self.worker.unlinked_frame) is not None:
-            return (
-                f"the transform {self.frames.base} -> {sensor or '(empty frame_id)'} on /tf or "
-                "/tf_static: publish it, or set set_sensor_pose and sensor_pose, or change "
-                f"base_frame_id (launch with base_frame:={sensor} to localize the sensor itself)"
-            )
-        if not silent:
-            return self._waiting_for_odometry()
-        if self._points.publishers:
-            return f"point clouds on {topic}: it has a publisher, but no PointCloud2 is arriving"
-        others = [
-            name
-            for name, kinds in self._node.get_topic_names_and_types()
-            if "sensor_msgs/msg/PointCloud2" in kinds
-            and name.rpartition("/")[2] not in ("map_cloud", "aligned_points")
-            and self._node.count_publishers(name)
-        ]
-        remedy = f"remap points to {' or '.join(sorted(others))}" if others else "start the driver"
-        return f"point clouds on {topic}, which has no publisher: {remedy}"
+        self._outputs.watch_clock()
+        self._diagnostics.tick(
+            self._waiting_for(),
+            odometry=self._frames.odometry_source,
+            imu=self._localizer.imu_status,
+            lidars=", ".join(self._lidars.running()) or "none",
+        )
 
     def close(self) -> None:
         """Stop the worker and unsubscribe."""
         self.worker.stop()
+        if self._last_pose:
+            self._last_pose.stop()
         for matched in self._matched:
             matched.close()
         for subscription in self._transforms:
             self._node.destroy_subscription(subscription)
         self._node.destroy_publisher(self._broadcaster.publisher)
+        self._node.destroy_publisher(self._map_odometry.publisher)
+
+    def _waiting_for(self) -> str:
+        """What is missing, where, and what to do about it; empty if nothing is."""
+        if unlinked := self.worker.unlinked_frames:
+            return self._frames.missing_mount(min(unlinked))
+        return self._lidars.waiting_for() or self._waiting_for_odometry()
 
     def _waiting_for_odometry(self) -> str:
         if self._scans_without_tf < _MAX_SCANS_WITHOUT_TF:
             return ""
         return (
-            f"the transforms above {self.frames.base} on /tf to reach the scans' stamps, so "
-            f"nothing is published under {self.frames.map}: restart the odometry, put it on the "
+            f"the transforms above {self._frames.base} on /tf to reach the scans' stamps, so "
+            f"nothing is published under {self._frames.map}: restart the odometry, put it on the "
             "LiDAR's clock, or raise transform_wait_s"
         )
 
-    def _on_cloud(self, message: PointCloud2) -> None:
-        if not (self._points.may_repeat and message.header.stamp == self._cloud_stamp):
-            self._cloud_stamp = message.header.stamp
-            self.worker.offer(message)
+    def _on_odometry(self, batch: list[Odometry]) -> None:
+        topic = self._odom.topic
+        offset_s = self._clock.offset_s(topic, stamp_s(batch[-1].header.stamp))
+        newest_s = None
+        for message in batch:
+            odometry_s = stamp_s(message.header.stamp) + offset_s
+            if self._frames.add_odometry(message, topic, odometry_s):
+                newest_s = odometry_s
+        if newest_s is not None:
+            self._follow_odometry(topic, newest_s)
 
-    def _on_odometry(self, message: Odometry) -> None:
-        if (odometry_s := self.frames.add_odometry(message, self._odom.topic)) is not None:
-            self._broadcaster.repeat(odometry_s)
-
-    def _on_tf(self, static: bool) -> Callable[[TFMessage], None]:
-        def callback(message: TFMessage) -> None:
+    def _on_tf(self, static: bool, batch: list[TFMessage]) -> None:
+        newest_s = None
+        for message in batch:
             self._broadcaster.check_for_conflict(message.transforms)
-            if (odometry_s := self.frames.add_transforms(message.transforms, static)) is not None:
-                self._broadcaster.repeat(odometry_s)
+            if (odometry_s := self._frames.add_transforms(message.transforms, static)) is not None:
+                newest_s = odometry_s
+        if newest_s is not None:
+            self._clock.add_tf(newest_s)
+            self._follow_odometry("/tf", newest_s)
 
-        return callback
+    def _follow_odometry(self, source: str, odometry_s: float) -> None:
+        self._broadcaster.repeat(odometry_s)
+        # Only odometry that the filter has taken in can carry the pose forward.
+        if odometry_s == self._localizer.newest_odometry_s:
+            self._map_odometry.advance(source, odometry_s)
 
     def _publish(self, estimate: Estimate, stamp: Any) -> None:
         if estimate.state is not State.TRACKING:
             self._broadcaster.update(None, estimate.stamp_s)
         else:
-            correction = self.frames.correction(estimate)
+            correction = self._frames.correction(estimate)
             self._scans_without_tf = 0 if correction else self._scans_without_tf + 1
             if correction:
                 self._broadcaster.update(correction, estimate.stamp_s)
             self._outputs.publish_pose(estimate, stamp)
+            self._map_odometry.advance("scans", estimate.stamp_s)
+            if self._last_pose:
+                self._last_pose.T_map_base = estimate.T_map_base
         self._outputs.publish_visualization(estimate, stamp)

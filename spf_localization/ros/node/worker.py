@@ -10,66 +10,79 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from spf_localization.errors import InputError
-from spf_localization.io.cloud import decode_cloud, stamp_s
-from spf_localization.io.transforms import frame_name
-from spf_localization.localization.inputs.thinning import decode_budget
 from spf_localization.localization.localizer import Localizer
-from spf_localization.localization.types import Estimate
+from spf_localization.localization.types import Estimate, Scan
 from spf_localization.ros.node.diagnostics import Diagnostics
+from spf_localization.ros.node.imu import ImuInput
 from spf_localization.ros.node.robot_frames import RobotFrames
 
 _log = logging.getLogger(__name__)
 _POLL_S = 0.003
 _SLOW_POLL_S = 0.05
 # A search gets half of the time between two clouds, within these bounds.
-_MIN_SLICE_S, _MAX_SLICE_S = 0.05, 1.0
+_MIN_SLICE_S = 0.05
+_MAX_SLICE_S = 1.0
 
 # Work on the localizer, in the worker's thread. An estimate that it returns is published.
 Command = Callable[[Localizer], Estimate | None]
 
 
-class _Cloud(NamedTuple):
-    message: Any
+class Cloud(NamedTuple):
+    """A decoded cloud, on the robot's clock."""
+
+    scan: Scan
+    frame: str
+    # The scan's stamp as a message, which a float would round.
+    stamp: Any
+    # When its sweep ended.
+    end_s: float
+
+
+class _Step(NamedTuple):
+    # One or more of each LiDAR, the newest first.
+    clouds: list[Cloud]
     received_s: float
-    # The time since the previous cloud.
+    # The time since the previous step.
     period_s: float
 
 
 class Worker:
-    """Runs the localizer. It holds the current cloud, which may wait for TF, and the newest."""
+    """Runs the localizer. It holds the current step, which may wait for TF, and the newest."""
 
     def __init__(
         self,
         localizer: Localizer,
         frames: RobotFrames,
+        imu: ImuInput | None,
         diagnostics: Diagnostics,
         publish: Callable[[Estimate, Any], None],
     ) -> None:
         self._localizer = localizer
         self._frames = frames
+        self._imu = imu
         self._diagnostics = diagnostics
         self._publish = publish
         self._commands: deque[Command] = deque()
-        self._newest: _Cloud | None = None
+        self._newest: _Step | None = None
         self._lock = threading.Lock()
         self._wake = threading.Event()
         self._stopping = False
         self._stamp: Any = None
-        # When the last cloud arrived.
-        self.received_s: float | None = None
-        # The cloud's frame while TF does not link it to the base.
-        self.unlinked_frame: str | None = None
+        self._received_s: float | None = None
+        # The clouds' frames that TF does not link to the base.
+        self.unlinked_frames: set[str] = set()
         self.failed = False
         self._thread = threading.Thread(target=self._run, name="filter", daemon=True)
         self._thread.start()
 
-    def offer(self, message: Any) -> None:
-        """Hand over a cloud. It replaces one that is still queued."""
+    def offer(self, clouds: list[Cloud]) -> None:
+        """Hand over the clouds of one step. They replace those that are still queued."""
         now_s = time.monotonic()
-        cloud = _Cloud(message, now_s, now_s - (self.received_s or now_s))
-        self.received_s = now_s
+        step = _Step(clouds, now_s, now_s - (self._received_s or now_s))
+        self._received_s = now_s
         with self._lock:
-            replaced, self._newest = self._newest, cloud
+            replaced = self._newest
+            self._newest = step
         if replaced:
             self._diagnostics.count("dropped_scans")
         self._wake.set()
@@ -90,10 +103,11 @@ class Worker:
             while not self._stopping:
                 self._wake.clear()
                 with self._lock:
-                    cloud, self._newest = self._newest, None
+                    step = self._newest
+                    self._newest = None
                 self._run_commands()
-                if cloud:
-                    self._handle(cloud)
+                if step:
+                    self._handle(step)
                 else:
                     self._wake.wait()
             self._run_commands()
@@ -112,51 +126,48 @@ class Worker:
                 self._publish(estimate, self._stamp)
                 self._diagnostics.record(estimate)
 
-    def _handle(self, cloud: _Cloud) -> None:
-        header = cloud.message.header
-        try:
-            scan = decode_cloud(cloud.message, decode_budget(self._localizer.config))
-        except InputError as error:
-            self._diagnostics.report_refusal(f"Refused a cloud: {error}")
-            self._diagnostics.count("unusable_scans")
-            return
-        T_base_sensor = self._wait_for_transforms(cloud)
-        if T_base_sensor is None:
+    def _handle(self, step: _Step) -> None:
+        mounted = self._wait_for_inputs(step)
+        if not mounted:
             self._diagnostics.count("dropped_scans")
             return
-        self._localizer.search_slice_s = min(max(cloud.period_s / 2, _MIN_SLICE_S), _MAX_SLICE_S)
-        estimate = self._localizer.update(scan, T_base_sensor)
+        self._localizer.search_slice_s = min(max(step.period_s / 2, _MIN_SLICE_S), _MAX_SLICE_S)
+        estimate = self._localizer.update_together([(cloud.scan, T) for cloud, T in mounted])
         if estimate is None:
             self._diagnostics.count("skipped_scans")
             return
-        self._stamp = header.stamp
-        self._publish(estimate, header.stamp)
-        self._diagnostics.record(estimate, cloud.received_s)
+        self._stamp = mounted[0][0].stamp
+        self._publish(estimate, self._stamp)
+        self._diagnostics.record(estimate, step.received_s)
 
-    def _wait_for_transforms(self, cloud: _Cloud) -> np.ndarray | None:
-        """`T_base_sensor`, once odometry has caught up or the wait is over.
+    def _wait_for_inputs(self, step: _Step) -> list[tuple[Cloud, np.ndarray]]:
+        """The clouds that have a `T_base_sensor`, once the other inputs are in or the wait is over.
 
-        Without a mount the cloud is kept until a newer one comes. During the brief wait it is
+        With no mount at all, the step is kept until a newer one comes. During the brief wait it is
         kept even then: if TF is always more than a scan behind, no cloud would ever be used.
         """
-        header = cloud.message.header
-        sensor = frame_name(header.frame_id)
-        scan_s = stamp_s(header.stamp)
-        deadline_s = cloud.received_s + self._localizer.config.transform_wait_s
+        deadline_s = step.received_s + self._localizer.config.transform_wait_s
         while not self._stopping:
             self._run_commands()
-            T_base_sensor = self._frames.mount(sensor, scan_s)
             late = time.monotonic() >= deadline_s
-            if T_base_sensor is not None:
-                self.unlinked_frame = None
-                if not self._frames.odometry_is_behind(scan_s):
-                    return T_base_sensor
-                if late:
-                    self._frames.give_up_waiting()
-                    return T_base_sensor
-            elif late:
-                self.unlinked_frame = sensor
-                if self._newest:
-                    break
+            mounts = [(c, self._frames.mount(c.frame, c.scan.stamp_s)) for c in step.clouds]
+            mounted = [(cloud, T) for cloud, T in mounts if T is not None]
+            missing = {cloud.frame for cloud, T in mounts if T is None}
+            unlinked = self.unlinked_frames - {cloud.frame for cloud, _ in mounted}
+            self.unlinked_frames = unlinked | missing if late else unlinked
+            # One LiDAR that is known to lack its mount must not delay the others each time.
+            if mounted and missing <= self.unlinked_frames and self._caught_up(step, late):
+                return mounted
+            if late and self._newest:
+                break
             time.sleep(_SLOW_POLL_S if late else _POLL_S)
-        return None
+        return []
+
+    def _caught_up(self, step: _Step, late: bool) -> bool:
+        """Whether the odometry has reached the stamp and the IMU the sweep's end, or never will."""
+        if self._frames.odometry_is_behind(step.clouds[0].scan.stamp_s):
+            if late:
+                self._frames.give_up_waiting()
+            return late
+        end_s = max(cloud.end_s for cloud in step.clouds)
+        return late or not (self._imu and self._imu.is_behind(end_s))

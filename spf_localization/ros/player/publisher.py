@@ -14,7 +14,7 @@ from rclpy.duration import Duration
 from rclpy.node import Node
 from rclpy.utilities import remove_ros_args
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import Imu, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from spf_localization.errors import InputError
@@ -39,6 +39,7 @@ class _Player:
         self._publishers = {
             "points": node.create_publisher(PointCloud2, "points", 10),
             "odom": node.create_publisher(Odometry, "odom", 100),
+            "imu": node.create_publisher(Imu, "imu", 400),
             "/tf": node.create_publisher(TFMessage, "/tf", qos.TF),
             "/tf_static": node.create_publisher(TFMessage, "/tf_static", qos.LATCHED),
         }
@@ -112,9 +113,8 @@ def play(stop: StopFlag) -> int:
     with Recording(
         [path for word in args.recordings for path in _expand_pattern(word)]
     ) as recording:
-        source = sources.Recorded(
-            recording, args.points_topic, args.odom_topic, args.start, args.map_frame
-        )
+        wanted = sources.Topics(",".join(args.points_topic), args.odom_topic, args.imu_topic)
+        source = sources.Recorded(recording, wanted, args.start, args.map_frame)
         for name, topic in source.topics.items():
             _log.info("%s plays on %s", name, node.resolve_topic_name(topic))
         _Player(node, stop, args.rate).run(source, args.loop)
@@ -135,7 +135,8 @@ def _arguments() -> argparse.Namespace:
     add("--rate", type=float, default=1.0, help="playback speed (default 1)")
     add("--start", type=float, default=0.0, metavar="SECONDS", help="skip this long")
     add("--loop", action="store_true", help="start again at the end")
-    add("--points-topic", default="", metavar="TOPIC", help="if the recording has several")
+    add("--points-topic", action="append", default=[], metavar="TOPIC", help="may be repeated")
+    add("--imu-topic", default="", metavar="TOPIC", help="if the recording has several")
     add("--odom-topic", default="", metavar="TOPIC", help="if it has several; /tf plays none")
     add("--map-frame", default="map", metavar="FRAME", help="transforms under it are left out")
     args = parser.parse_args(remove_ros_args()[1:])

@@ -18,7 +18,7 @@ from spf_localization.simulation.lidar import SWEEP_S
 if TYPE_CHECKING:
     from spf_localization.io.recordings.recording import Recording
 
-# A log time further than this from the cloud's stamp is on another clock.
+# A log time further than this from the stamp is on another clock.
 _MAX_CLOCK_OFFSET_S = 1.0
 
 
@@ -28,6 +28,15 @@ class Item(NamedTuple):
     clock_s: float
     topic: str
     message: Any
+
+
+class Topics(NamedTuple):
+    """The topics to play from a recording. Those left empty are found by type."""
+
+    # Separated by commas.
+    points: str
+    odom: str
+    imu: str
 
 
 def simulated() -> Iterator[Item]:
@@ -46,28 +55,32 @@ def simulated() -> Iterator[Item]:
 
 
 class Recorded:
-    """A recording's clouds, odometry and TF, under the node's topic names."""
+    """A recording's clouds, odometry, IMU and TF, under the node's topic names."""
 
     def __init__(
-        self, recording: "Recording", points: str, odom: str, start_s: float, map_frame: str
+        self, recording: "Recording", wanted: Topics, start_s: float, map_frame: str
     ) -> None:
         # Not at the top: the demo plays without the pip packages that read bags.
         from spf_localization.io.recordings import topics
 
         self._recording = recording
         self._map_frame = frame_name(map_frame)
-        points = topics.points_topic(recording, points)
-        self.topics = {points: "points"}
-        if odometry := topics.odometry_topic(recording, odom):
+        self.topics = dict.fromkeys(topics.points_topics(recording, wanted.points), "points")
+        points = next(iter(self.topics))
+        if odometry := topics.odometry_topic(recording, wanted.odom):
             self.topics[odometry] = "odom"
+        if imu := topics.imu_topic(recording, points, wanted.imu):
+            self.topics[imu] = "imu"
         for name, static in topics.transform_topics(recording, points).items():
             self.topics[name] = "/tf_static" if static else "/tf"
 
-        clouds = ((m.log_ns, cloud) for m in recording.messages([points]) if (cloud := m.parse()))
-        first_ns, first = next(clouds, (0, None))
+        first = self._first_times(points)
         if first is None:
             raise InputError(f"{recording.name} has no readable cloud on {points}: copy it again")
-        offset_s = stamp_s(first.header.stamp) - first_ns * 1e-9
+        first_ns = first[0]
+        # The odometry is the likeliest to share the clock of /tf, so /clock follows that.
+        log_ns, header_s = (odometry and self._first_times(odometry)) or first
+        offset_s = header_s - log_ns * 1e-9
         self._offset_s = offset_s if abs(offset_s) > _MAX_CLOCK_OFFSET_S else 0.0
         self._from_ns = first_ns + round(start_s * 1e9) if start_s else 0
         if not any(m.log_ns >= self._from_ns for m in recording.messages([points], self._from_ns)):
@@ -84,6 +97,13 @@ class Recorded:
         for message in self._recording.messages(self.topics, self._from_ns):
             if message.log_ns >= self._from_ns:
                 yield from self._items(message, message.log_ns)
+
+    def _first_times(self, topic: str) -> tuple[int, float] | None:
+        """The log time and the stamp of a topic's first readable message."""
+        for message in self._recording.messages([topic]):
+            if parsed := message.parse():
+                return message.log_ns, stamp_s(parsed.header.stamp)
+        return None
 
     def _items(self, message: Any, log_ns: int) -> Iterator[Item]:
         topic = self.topics[message.topic]

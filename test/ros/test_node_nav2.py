@@ -1,0 +1,151 @@
+"""What Nav2 expects of a localizer, and resuming after a reboot. Nav2 itself is not run."""
+
+import json
+import os
+import signal
+from dataclasses import replace
+
+import numpy as np
+import pytest
+import rclpy
+import ros_messages as messages
+from nav_msgs.msg import OccupancyGrid
+from ros_peer import BEST_EFFORT, LATCHED, NO_SEARCH, Drive, Peer
+from ros_process import PATIENCE_S, YARD_MAP, start
+from rosgraph_msgs.msg import Clock
+from sensor_msgs.msg import PointCloud2
+
+from spf_localization.geometry import pose_from_xyz_rpy
+
+
+def test_the_bond_beats_while_active_and_says_when_it_ends(peer):
+    statuses = peer.listen(pytest.importorskip("bond.msg").Status, "bond")
+    peer.wait_for(lambda: peer.node.count_publishers("/robot/bond"))
+    peer.activate()
+    peer.wait_for(lambda: len(statuses) >= 8)
+    assert {(s.id, s.active, s.heartbeat_timeout) for s in statuses} == {
+        ("spf_localization", True, 4.0)
+    }
+    assert np.median(np.diff([messages.seconds(s) for s in statuses])) < 0.5
+    assert peer.transition("deactivate")
+    ended = peer.wait_for(lambda: not statuses[-1].active and statuses[-1])
+    assert ended.instance_id == statuses[0].instance_id
+    peer.pause(0.3)
+    assert statuses[-1] is ended
+    assert peer.transition("activate")
+    peer.wait_for(lambda: statuses[-1].active)
+    assert statuses[-1].instance_id != ended.instance_id
+
+
+def test_amcls_service_and_particle_cloud(peer, yard_run):
+    service = pytest.importorskip("nav2_msgs.srv").SetInitialPose
+    kind = pytest.importorskip("nav2_msgs.msg").ParticleCloud
+    clouds = peer.listen(kind, "particle_cloud", BEST_EFFORT)
+    peer.activate(NO_SEARCH)
+    drive = Drive(peer, yard_run)
+    drive.send_mount()
+    peer.call(
+        service, "set_initial_pose", pose=messages.clicked(yard_run.T_map_base(drive.stamp_s))
+    )
+    drive.scans([0])
+    drive.first_fix()
+    drive.scans(range(1, 10))
+    assert drive.error_m() < 0.15
+    particles = peer.answer_to(clouds, drive.stamp_s).particles
+    assert [particle.pose for particle in particles] == peer.particles[-1].poses
+    assert sum(particle.weight for particle in particles) == pytest.approx(1)
+
+
+def test_the_grid_lies_on_the_map_and_is_sent_again_when_the_clock_jumps_back(
+    peer, yard_run, map_file
+):
+    run = replace(yard_run, T_map_site=pose_from_xyz_rpy([140, -20, 3, 0, 0, 0]))
+    peer.activate({"publish_grid": True, "use_sim_time": True}, map_file(run.map_points))
+    grids = peer.listen(OccupancyGrid, "map", LATCHED)
+    clouds = peer.listen(PointCloud2, "map_cloud", LATCHED)
+    grid = peer.wait_for(lambda: clouds and grids)[0]
+    assert grid.header.frame_id == "map" and grid.info.origin.orientation.w == 1
+
+    def cells_at(points):
+        origin = grid.info.origin.position
+        columns, rows = (
+            ((points[:, :2] - (origin.x, origin.y)) // grid.info.resolution).astype(int).T
+        )
+        return np.array(grid.data)[rows * grid.info.width + columns]
+
+    assert not cells_at(run.T_map_base(run.stamps_s)[:, :3, 3]).any()
+    walls = run.map_points[np.abs(run.map_points[:, 2] - 4) < 0.1]
+    assert np.mean(cells_at(walls) == 100) > 0.8
+
+    def tick(clock_s):
+        peer.publish("/clock", Clock(clock=messages.header(clock_s, "").stamp))
+        peer.report(s=lambda stamp_s: stamp_s == clock_s)
+
+    tick(50.0)
+    assert len(grids) == len(clouds) == 1
+    tick(20.0)
+    peer.answer_to(clouds, 20.0)
+    assert peer.answer_to(grids, 20.0).data == grid.data
+
+
+def test_a_waiting_costmap_gets_a_word_and_a_killed_node_resumes(yard_run, tmp_path):
+    stored = tmp_path / "new folder/pose.json"
+    settings = NO_SEARCH | {"map_path": YARD_MAP, "last_pose_path": stored, "transform_wait_s": 3}
+    run = replace(yard_run, route_start_s=15)
+    with Peer("/reboot") as peer:
+        costmap = rclpy.create_node("global_costmap", namespace="/reboot/global_costmap")
+        with start("node", "/reboot", **settings) as peer.process:
+            peer.process.wait_for_output("Nav2 has no pose yet (waiting for ")
+            costmap.destroy_node()
+            peer.report(PATIENCE_S, waiting_for=lambda text: "point clouds" in text)
+            drive = Drive(peer, run).track()
+            position = run.T_map_base(drive.stamp_s)[:3, 3]
+
+            def is_up_to_date():
+                T_map_base = np.array(json.loads(stored.read_text())["T_map_base"])
+                return np.linalg.norm(T_map_base[:3, 3] - position) < 0.25
+
+            peer.wait_for(lambda: stored.exists() and is_up_to_date())
+            os.kill(peer.process.pid, signal.SIGKILL)
+    # In another namespace, since DDS remembers a killed node for a while.
+    with Peer("/rebooted") as peer, start("node", "/rebooted", **settings) as peer.process:
+        peer.report(PATIENCE_S, waiting_for=lambda text: "point clouds" in text)
+        drive = Drive(peer, run, odometry_on=())
+        drive.send_mount()
+        drive.scans([14])
+        drive.first_fix()
+        drive.scans(range(15, 22))
+        assert drive.error_m() < 0.15
+        assert peer.process.interrupt() == 0
+
+
+def test_a_stored_pose_that_is_stale_damaged_or_foreign_costs_no_more_than_a_notice(
+    peer, yard_run, tmp_path, map_file
+):
+    stored = tmp_path / "pose.json"
+
+    def restart(map_path=YARD_MAP):
+        peer.clean_up()
+        log = peer.new_output()
+        peer.activate({"last_pose_path": str(stored)}, map_path)
+        peer.wait_for(lambda: "Ready" in log())
+        return log()
+
+    restart()
+    Drive(peer, yard_run).track()
+    assert "Resuming" in restart()
+    moved = Drive(peer, replace(yard_run, route_start_s=20))
+    moved.send_mount()
+    moved.until_tracking(0)
+    assert max(map(moved.error_m, peer.poses)) < 0.3
+
+    assert "another map" in restart(map_file(yard_run.map_points[::2]))
+    good = json.loads(stored.read_text())
+    for content, notice in [
+        (json.dumps(good)[:50], "cannot be read"),
+        (json.dumps(good | {"T_map_base": [[float("nan")] * 4] * 4}), "is not a pose"),
+        (json.dumps(good | {"format_version": 2}), "format_version is not 1"),
+    ]:
+        stored.write_text(content)
+        log = restart()
+        assert notice in log and "Resuming" not in log
