@@ -1,168 +1,171 @@
-"""Start-up and tracking on a map the size of the Newer College survey, and on ten times that.
+"""The first fix, the tracked scan and the memory on 1.5 x 1.5 km of streets, against 300 x 300 m.
 
-Run it as `python benchmarks/scale.py`. Maps and scans are simulated. The maps take 4 GB in a
-temporary folder (set TMPDIR to move it) and are deleted afterwards. Linux only.
+Run it as `python benchmarks/scale.py`. Maps and scans are simulated. The maps and their caches take
+3.5 GB in `--folder`, where they are kept for the next run. Times are processor time. Linux only.
 """
 
 import argparse
 import json
+import os
+import pickle
 import re
 import subprocess
 import sys
 import tempfile
 import time
-from dataclasses import replace
+from dataclasses import dataclass
 from pathlib import Path
+from typing import BinaryIO
+
+os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
 
 import numpy as np
 
-from spf_localization.io.maps.loading import load_map
-from spf_localization.localization.config import Config
-from spf_localization.localization.localizer import Localizer
-from spf_localization.localization.types import State
-from spf_localization.simulation import scenarios, sites
-from spf_localization.simulation.site import Site, box, canopy, trunk
+from spf_localization import Config, Localizer, PointMap, State, load_map
+from spf_localization.io.maps.map_file import write_map
+from spf_localization.simulation import city
+from spf_localization.simulation.run import Run
 
-TILE_M = np.array([270, 170])
-CORNER_M = np.array([-60, -85])
-SURFACE_M2 = 65_000
-# The survey's 35 bytes a vertex.
-VERTEX = np.dtype([("xyz", "<f4", 3), ("rgb", "u1", 3), ("others", "<f4", 5)])
-PROPERTIES = {"float": "x y z", "uchar": "red green blue", "float32": "nx ny nz intensity range"}
-# Seconds and gigabytes for one tile.
-TARGETS = {"first": (20, 2), "cached": (3, 1)}
-MOST_SCAN_GROWTH = 1.2
+SMALL_BLOCKS = 3
+FIX_SCANS = 10
+WRONG_M = 1.0
 
 
-def tile(number: int) -> Site:
-    """The campus amid buildings and trees of its own, so that all tiles are equally dense."""
-    rng, campus = np.random.default_rng(number), sites.campus()
-    before = campus.corner_m - CORNER_M
-    after = TILE_M + 1 - before - campus.heights_m.shape
-    heights_m = np.pad(campus.heights_m, list(zip(before, after, strict=True)), "edge")
-    site = replace(campus, corner_m=tuple(CORNER_M), heights_m=heights_m)
-    spots_m = CORNER_M + rng.uniform(12, TILE_M - 12, (150, 2))
-    spots_m = spots_m[abs(spots_m[:, 1]) > 45]
-    for i, ((x, y), z) in enumerate(zip(spots_m, site.ground_z_m(spots_m), strict=True)):
-        if i % 8:
-            site.solids += [trunk((x, y, z), 0.3, 5), canopy((x, y, z + 6), rng.uniform(2, 4), 2.5)]
-        else:
-            site.solids.append(box((x - 9, y - 5, -1), (x + 9, y + 5, rng.uniform(6, 14)), i))
-    return site
+@dataclass
+class Result:
+    """What one process measured on one map."""
+
+    voxels: int
+    load_s: float
+    # For each start, up to its first tracking scan. One that is not found counts a scan more.
+    fix_s: list[float]
+    fix_scans: list[int]
+    wrong: int
+    tracked_scan_s: float
+    peak_gb: float
 
 
-def write_ply(path: Path, tiles: int, points_each: int) -> None:
-    """Tiles in two rows, each with its points in random order."""
-    lines = ["ply", "format binary_little_endian 1.0", f"element vertex {tiles * points_each}"]
-    lines += [f"property {kind} {n}" for kind, names in PROPERTIES.items() for n in names.split()]
-    with path.open("wb") as file:
-        file.write("\n".join([*lines, "end_header\n"]).encode())
-        for number in range(tiles):
-            points = tile(number).survey(spacing_m=0.9 * np.sqrt(SURFACE_M2 / points_each))
-            kept = np.random.default_rng(number).choice(len(points), points_each, replace=False)
-            vertices = np.zeros(points_each, VERTEX)
-            vertices["xyz"] = points[kept] + (*(TILE_M * divmod(number, 2)), 0)
-            vertices.tofile(file)
+def surveyed(folder: Path, blocks: int) -> Path:
+    """The folder of a city's map files, written unless it is there."""
+    path = folder / f"city_{blocks}"
+    if not path.is_dir():
+        unfinished = path.with_suffix(".partial")
+        unfinished.mkdir(parents=True, exist_ok=True)
+        for number, points in enumerate(city.survey(blocks)):
+            write_map(unfinished / f"{number:04}.pcd", points)
+        unfinished.rename(path)
+    return path
 
 
-def localizer_on(path: Path) -> tuple[Localizer, int]:
-    """A localizer that is ready for its first scan, and its map's number of voxels."""
-    config = Config(map_cache_dir=str(path.parent / "cache"))
-    point_map = load_map(path, config)
-    localizer = Localizer(point_map, config)
-    localizer.warm_up()
-    return localizer, len(point_map)
+def record(run: Run, file: BinaryIO) -> None:
+    """Store a run scan by scan, so that the measured process holds one scan and no simulator."""
+    pickle.dump((run.odometry, run.T_base_sensor, run.T_map_base(run.stamps_s)), file)
+    for index in range(len(run.stamps_s)):
+        pickle.dump(run.scan(index), file)
 
 
-def report_start(path: Path) -> None:
-    """The child process: start, then say when that was done and what it took."""
-    _, voxels = localizer_on(path)
+def play(point_map: PointMap, file: BinaryIO, known_start: bool) -> np.ndarray:
+    """For each scan of the next stored run: its seconds, whether it tracked, and if wrongly."""
+    odometry, T_base_sensor, truths = pickle.load(file)
+    localizer = Localizer(point_map)
+    for sample in odometry:
+        localizer.add_odometry(*sample)
+    if known_start:
+        localizer.set_pose(truths[0])
+    rows = []
+    for truth in truths:
+        scan = pickle.load(file)
+        began_s = time.process_time()
+        estimate = localizer.update(scan, T_base_sensor)
+        seconds = time.process_time() - began_s
+        tracking = estimate.state is State.TRACKING
+        wrong = tracking and np.linalg.norm((estimate.T_map_base - truth)[:3, 3]) > WRONG_M
+        rows.append((seconds, tracking, wrong))
+    return np.array(rows, float)
+
+
+def measure(path: Path, runs: Path, starts: int) -> Result:
+    """The work of the child process."""
+    began_s = time.process_time()
+    point_map = load_map(path, Config(map_cache_dir=str(path.parent / "cache")))
+    load_s = time.process_time() - began_s
+    Localizer(point_map).warm_up()
+    with runs.open("rb") as file:
+        tracked = play(point_map, file, known_start=True)
+        searched = [play(point_map, file, known_start=False) for _ in range(starts)]
+    if tracked[:, 1].mean() < 0.9:
+        sys.exit("Fewer than 90 % of the scans were tracked, so their times would mislead.")
+    fix_scans = [int(np.append(rows[:, 1], 1).argmax()) + 1 for rows in searched]
     # Not getrusage, whose peak starts at the parent's.
     peak_kb = int(re.findall(r"VmHWM:\s*(\d+)", Path("/proc/self/status").read_text())[0])
-    print(json.dumps([time.monotonic(), peak_kb * 1024e-9, voxels]))
-
-
-def start(path: Path) -> tuple[float, float, int]:
-    """Seconds from launching Python until ready, peak gigabytes, and voxels."""
-    began_s = time.monotonic()
-    ready_s, peak_gb, voxels = json.loads(
-        subprocess.check_output([sys.executable, __file__, "--start", path])
+    return Result(
+        voxels=len(point_map),
+        load_s=load_s,
+        fix_s=[rows[:scans, 0].sum() for rows, scans in zip(searched, fix_scans, strict=True)],
+        fix_scans=fix_scans,
+        wrong=int(sum(rows[:, 2].sum() for rows in [tracked, *searched])),
+        tracked_scan_s=float(np.median(tracked[:, 0])),
+        peak_gb=peak_kb * 1024e-9,
     )
-    return ready_s - began_s, peak_gb, voxels
 
 
-def track(paths: list[Path], scans: int) -> tuple[np.ndarray, np.ndarray]:
-    """Median milliseconds per scan and RMSE on each map. The maps take turns on every scan."""
-    run = scenarios.campus_handheld(scans / 10)
-    localizers = [localizer_on(path)[0] for path in paths]
-    for localizer in localizers:
-        localizer.set_pose(run.T_map_base(run.stamps_s[0]))
-    ms, errors_m = np.full((2, scans, len(paths)), np.nan)
-    for index in range(scans):
-        scan = run.scan(index)
-        for which in np.roll(range(len(paths)), index):
-            began_s = time.perf_counter()
-            estimate = localizers[which].update(scan, run.T_base_sensor)
-            elapsed_s = time.perf_counter() - began_s
-            if estimate.state is State.TRACKING:
-                offset_m = (estimate.T_map_base - run.T_map_base(scan.stamp_s))[:3, 3]
-                ms[index, which], errors_m[index, which] = 1e3 * elapsed_s, np.linalg.norm(offset_m)
-    if np.isnan(ms).mean(axis=0).max() > 0.1:
-        sys.exit("Fewer than 90 % of the scans were tracked, so their times would mislead.")
-    return np.nanmedian(ms, axis=0), np.sqrt(np.nanmean(errors_m**2, axis=0))
+def measure_apart(path: Path, blocks: int, starts: int) -> Result:
+    """Prepare and compile here, then measure in a process of its own."""
+    Localizer(load_map(path, Config(map_cache_dir=str(path.parent / "cache")))).warm_up()
+    with tempfile.NamedTemporaryFile() as runs:
+        # The small city is a corner of the large one, so both track the same scans.
+        record(city.drive(SMALL_BLOCKS, seed=0, seconds=10), runs)
+        for seed in range(starts):
+            record(city.drive(blocks, seed, seconds=FIX_SCANS / 10), runs)
+        runs.flush()
+        words = [__file__, "--starts", str(starts), "--child", path, runs.name]
+        return Result(**json.loads(subprocess.check_output([sys.executable, *words])))
 
 
-def measure(folder: Path, points: int, times: int, scans: int) -> list[tuple[str, bool]]:
-    """Print the table. Returns each target's line and whether it is met."""
-    # Numba compiles once for each installation; that is not what is measured here.
-    write_ply(folder / "compile.ply", 1, 100_000)
-    for _ in TARGETS:
-        start(folder / "compile.ply")
-    print("| Points | Area | Voxels | First start | Cached start |\n|---|---|---|---|---|")
-    paths, starts = [], []
-    for tiles in sorted({1, times}):
-        paths.append(folder / f"tiles_{tiles}.ply")
-        write_ply(paths[-1], tiles, points)
-        starts.append({kind: start(paths[-1]) for kind in TARGETS})
-        cells = [f"{tiles * points:,}", f"{tiles} x 170 x 270 m", f"{starts[-1]['first'][2]:,}"]
-        cells += [f"{s:.1f} s, {gb:.2f} GB" for s, gb, _ in starts[-1].values()]
-        print(f"| {' | '.join(cells)} |", flush=True)
-    ms, rmse_m = track(paths, scans)
-    print(f"\nPer tracked scan: {ms.round(2)} ms (median), RMSE {rmse_m.round(3)} m")
-    verdicts = [
-        (
-            f"{kind} start within {s} s and {gb} GB",
-            np.less_equal(starts[0][kind][:2], (s, gb)).all(),
-        )
-        for kind, (s, gb) in TARGETS.items()
+def verdicts(small: Result, large: Result) -> list[tuple[str, bool]]:
+    """Each target's line, and whether it is met."""
+    fix_s = np.median(large.fix_s)
+    figures = [
+        ("first fix, large over small", fix_s / np.median(small.fix_s), 5),
+        ("first fix, in tracked scans", fix_s / large.tracked_scan_s, 600),
+        ("scans to the slowest first fix", max(small.fix_scans + large.fix_scans), FIX_SCANS),
+        ("scans tracking over 1 m off", small.wrong + large.wrong, 0),
+        ("peak memory, large over small", large.peak_gb / small.peak_gb, 2),
+        ("tracked scan, large over small", large.tracked_scan_s / small.tracked_scan_s, 1.2),
     ]
-    if times > 1:
-        growth, slowing = starts[1]["first"][0] / starts[0]["first"][0], ms[1] / ms[0]
-        verdicts += [
-            (
-                f"the first start takes {growth:.1f} times as long (at most {times})",
-                growth <= times,
-            ),
-            (f"a scan takes {slowing:.2f} times as long (under 1.2)", slowing < MOST_SCAN_GROWTH),
-        ]
-    return verdicts
+    return [(f"{name}: {n:.3g} (at most {limit})", n <= limit) for name, n, limit in figures]
 
 
 def main() -> int:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, default=10_000_000, help="in the smaller map")
-    parser.add_argument("--times", type=int, default=10, help="size of the larger map; 1 for none")
-    parser.add_argument("--scans", type=int, default=400, help="tracked on each map")
-    parser.add_argument("--start", type=Path, help=argparse.SUPPRESS)
+    parser.add_argument("--folder", type=Path, default=Path(tempfile.gettempdir(), "spf_cities"))
+    parser.add_argument("--blocks", type=int, default=15, help="of 100 m, along the large map")
+    parser.add_argument("--starts", type=int, default=10, help="with no pose, on each map")
+    parser.add_argument("--child", type=Path, nargs=2, help=argparse.SUPPRESS)
     args = parser.parse_args()
-    if args.start:
-        report_start(args.start)
+    if args.child:
+        print(json.dumps(vars(measure(*args.child, args.starts))))
         return 0
-    with tempfile.TemporaryDirectory() as folder:
-        verdicts = measure(Path(folder), args.points, args.times, args.scans)
-    for text, met in verdicts:
+    print("| Streets | Voxels | Load | First fix, median / worst | Scans | Tracked scan | Peak |")
+    print("|---|---|---|---|---|---|---|")
+    results = []
+    for blocks in (SMALL_BLOCKS, args.blocks):
+        result = measure_apart(surveyed(args.folder, blocks), blocks, args.starts)
+        results.append(result)
+        cells = [
+            f"{blocks * city.BLOCK_M} x {blocks * city.BLOCK_M} m",
+            f"{result.voxels:,}",
+            f"{result.load_s:.1f} s",
+            f"{np.median(result.fix_s):.2f} / {max(result.fix_s):.2f} s",
+            f"{min(result.fix_scans)} to {max(result.fix_scans)}",
+            f"{1e3 * result.tracked_scan_s:.1f} ms",
+            f"{result.peak_gb:.2f} GB",
+        ]
+        print(f"| {' | '.join(cells)} |", flush=True)
+    lines = verdicts(*results)
+    for text, met in lines:
         print(f"{'met' if met else 'MISSED'}: {text}")
-    return not all(met for _, met in verdicts)
+    return not all(met for _, met in lines)
 
 
 if __name__ == "__main__":
