@@ -1,6 +1,7 @@
 """The fine stages: refines the lattice's poses, and keeps the distinct ones that fit best."""
 
-from collections.abc import Generator
+import math
+from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
@@ -32,6 +33,8 @@ _STAGES = (
 )
 _CLASSIFIED = 48
 _POSES_PER_SLICE = 50
+_DISTRICT_M = 100.0
+_DISTRICTS_PER_SLICE = 6
 _INLIER_M = 0.25
 # Keeps a step from running along a direction that the scan leaves open.
 _DAMPING = np.diag([2.0] * 3 + [200.0] * 3)
@@ -64,8 +67,7 @@ def find_candidates(
     for stage, (_, count, noises_m) in enumerate(_STAGES, 1):
         scores = np.empty(len(poses))
         points = subsample(view.points, count)
-        for start in range(0, len(poses), _POSES_PER_SLICE):
-            part = slice(start, start + _POSES_PER_SLICE)
+        for part in _slices(poses):
             poses[part], scores[part] = refine(point_map, poses[part], points, noises_m)
             yield
         # Guesses stay in front, so that they win ties.
@@ -90,6 +92,14 @@ def refine(
         steps = np.linalg.solve(hessians + _DAMPING, -1.3 * gradients[..., None])
         poses = poses @ se3.exp(steps[..., 0].copy())
     return poses, _evaluate(poses, *scan, _INLIER_M)[2]
+
+
+def _slices(poses: np.ndarray) -> Iterator[np.ndarray]:
+    """The poses' indices in small sets, each of which reads only a small part of a large map."""
+    districts = np.unique(poses[:, :3, 3] // _DISTRICT_M, axis=0, return_inverse=True)[1].ravel()
+    for first in range(0, districts.max(initial=-1) + 1, _DISTRICTS_PER_SLICE):
+        rows = np.flatnonzero((first <= districts) & (districts < first + _DISTRICTS_PER_SLICE))
+        yield from np.array_split(rows, math.ceil(len(rows) / _POSES_PER_SLICE))
 
 
 def _distinct(poses: np.ndarray, count: int) -> np.ndarray:
