@@ -8,10 +8,12 @@ from scipy.optimize import linear_sum_assignment
 from scipy.spatial.distance import cdist
 
 from spf_localization.experiments.grid_filter import Grid, grid_posteriors
+from spf_localization.experiments.lidar_shapes import SCENES, Scene
 from spf_localization.experiments.plots import FilterSpec, panels
 from spf_localization.experiments.results import Results, Row, Table
 from spf_localization.experiments.shapes import SHAPES
 from spf_localization.experiments.toy import Problem
+from spf_localization.localization.types import Estimate, State
 from spf_localization.stein import Options
 
 _SPF = FilterSpec("spf")
@@ -22,11 +24,22 @@ _EXACT = "50 exact draws"
 # Distributions are compared as this many equally weighted points.
 _POINTS = 1000
 _QUICK_POINTS = 200
+_LIDAR_FILTERS = _FILTERS[:2]
+_LIDAR_SECONDS = 3.0
+_QUICK_LIDAR_SECONDS = 0.5
 
 
 def run(seeds: range, quick: bool) -> Results:
     """Filter each shape with every method, once per seed."""
     count = _QUICK_POINTS if quick else _POINTS
+    distances, overview = _in_the_plane(seeds, count)
+    lidar, clouds = _on_lidar(seeds, count, _QUICK_LIDAR_SECONDS if quick else _LIDAR_SECONDS)
+    return Results(
+        {"distances": distances, "lidar": lidar}, {"overview": overview, "lidar": clouds}
+    )
+
+
+def _in_the_plane(seeds: range, count: int) -> tuple[Table, Figure]:
     rows = []
     examples: dict[str, tuple[Grid, dict[str, np.ndarray]]] = {}
     for shape, make_problem in SHAPES.items():
@@ -48,7 +61,48 @@ def run(seeds: range, quick: bool) -> Results:
         "Mean Wasserstein distance from the posterior of a dense grid, after the first step and "
         "the last. Outside is the share of the last belief beyond the posterior's 99 % region."
     )
-    return Results({"distances": Table(rows, caption)}, {"overview": _figure(examples)})
+    return Table(rows, caption), _figure(examples)
+
+
+def _on_lidar(seeds: range, count: int, seconds: float) -> tuple[Table, Figure]:
+    rows = []
+    figure, axes = panels(1, len(SCENES) * len(_LIDAR_FILTERS), height_in=2.9)
+    for name, make_scene in SCENES.items():
+        scene = make_scene(seconds)
+        exact = scene.posterior(count)
+        for spec in _LIDAR_FILTERS:
+            estimates = [scene.localize(spec, seed) for seed in seeds]
+            panel = axes[len(rows)]
+            panel.plot(*exact.T, ".", color="0.8")
+            panel.plot(*estimates[0].particles[:, :2, 3].T, ".", markersize=4, **spec.style)
+            panel.set(title=f"{name}, {spec.label}", xlabel="x (m)")
+            panel.axis("equal")
+            rows.append({"scene": name, **spec.columns, **_lidar_scores(scene, exact, estimates)})
+    caption = (
+        f"The localizer after {seconds:g} s of simulated scans, against the curve that the site's "
+        "symmetry leaves. A particle is on it within 0.1 m. A gap is an empty stretch of it."
+    )
+    return Table(rows, caption), figure
+
+
+def _lidar_scores(scene: Scene, exact: np.ndarray, estimates: Sequence[Estimate]) -> Row:
+    radius_m = np.linalg.norm(exact[0] - scene.pivot_m)
+    clouds = [e.particles[:, :2, 3] for e in estimates if len(e.particles)]
+    scores = []
+    for cloud in clouds:
+        x, y = (cloud - scene.pivot_m).T
+        angles_deg = np.sort(np.degrees(np.arctan2(y, x)))
+        gap_deg = np.diff(angles_deg, append=angles_deg[0] + 360).max()
+        on_curve = np.mean(np.abs(np.hypot(x, y) - radius_m) < 0.1)
+        scores.append((wasserstein(cloud, exact), 100 * on_curve, gap_deg))
+    distance_m, on_curve, gap_deg = np.mean(scores, axis=0) if scores else [None] * 3
+    return {
+        "distance (m)": distance_m,
+        "on the curve (%)": on_curve,
+        "widest gap (deg)": gap_deg if scene.given_covariance is None else None,
+        "runs with particles": len(clouds),
+        "runs tracking": sum(estimate.state is State.TRACKING for estimate in estimates),
+    }
 
 
 def wasserstein(cloud: np.ndarray, reference: np.ndarray) -> float:
