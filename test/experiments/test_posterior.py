@@ -63,4 +63,10 @@ def test_the_command_ranks_the_filters(tmp_path):
         assert 2 * last_m[shape, "SPF 50"] < last_m[shape, "Laplace"]
     # Sampling and the grid have only the model in common.
     assert last_m["arc", "PF 5,000"] < 0.25
+    hall, _, ground, _ = csv.DictReader((tmp_path / "posterior-lidar.csv").read_text().splitlines())
+    assert float(hall["on the curve (%)"]) >= 90
+    assert float(hall["widest gap (deg)"]) < 45
+    assert hall["runs tracking"] == "0"
+    # Particles that all stood at the arc's middle would be 0.3 m from it.
+    assert float(ground["distance (m)"]) < 0.2
     assert imread(tmp_path / "posterior-overview.png").std() > 0.05
