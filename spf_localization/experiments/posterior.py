@@ -65,7 +65,7 @@ def _in_the_plane(seeds: range, count: int) -> tuple[Table, Figure]:
 
 
 def _on_lidar(seeds: range, count: int, seconds: float) -> tuple[Table, Figure]:
-    rows = []
+    rows: list[Row] = []
     figure, axes = panels(1, len(SCENES) * len(_LIDAR_FILTERS), height_in=2.9)
     for name, make_scene in SCENES.items():
         scene = make_scene(seconds)
