@@ -22,9 +22,9 @@ from spf_localization.localization.config import Config
 from spf_localization.mapping.occupancy import BAND_M, FREE, OCCUPIED, check_band, occupancy_grid
 
 _NO_LOOPS = (
-    "No loops are closed: the map drifts by up to about 1 % of the distance travelled, and what is "
-    "passed twice may appear twice. That suits a building or a yard, with a few hundred metres of "
-    "path. For more, run a SLAM with loop closure and give its trajectory with --poses."
+    "No loops are closed: the map drifts with the distance travelled, and what is passed twice may "
+    "appear twice. That suits a building or a yard, with up to about 200 m of path. For more, run "
+    "a SLAM with loop closure and give its trajectory with --poses."
 )
 
 

@@ -84,7 +84,8 @@ def test_a_run_is_scored_on_its_tracked_scans(tum, evaluate, tmp_path):
     poses[~tracked, 0, 3] += 50
     lines = [
         f"{stamp_s:.6f},{state},{','.join(tum_line(0, pose).split()[1:])},"
-        "0.01,0,0,0.01,0,0.01,1,2.0,0.9,1,3,1\n"
+        "0.01,0,0,0.01,0,0.01,1,2.0,0.9,1,3,1,"
+        f"{'0.8,on_map' if state == 'tracking' else '0,poor_fit'}\n"
         for stamp_s, state, pose in zip(STAMPS_S, states, poses, strict=True)
     ]
     (tmp_path / "scans.csv").write_text(HEADER + "\n" + "".join(lines))
@@ -97,6 +98,8 @@ def test_a_run_is_scored_on_its_tracked_scans(tum, evaluate, tmp_path):
     (tmp_path / "saved.csv").write_text(as_a_spreadsheet, encoding="utf-16")
     assert figures == evaluate(tmp_path / "saved.csv", reference)
     assert (figures["tracked_share"], figures["scans_to_localize"]) == (0.75, 31)
+    assert figures["reasons"] == {"on_map": 150, "poor_fit": 50}
+    assert figures["map_support"] == {"median": 0.8, "min": 0.8}
     assert figures["time_to_localize_s"] == pytest.approx(3.0)
     errors_m = np.linalg.norm(xyz_quat_from_pose(poses)[:, :3] - TRUTH[:, :3, 3], axis=1)[tracked]
     assert figures["errors"]["max_m"] == pytest.approx(errors_m.max(), abs=1e-5)

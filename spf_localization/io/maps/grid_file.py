@@ -20,7 +20,8 @@ def write_grid(yaml_path: Path, grid: OccupancyGrid) -> None:
     pixels[grid.cells == FREE] = 254
     pixels[grid.cells == OCCUPIED] = 0
     with atomic_write(image_path(yaml_path)) as file:
-        file.write(b"P5\n%d %d\n255\n" % pixels.shape[::-1])
+        rows, columns = pixels.shape
+        file.write(f"P5\n{columns} {rows}\n255\n".encode())
         file.write(pixels[::-1].tobytes())
     description = {
         "image": image_path(yaml_path).name,
