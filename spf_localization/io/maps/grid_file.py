@@ -20,7 +20,7 @@ def write_grid(yaml_path: Path, grid: OccupancyGrid) -> None:
     pixels[grid.cells == FREE] = 254
     pixels[grid.cells == OCCUPIED] = 0
     with atomic_write(image_path(yaml_path)) as file:
-        rows, columns = pixels.shape
+        rows, columns = grid.cells.shape
         file.write(f"P5\n{columns} {rows}\n255\n".encode())
         file.write(pixels[::-1].tobytes())
     description = {
