@@ -7,7 +7,6 @@ import sys
 import threading
 import weakref
 from contextlib import suppress
-from pathlib import Path
 
 import numpy as np
 
@@ -101,6 +100,7 @@ class Pager:
 def _resident_file_bytes() -> int:
     """How much of all mapped files this process holds; 0 where the system does not say."""
     try:
-        return int(Path("/proc/self/statm").read_bytes().split()[2]) * mmap.PAGESIZE
+        with open("/proc/self/statm", "rb", buffering=0) as file:
+            return int(file.read(256).split()[2]) * mmap.PAGESIZE
     except OSError:
         return 0
