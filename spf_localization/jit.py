@@ -34,4 +34,4 @@ def _count_bits(_: Any, word: Any) -> tuple[Any, Callable[..., Any]]:
 
 
 # In compiled loops, the number of set bits of an integer: one instruction on most processors.
-count_bits: Callable[[int], int] = intrinsic(_count_bits)
+count_bits = cast(Callable[[int], int], intrinsic(_count_bits))

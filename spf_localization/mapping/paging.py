@@ -70,7 +70,8 @@ class Pager:
 
     def _change_tiles(self) -> None:
         position_m = np.array(self._position_m)
-        near = set(np.flatnonzero(box_distances(self._boxes_m, position_m, position_m) < NEAR_M))
+        distances_m = box_distances(self._boxes_m, position_m, position_m)
+        near = set(np.flatnonzero(distances_m < NEAR_M).tolist())
         arriving = near - self._near
         self._near = near
         self._release_far()

@@ -64,7 +64,7 @@ class Tiles:
         high_m = self.boxes_m[tile, 1] + margin_m
         found = []
         numbers = []
-        for other in np.flatnonzero(box_distances(self.boxes_m, low_m, high_m) <= 0):
+        for other in np.flatnonzero(box_distances(self.boxes_m, low_m, high_m) <= 0).tolist():
             rows = self[other]
             inside = np.ones(len(rows), bool)
             for axis in range(3):
