@@ -44,6 +44,11 @@ def test_real_kitti_drive_from_a_rough_initial_pose(peer, shared_data):
             # A cloud is sent once the odometry has reached it.
             while clouds and isinstance(message, Odometry):
                 peer.scan(clouds.pop(0))
+                # Searches go by wall time, and a busy machine must not cost scans.
+                for _ in range(0 if peer.poses else 10):
+                    peer.particles.clear()
+                    peer.call(Empty, "request_nomotion_update")
+                    peer.wait_for(lambda: peer.particles)
     for cloud in clouds:
         peer.scan(cloud)
     peer.answer_to(peer.poses, reference[-1, 0])
@@ -51,8 +56,8 @@ def test_real_kitti_drive_from_a_rough_initial_pose(peer, shared_data):
     rows = [np.abs(reference[:, 0] - messages.seconds(pose)).argmin() for pose in peer.poses]
     found = np.array([messages.matrix(pose.pose.pose)[:3, 3] for pose in peer.poses])
     rmse_m = np.sqrt(np.mean(np.sum((found - reference[rows, 1:4]) ** 2, axis=1)))
-    print(f"{len(rows)} of {len(reference)} scans tracked, RMSE {rmse_m:.3f} m")
-    assert len(rows) >= 0.95 * len(reference)
+    print(f"{len(set(rows))} of {len(reference)} scans tracked, RMSE {rmse_m:.3f} m")
+    assert len(set(rows)) >= 0.95 * len(reference)
     assert rmse_m <= 0.12
 
 

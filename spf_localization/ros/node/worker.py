@@ -11,7 +11,7 @@ import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.localization.localizer import Localizer
-from spf_localization.localization.types import Estimate, Scan
+from spf_localization.localization.types import Estimate, Scan, State
 from spf_localization.ros.node.diagnostics import Diagnostics
 from spf_localization.ros.node.imu import ImuInput
 from spf_localization.ros.node.robot_frames import RobotFrames
@@ -19,7 +19,10 @@ from spf_localization.ros.node.robot_frames import RobotFrames
 _log = logging.getLogger(__name__)
 _POLL_S = 0.003
 _SLOW_POLL_S = 0.05
-# A search gets half of the time between two clouds, within these bounds.
+# A search gets this share of the time between two clouds, within the bounds below. While the pose
+# is tracked it gets less, because it delays that pose.
+_SEARCH_SHARE = 0.8
+_TRACKING_SEARCH_SHARE = 0.5
 _MIN_SLICE_S = 0.05
 _MAX_SLICE_S = 1.0
 
@@ -68,6 +71,7 @@ class Worker:
         self._wake = threading.Event()
         self._stopping = False
         self._stamp: Any = None
+        self._tracking = False
         self._received_s: float | None = None
         # The clouds' frames that TF does not link to the base.
         self.unlinked_frames: set[str] = set()
@@ -131,11 +135,13 @@ class Worker:
         if not mounted:
             self._diagnostics.count("dropped_scans")
             return
-        self._localizer.search_slice_s = min(max(step.period_s / 2, _MIN_SLICE_S), _MAX_SLICE_S)
+        slice_s = step.period_s * (_TRACKING_SEARCH_SHARE if self._tracking else _SEARCH_SHARE)
+        self._localizer.search_slice_s = min(max(slice_s, _MIN_SLICE_S), _MAX_SLICE_S)
         estimate = self._localizer.update_together([(cloud.scan, T) for cloud, T in mounted])
         if estimate is None:
             self._diagnostics.count("skipped_scans")
             return
+        self._tracking = estimate.state is State.TRACKING
         self._stamp = mounted[0][0].stamp
         self._publish(estimate, self._stamp)
         self._diagnostics.record(estimate, step.received_s)
