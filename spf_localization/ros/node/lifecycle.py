@@ -1,6 +1,7 @@
 """`spf_node`: the lifecycle, parameters and services. One thread runs it all."""
 
 import logging
+import time
 from concurrent.futures import wait
 from typing import Any
 
@@ -26,6 +27,10 @@ from spf_localization.ros.process import StopFlag, forward_logs
 
 _log = logging.getLogger(__name__)
 _TICK_S = 0.2
+# Python runs one thread at a time, and fast inputs could take most of it from an update. So during
+# one, each callback is followed by a rest this many times as long. The inputs come in batches then.
+_REST_RATIO = 2.0
+_MAX_REST_S = 0.01
 _SUCCESS = TransitionCallbackReturn.SUCCESS
 
 
@@ -61,12 +66,15 @@ class LocalizationNode(LifecycleNode):
             while not self._stop.requested:
                 if self._session and self._session.worker.failed:
                     return 1
+                started_s = time.thread_time()
                 try:
                     executor.spin_once()
                 except rclpy_implementation.RCLError as error:
                     # Before Kilted, an impossible lifecycle request or a client that has gone
                     # away raises here, and would end localization.
                     _log.error("A request failed: %s", " ".join(str(error).split()))
+                if self._session and self._session.worker.updating:
+                    time.sleep(min(_REST_RATIO * (time.thread_time() - started_s), _MAX_REST_S))
             return 0
         finally:
             self.on_deactivate(None)

@@ -75,6 +75,7 @@ class Worker:
         self._received_s: float | None = None
         # The clouds' frames that TF does not link to the base.
         self.unlinked_frames: set[str] = set()
+        self.updating = False
         self.failed = False
         self._thread = threading.Thread(target=self._run, name="filter", daemon=True)
         self._thread.start()
@@ -137,7 +138,9 @@ class Worker:
             return
         slice_s = step.period_s * (_TRACKING_SEARCH_SHARE if self._tracking else _SEARCH_SHARE)
         self._localizer.search_slice_s = min(max(slice_s, _MIN_SLICE_S), _MAX_SLICE_S)
+        self.updating = True
         estimate = self._localizer.update_together([(cloud.scan, T) for cloud, T in mounted])
+        self.updating = False
         if estimate is None:
             self._diagnostics.count("skipped_scans")
             return
