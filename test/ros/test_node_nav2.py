@@ -10,12 +10,21 @@ import pytest
 import rclpy
 import ros_messages as messages
 from nav_msgs.msg import OccupancyGrid
-from ros_peer import BEST_EFFORT, LATCHED, NO_SEARCH, Drive, Peer
+from ros_peer import BEST_EFFORT, LATCHED, Drive, Peer
 from ros_process import PATIENCE_S, YARD_MAP, start
 from rosgraph_msgs.msg import Clock
 from sensor_msgs.msg import PointCloud2
 
 from spf_localization.geometry import pose_from_xyz_rpy
+from spf_localization.io.maps.map_file import write_map
+
+
+@pytest.fixture(scope="module")
+def twin_yards(tmp_path_factory, yard_run):
+    """A map in which only a given pose can say which of two yards the robot is in."""
+    path = tmp_path_factory.mktemp("twins") / "map.ply"
+    write_map(path, np.vstack([yard_run.map_points, yard_run.map_points + np.array([240, 0, 0])]))
+    return path
 
 
 def test_the_bond_beats_while_active_and_says_when_it_ends(peer):
@@ -37,19 +46,17 @@ def test_the_bond_beats_while_active_and_says_when_it_ends(peer):
     assert statuses[-1].instance_id != ended.instance_id
 
 
-def test_amcls_service_and_particle_cloud(peer, yard_run):
+def test_amcls_service_and_particle_cloud(peer, yard_run, twin_yards):
     service = pytest.importorskip("nav2_msgs.srv").SetInitialPose
     kind = pytest.importorskip("nav2_msgs.msg").ParticleCloud
     clouds = peer.listen(kind, "particle_cloud", BEST_EFFORT)
-    peer.activate(NO_SEARCH)
+    peer.activate(map_path=twin_yards)
     drive = Drive(peer, yard_run)
     drive.send_mount()
     peer.call(
         service, "set_initial_pose", pose=messages.clicked(yard_run.T_map_base(drive.stamp_s))
     )
-    drive.scans([0])
-    drive.first_fix()
-    drive.scans(range(1, 10))
+    drive.until_tracking(0)
     assert drive.error_m() < 0.15
     particles = peer.answer_to(clouds, drive.stamp_s).particles
     assert [particle.pose for particle in particles] == peer.particles[-1].poses
@@ -88,17 +95,20 @@ def test_the_grid_lies_on_the_map_and_is_sent_again_when_the_clock_jumps_back(
     assert peer.answer_to(grids, 20.0).data == grid.data
 
 
-def test_a_waiting_costmap_gets_a_word_and_a_killed_node_resumes(yard_run, tmp_path):
+def test_a_waiting_costmap_gets_a_word_and_a_killed_node_resumes(yard_run, twin_yards, tmp_path):
     stored = tmp_path / "new folder/pose.json"
-    settings = NO_SEARCH | {"map_path": YARD_MAP, "last_pose_path": stored, "transform_wait_s": 3}
-    run = replace(yard_run, route_start_s=15)
+    settings = {"map_path": twin_yards, "last_pose_path": stored, "transform_wait_s": 3}
+    run = replace(yard_run, route_start_s=15, seconds=10)
     with Peer("/reboot") as peer:
         costmap = rclpy.create_node("global_costmap", namespace="/reboot/global_costmap")
         with start("node", "/reboot", **settings) as peer.process:
             peer.process.wait_for_output("Nav2 has no pose yet (waiting for ")
             costmap.destroy_node()
             peer.report(PATIENCE_S, waiting_for=lambda text: "point clouds" in text)
-            drive = Drive(peer, run).track()
+            drive = Drive(peer, run)
+            drive.send_mount()
+            drive.send_click()
+            index = drive.until_tracking(0)
             position = run.T_map_base(drive.stamp_s)[:3, 3]
 
             def is_up_to_date():
@@ -112,9 +122,7 @@ def test_a_waiting_costmap_gets_a_word_and_a_killed_node_resumes(yard_run, tmp_p
         peer.report(PATIENCE_S, waiting_for=lambda text: "point clouds" in text)
         drive = Drive(peer, run, odometry_on=())
         drive.send_mount()
-        drive.scans([14])
-        drive.first_fix()
-        drive.scans(range(15, 22))
+        drive.until_tracking(index)
         assert drive.error_m() < 0.15
         assert peer.process.interrupt() == 0
 
