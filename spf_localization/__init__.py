@@ -11,16 +11,25 @@ if TYPE_CHECKING:
     from spf_localization.io.maps.loading import load_map
     from spf_localization.localization.config import Config
     from spf_localization.localization.localizer import Localizer
-    from spf_localization.localization.types import Estimate, Hypothesis, Scan, State
+    from spf_localization.localization.types import (
+        Estimate,
+        Extrapolation,
+        Hypothesis,
+        Reason,
+        Scan,
+        State,
+    )
     from spf_localization.mapping.point_map import PointMap
 
 __all__ = [
     "Config",
     "Estimate",
+    "Extrapolation",
     "Hypothesis",
     "InputError",
     "Localizer",
     "PointMap",
+    "Reason",
     "Scan",
     "State",
     "load_map",
@@ -32,7 +41,9 @@ _MODULES = {
     "Localizer": "localization.localizer",
     "PointMap": "mapping.point_map",
     "load_map": "io.maps.loading",
-    **dict.fromkeys(("Estimate", "Hypothesis", "Scan", "State"), "localization.types"),
+    **dict.fromkeys(
+        ("Estimate", "Extrapolation", "Hypothesis", "Reason", "Scan", "State"), "localization.types"
+    ),
 }
 
 

@@ -100,6 +100,12 @@ class Config:
     max_range_m: float = _tuning(100.0, "Farther returns are dropped.", "m", 1, 1000)
     scan_points: int = _tuning(1200, "Points kept of each scan.", "", 100, 50_000)
     deskew: bool = _setting(True, "Undo sweep motion using per-point times.", live=True)
+    sweep_stamp: str = _setting(
+        "first",
+        "Which point a cloud with no per-point times is stamped at.",
+        choices=("first", "middle", "last"),
+        live=True,
+    )
     residual: str = _setting(
         "plane", "Point-to-plane, or point-to-point.", choices=("plane", "point"), live=True
     )

@@ -9,7 +9,7 @@ from spf_localization.errors import InputError
 from spf_localization.geometry import is_pose
 from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.gathering import Gatherer
-from spf_localization.localization.inputs.thinning import Cloud, thin
+from spf_localization.localization.inputs.thinning import Cloud, ThinnedScan, thin
 from spf_localization.localization.inputs.timeline import PreparedScan, Timeline
 from spf_localization.localization.motion.odometry import Odometry
 from spf_localization.localization.motion.types import Motion
@@ -81,10 +81,11 @@ class FrontEnd:
             raise InputError("the sensor's mount is not a finite rigid transform: check the TF")
         return _IDENTITY if mount is None else np.asarray(mount, float)
 
-    def _advance(self, clouds: list[Cloud]) -> Motion | None:
+    def _advance(self, clouds: list[Cloud], thinned: ThinnedScan | None = None) -> Motion | None:
         """Run the motion stage. None for a step that is a duplicate or out of order."""
         first, T_base_sensor = clouds[0]
-        scan = self._timeline.advance(first.stamp_s, thin(clouds, self.config), self.config)
+        thinned = thinned or thin(clouds, self.config)
+        scan = self._timeline.advance(first.stamp_s, thinned, self.config)
         if scan is None:
             return None
         self._scan = scan

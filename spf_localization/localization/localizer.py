@@ -14,17 +14,21 @@ from spf_localization.localization import se3
 from spf_localization.localization.belief.supervisor import Supervisor
 from spf_localization.localization.config import Config
 from spf_localization.localization.front_end import FrontEnd
+from spf_localization.localization.inputs.firing_order import with_inferred_times
 from spf_localization.localization.inputs.odometry_buffer import OdometryReading
+from spf_localization.localization.inputs.thinning import thin
 from spf_localization.localization.motion.state import POSE, TWIST, MotionState
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.search.given_pose import GivenPose
 from spf_localization.localization.search.lattice import warm_up_index
 from spf_localization.localization.types import Estimate, Extrapolation, Hypothesis, Scan, State
 from spf_localization.localization.update.map_surfaces import MapSurfaces
+from spf_localization.localization.update.skew_check import SkewCheck
 from spf_localization.mapping.point_map import PointMap
 
 # A place is right if the robot is within this distance of it.
 _RIGHT_M = 1.0
+_AIDING_FIT = 0.7
 _MAX_EXTRAPOLATION_S = 1.0
 
 
@@ -56,12 +60,13 @@ class Localizer(FrontEnd):
         self.search_slice_s = search_slice_s
         self._map = point_map
         self._supervisor = Supervisor(np.random.default_rng(self.config.seed))
+        self._skew = SkewCheck()
         self._last: _Last | None = None
         if (T_map_start := self.config.T_map_start) is not None:
             self.set_pose(T_map_start)
 
     def set_pose(self, T_map_base: ArrayLike, covariance: ArrayLike | None = None) -> None:
-        """Start from a pose as a prior, which may be rough or wrong. The map corrects its height."""
+        """Start from a pose as a prior, which may be rough or wrong, above all in height."""
         if not is_pose(T_map_base):
             raise InputError("the initial pose is not a finite rigid transform: pass a 4 x 4 pose")
         covariance = np.zeros((6, 6)) if covariance is None else np.asarray(covariance, float)
@@ -86,8 +91,20 @@ class Localizer(FrontEnd):
         """`update` with the scans of several LiDARs and their mounts, at the first one's stamp."""
         if not (gathered := self._gather(clouds)):
             return self._between_steps(clouds[0][0].stamp_s)
-        motion = self._advance(gathered)
-        return None if motion is None else self._step(motion)
+        timing = (self._timeline.sweep_s, self.config.sweep_stamp)
+        timed = [(with_inferred_times(scan, *timing), mount) for scan, mount in gathered]
+        thinned = thin(timed, self.config)
+        motion = self._advance(gathered, thinned if self._skew.deskews else thinned.untimed())
+        if motion is None:
+            return None
+        if self._odometry.is_starting and self._skew.deskews and thinned.span_s[1]:
+            motion.steps.append(replace(motion.steps[0], points=thinned.untimed().points))
+        estimate = self._step(motion)
+        if estimate.state is State.TRACKING and (best := self._supervisor.hypotheses.best):
+            surfaces = MapSurfaces(self._map, self.config)
+            if self._skew.check(surfaces, best.track.T_local_base, thinned.points, motion.steps[0]):
+                self._odometry.forget_map()
+        return estimate
 
     def refine(self) -> Estimate | None:
         """Update with the last scan again, as if standing still. None before the first scan."""
@@ -135,9 +152,9 @@ class Localizer(FrontEnd):
     def _guide_odometry(self) -> None:
         """A tracked pose gives the odometry its first twist, and a new one if it has gone wrong."""
         place = self._supervisor.hypotheses.best
-        if not (
-            place and self._scan and (self._supervisor.state is State.TRACKING or place.is_given)
-        ):
+        tracking = self._supervisor.state is State.TRACKING
+        self._odometry.is_aided = tracking and self._supervisor.fit > _AIDING_FIT
+        if not (place and self._scan and (tracking or place.is_given)):
             return
         astray = not place.track.followed_odometry
         if place.track.twist_fix and (astray or self._odometry.is_starting):

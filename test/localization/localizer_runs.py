@@ -5,7 +5,7 @@ from functools import cache
 
 import numpy as np
 
-from spf_localization import Config, Localizer, PointMap, State
+from spf_localization import Config, Localizer, PointMap, Scan, State
 from spf_localization.geometry import local, pose_from_xyz_rpy
 from spf_localization.simulation import routes, scenarios, sites
 from spf_localization.simulation.demo_walk import demo_run
@@ -46,10 +46,13 @@ class Played:
     truth: np.ndarray
 
     def __post_init__(self):
-        errors = np.array(
-            [local(T, e.T_map_base) for T, e in zip(self.truth, self.estimates, strict=True)]
-        )
-        covariances = np.array([e.covariance[:3, :3] for e in self.estimates])
+        placed = [e.T_map_base is not None for e in self.estimates]
+        errors = np.full((len(placed), 6), np.nan)
+        covariances = np.tile(np.eye(3), (len(placed), 1, 1))
+        for index in np.flatnonzero(placed):
+            errors[index] = local(self.truth[index], self.estimates[index].T_map_base)
+            covariances[index] = self.estimates[index].covariance[:3, :3]
+        self.support = np.array([e.map_support for e in self.estimates])
         self.error_m = np.linalg.norm(errors[:, :3], axis=1)
         self.error_deg = np.degrees(np.linalg.norm(errors[:, 3:], axis=1))
         self.rmse_m = np.sqrt(np.mean(self.error_m**2))
@@ -61,15 +64,46 @@ class Played:
         self.wrong = self.tracking & (self.error_m > 1)
 
 
-def play(run, point_map=None, start="known", spoil=None, odometry=None, **settings):
-    """`start` is "known", None for a global start, or a pose. `spoil(index, scan)` edits scans."""
+def play(
+    run,
+    point_map=None,
+    start="known",
+    spoil=None,
+    odometry=None,
+    imu=None,
+    covariance=None,
+    **settings,
+):
+    """`start` is "known", None for a global start, or a pose. `spoil(index, scan)` edits scans.
+
+    `odometry` and `imu` take the place of the run's samples.
+    """
     localizer = Localizer(point_map or yard_map(), Config(**settings))
     truth = run.T_map_base(run.stamps_s)
     if start is not None:
-        localizer.set_pose(truth[0] if isinstance(start, str) else start)
-    for sample in run.odometry if odometry is None else odometry:
-        localizer.add_odometry(*sample)
+        localizer.set_pose(truth[0] if isinstance(start, str) else start, covariance)
+    feed(localizer, run, odometry, imu)
     scans = map(run.scan, range(len(truth)))
     if spoil:
         scans = (spoil(index, scan) for index, scan in enumerate(scans))
-    return Played([localizer.update(scan, run.T_base_sensor) for scan in scans], truth)
+    played = Played([localizer.update(scan, run.T_base_sensor) for scan in scans], truth)
+    played.localizer = localizer
+    return played
+
+
+def feed(localizer, run, odometry=None, imu=None):
+    for sample in run.odometry if odometry is None else odometry:
+        localizer.add_odometry(*sample)
+    for sample in run.imu_samples if imu is None else imu:
+        localizer.add_imu(*sample[:3], sample[3] if sample[3:] else run.imu.T_base_imu)
+
+
+def wedge(width_deg, scans=np.inf):
+    """Keeps only what lies straight ahead, in the first so many scans."""
+
+    def crop(index, scan):
+        x, y, _ = scan.points_sensor.T
+        kept = (np.abs(np.degrees(np.arctan2(y, x))) < width_deg / 2) | (index >= scans)
+        return Scan(scan.stamp_s, scan.points_sensor[kept], scan.offsets_s[kept])
+
+    return crop

@@ -3,13 +3,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 from localizer_runs import Played, drive, play, walk, warehouse_map, yard_map
-from spf_localization.localization.update.state import poses_of, states_at
 
 from spf_localization import Config, Localizer, PointMap, Scan, State
 from spf_localization.geometry import local, pose_from_xyz_rpy, xyz_rpy_from_pose
-from spf_localization.localization.inputs.thinning import prepare
+from spf_localization.localization.inputs.thinning import thin
+from spf_localization.localization.registration.pairs import deskew
 from spf_localization.localization.search.uniform import uniform_poses
-from spf_localization.localization.update.likelihood import Matcher
+from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.reprojection import reproject
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.lidar import Lidar
@@ -227,10 +227,9 @@ def test_particles_off_the_map_come_back_on_borrowed_pairs_and_are_not_copies():
     strays = pose_from_xyz_rpy(
         rng.uniform([900, 900, -50, -3, -1, -3], [999, 999, 50, 3, 1, 3], (20, 6))
     )
-    sweep = prepare(run.scan(0), run.T_base_sensor, Config())
-    donor = states_at(truth, np.array([1.2, 0, 0, 0, 0, 0]))
-    moved = reproject(Matcher(yard_map(), Config()), states_at(strays), donor, sweep, rng)
-    offsets = local(truth, poses_of(moved))
+    points = thin([(run.scan(0), run.T_base_sensor)], Config()).points
+    points = deskew(points, np.array([1.2, 0, 0, 0, 0, 0]))
+    offsets = local(truth, reproject(MapSurfaces(yard_map(), Config()), strays, truth, points, rng))
     assert np.abs(offsets).max() < 0.1 and offsets.std(axis=0).min() > 1e-4
 
 

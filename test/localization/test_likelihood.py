@@ -1,75 +1,104 @@
 import numpy as np
 import pytest
 from localizer_runs import walk, yard_map
+from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
-from spf_localization.localization.update.correspondences import place
-from spf_localization.localization.update.state import DIMENSION, SPACE, TWIST, poses_of, states_at
 
 from spf_localization import Config, Scan
-from spf_localization.geometry import transform_points
-from spf_localization.localization.inputs.thinning import prepare
+from spf_localization.localization import se3
+from spf_localization.localization.inputs.thinning import thin
 from spf_localization.localization.inputs.timeline import twist_between
-from spf_localization.localization.update.likelihood import Matcher
+from spf_localization.localization.registration import pairs
+from spf_localization.localization.registration.degeneracy import remove_degenerate
+from spf_localization.localization.registration.icp import linearize_at, register
+from spf_localization.localization.registration.noise import NoiseModel
+from spf_localization.localization.update.likelihood import SharedPairs
+from spf_localization.localization.update.map_surfaces import MapSurfaces
 
-SIZES = np.array([*[0.02] * 3, *[0.002] * 3, *[0.2] * 3, *[0.02] * 3, 0.01])
+SIZES = np.repeat([0.02, 0.002, 0.2, 0.02], 3)
 
 
 @pytest.fixture(scope="module")
 def scene():
     run = walk(2)
     now, later = run.T_map_base(run.stamps_s[10:12])
-    twist = twist_between(now, later, 0.1)
+    points = thin([(run.scan(10), run.T_base_sensor)], Config()).points
+    points = pairs.deskew(points, twist_between(now, later, 0.1))
     now[:3, 3] -= yard_map().origin_m
-    return states_at(now, twist), prepare(run.scan(10), run.T_base_sensor, Config())
+    return points, now
 
 
 @pytest.mark.parametrize("residual", ["plane", "point"])
-def test_gradients_match_finite_differences(scene, residual):
-    state, sweep = scene
-    paired = Matcher(yard_map(), Config(residual=residual)).paired(state, sweep.points, 0.05, 0.1)
-    for offset in SIZES * np.random.default_rng(0).normal(size=(5, DIMENSION)):
-        here, steps = SPACE.retract(state[None], offset[None]), np.diag(0.02 * SIZES)
-        rise = paired(SPACE.retract(here, steps)).cost - paired(SPACE.retract(here, -steps)).cost
-        analytic = paired(here).gradient[0] * SIZES
+def test_the_particles_gradients_match_finite_differences(scene, residual):
+    surfaces = MapSurfaces(yard_map(), Config(residual=residual))
+    likelihood = SharedPairs(register(surfaces, *scene, np.diag(SIZES**2), NoiseModel(0.05), 1000))
+    steps = np.diag(0.02 * SIZES[:6])
+    for here in SIZES[:6] * np.random.default_rng(0).normal(size=(5, 6)):
+        rise = likelihood(here + steps).cost - likelihood(here - steps).cost
+        analytic = likelihood(here[None]).gradient[0] * SIZES[:6]
         assert analytic == pytest.approx(rise / 0.04, abs=0.005 * np.abs(analytic).max())
 
 
-def test_curvature_matches_finite_differences_where_residuals_are_small(scene):
-    state, sweep = scene
-    paired = Matcher(yard_map(), Config()).paired(state, sweep.points, 3.0, 1.0)
-    steps = np.diag(SIZES)
-    ahead, behind = (paired(SPACE.retract(state[None], s)).gradient for s in (steps, -steps))
-    numeric = ((ahead - behind) / (2 * SIZES[:, None]))[:12, :12]
-    scale = np.sqrt(np.outer(numeric.diagonal(), numeric.diagonal()))
-    assert paired.curvature[:12, :12] / scale == pytest.approx(numeric / scale, abs=0.08)
+def test_the_pairs_predict_how_residuals_change_when_the_scan_really_moves(scene):
+    surfaces, change = MapSurfaces(yard_map(), Config()), SIZES * np.linspace(-1, 1, 12)
+    before, after = (linearize_at(surfaces, *scene, c, 0.05) for c in (np.zeros(12), change))
+    same = (before.planes[3:] == after.planes[3:]).all(axis=0) & (before.pairs[pairs.ROUGH] == 0)
+    predicted = change[:6] @ before.pairs[:6] + change[6:] @ before.pairs[:6] * scene[0][3]
+    seen = after.pairs[pairs.RESIDUAL] - before.pairs[pairs.RESIDUAL]
+    assert same.sum() > 500 and seen[same].std() > 0.01
+    assert predicted[same] == pytest.approx(seen[same], abs=1e-3)
 
 
-def test_shared_pairs_give_a_tight_cloud_what_its_own_would(scene):
-    state, sweep = scene
-    matcher = Matcher(yard_map(), Config())
-    cloud = SPACE.retract(state[None], SIZES / 2 * np.random.default_rng(1).normal(size=(20, 13)))
-    shared = matcher.paired(state, sweep.points, 0.03, 0.1)(cloud).gradient * SIZES
-    own = matcher.each_its_own(sweep.points, 0.03, 0.1, cloud).gradient * SIZES
-    assert np.linalg.norm(shared - own) < 0.25 * np.linalg.norm(own)
+def test_the_normal_equations_are_those_of_weighted_least_squares(scene):
+    found = linearize_at(MapSurfaces(yard_map(), Config()), *scene, SIZES, 0.05)
+    rows = found.pairs.astype(float)
+    distances2 = rows[pairs.RESIDUAL] ** 2 + rows[pairs.OFF_EDGE2]
+    weights = rows[pairs.WEIGHT] / (1 + distances2 / rows[pairs.WIDTH2]) ** 2
+    jacobian = np.vstack([rows[:6], rows[:6] * rows[pairs.TIME]])
+    assert found.hessian == pytest.approx(jacobian * weights @ jacobian.T, rel=1e-3, abs=1)
+    assert found.gradient == pytest.approx(jacobian * weights @ rows[pairs.RESIDUAL], rel=1e-2)
+
+
+@pytest.mark.parametrize(("facing", "open_directions"), [(0, 1), (12, 0)])
+def test_a_tube_leaves_its_axis_open_until_a_few_points_face_along_it(facing, open_directions):
+    rng = np.random.default_rng(0)
+    normals = np.eye(3)[np.append(rng.integers(1, 3, 1000 - facing), [0] * facing).astype(int)]
+    points = np.zeros((4, 1000), np.float32)
+    points[:3] = (rng.uniform((-9, -2, -2), (9, 2, 2), (1000, 3)) * (1 - normals) + 2 * normals).T
+    planes = np.zeros((9, 1000), np.float32)
+    planes[3:6] = (normals + rng.normal(0, 0.04, normals.shape)).T
+    rows = pairs.linearize(np.eye(4), points, planes, 0.02)
+    faked = np.sum(rows[0, : 1000 - facing] ** 2)
+    directions = remove_degenerate(rows, points).directions
+    assert directions.shape[1] == open_directions and (np.abs(directions[0]) > 0.99).all()
+    assert np.sum(rows[0, : 1000 - facing] ** 2) < 0.05 * faked
 
 
 def test_deskewing_matches_scipy(scene):
-    state, sweep = scene
-    state = state.copy()
-    state[TWIST] = [9, -2, 1, 0.5, -1, 2]
-    points, times_s = sweep.points[:3].T, sweep.points[3, :, None].astype(float)
-    at_stamp = Rotation.from_rotvec(times_s * state[19:22]).apply(points) + times_s * state[16:19]
-    expected = transform_points(poses_of(state), at_stamp)
-    assert pytest.approx(expected, abs=1e-3) == place(state, sweep.points).T
+    twist = np.array([9, -2, 1, 0.5, -1, 2])
+    points, times_s = scene[0][:3].T, scene[0][3, :, None].astype(float)
+    expected = Rotation.from_rotvec(times_s * twist[3:]).apply(points) + times_s * twist[:3]
+    assert pytest.approx(expected, abs=1e-3) == pairs.deskew(scene[0], twist)[:3].T
 
 
-def test_preparation_drops_bad_returns_with_their_times_and_spreads_the_rest():
+def test_exponential_coordinates_match_the_matrix_exponential():
+    steps = np.random.default_rng(0).uniform(-1.7, 1.7, (20, 6)) * np.logspace(-7, 0, 20)[:, None]
+    for step, pose in zip(steps, se3.exp(steps), strict=True):
+        generator = np.zeros((4, 4))
+        generator[:3] = np.column_stack([se3.cross_matrix(step[3:]), step[:3]])
+        assert pose == pytest.approx(expm(generator), abs=1e-9)
+    assert se3.log(se3.exp(steps)) == pytest.approx(steps, abs=1e-8)
+    move = se3.exp(steps[-1:])[0]
+    carried = move @ se3.exp(steps @ se3.transport(move).T)
+    assert carried == pytest.approx(se3.exp(steps) @ move, abs=1e-8)
+
+
+def test_thinning_drops_bad_returns_with_their_times_and_spreads_the_rest():
     rng = np.random.default_rng(2)
     points = np.vstack([rng.normal(3, 0.1, (20_000, 3)), rng.uniform(5, 50, (300, 3))])
     points[:400] = np.repeat([[np.nan, 1, 1], [np.inf, 1, 1], [0, 0, 0], [500, 0, 0]], 100, axis=0)
-    sweep = prepare(
-        Scan(0.0, points, np.nan_to_num(points[:, 0], posinf=9) / 100), np.eye(4), Config()
-    )
-    assert np.isfinite(sweep.points).all() and 2 < sweep.points[:3].min() < sweep.points.max() < 50
-    assert sweep.points[3] == pytest.approx(sweep.points[0] / 100)
-    assert np.sum(sweep.points[0] > 5) > 270
+    scan = Scan(0.0, points, np.nan_to_num(points[:, 0], posinf=9) / 100)
+    kept = thin([(scan, np.eye(4))], Config()).points
+    assert np.isfinite(kept).all() and 2 < kept[:3].min() < kept.max() < 50
+    assert kept[3] == pytest.approx(kept[0] / 100)
+    assert np.sum(kept[0] > 5) > 270

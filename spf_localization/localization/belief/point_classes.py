@@ -22,14 +22,19 @@ _BEHIND_M = 0.4
 
 
 def count_classes(
-    point_map: PointMap, T_local_base: np.ndarray, points: np.ndarray, origins: np.ndarray
+    point_map: PointMap,
+    T_local_base: np.ndarray,
+    points: np.ndarray,
+    origins: np.ndarray,
+    walk_rays: bool = True,
 ) -> np.ndarray:
     """How many of the (4, N) points, seen from the (3, N) origins, are in each class."""
     placed = transform(T_local_base, points)
     starts = transform(T_local_base, origins)
     ids = look_up(point_map.fine, point_map.coarse, placed)
     classes = classify(placed, starts, ids, point_map.surfels, point_map.voxel_m, point_map.up)
-    classes[passes_through(point_map, starts, placed, _BEHIND_M)] = THROUGH
+    if walk_rays:
+        classes[passes_through(point_map, starts, placed, _BEHIND_M)] = THROUGH
     return np.bincount(classes, minlength=CLASSES)
 
 

@@ -10,7 +10,6 @@ from spf_localization.localization.belief.hypotheses import GIVEN_LOG_ODDS, Hypo
 from spf_localization.localization.belief.point_classes import THROUGH, count_classes, fit_of
 from spf_localization.localization.belief.states import SURE, Summary, next_state
 from spf_localization.localization.belief.view import View
-from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.search.given_pose import GivenPose
 from spf_localization.localization.search.job import Search
@@ -21,7 +20,9 @@ from spf_localization.localization.update.map_surfaces import MapSurfaces
 _MOVED_SURPRISE = math.log(1.4)
 # Over a step this uncertain, ICP may fall into a look-alike.
 _MAX_STEP_STD_M = 2.0
-_SCAN_POINTS = 300
+# While one place is tracked and its scans fit as before, the whole view is weighed this rarely.
+_WEIGH_EVERY_SCANS = 5
+_STEADY_SURPRISE = 0.1
 # A tracked place is verified again when its fit has lost this much evidence.
 _MIN_DECLINE = 1.5
 _MAX_PAUSE_SCANS = 10
@@ -47,13 +48,15 @@ class Supervisor:
         self._scan_misfit = math.inf
         self._searches = 0
         self._pause_scans = 0
+        self._unweighed_scans = 0
 
     def step(self, surfaces: MapSurfaces, motion: Motion, slice_s: float | None) -> None:
         """Advance and weigh the hypotheses, search for at most `slice_s`, and set the state."""
         hypotheses = self.hypotheses
         for place in hypotheses.places:
             place.track.advance(surfaces, motion)
-        moved = self._was_moved(surfaces, motion)
+        surprise = self._measure_scan(surfaces, motion) if hypotheses.best else math.inf
+        moved = _was_moved(motion, surprise)
         best = hypotheses.best
         trusted = best.track if best and (best is hypotheses.accepted or best.is_given) else None
         continuous = not moved and (trusted is None or trusted.followed_odometry)
@@ -65,7 +68,10 @@ class Supervisor:
             hypotheses.doubt()
             self._search = None
             self._searches = self._pause_scans = 0
-        hypotheses.weigh(surfaces, self._view)
+        self._unweighed_scans += 1
+        steady = self.state is State.TRACKING and continuous and surprise < _STEADY_SURPRISE
+        if not steady or self._unweighed_scans >= _WEIGH_EVERY_SCANS:
+            self._weigh(surfaces)
         self._run_searches(surfaces, motion, slice_s)
         self._set_state(surfaces.config.max_position_std_m)
         if motion.thinned.usable:
@@ -73,21 +79,18 @@ class Supervisor:
         if hypotheses.best and not math.isfinite(self._scan_misfit):
             self._measure_scan(surfaces, motion)
 
-    def _was_moved(self, surfaces: MapSurfaces, motion: Motion) -> bool:
-        """A scan that still fits the local map shows a changed site, and not a moved robot."""
-        surprise = self._measure_scan(surfaces, motion) if self.hypotheses.best else math.inf
-        unknown_step = motion.steps[0].drift[:3, :3].trace() > _MAX_STEP_STD_M**2
-        return motion.is_first or unknown_step or min(surprise, motion.surprise) > _MOVED_SURPRISE
+    def _weigh(self, surfaces: MapSurfaces) -> None:
+        self.hypotheses.weigh(surfaces, self._view)
+        self._unweighed_scans = 0
 
     def _measure_scan(self, surfaces: MapSurfaces, motion: Motion) -> float:
         """Set the fit. Returns the log of how much more the best place misses than lately."""
         assert self.hypotheses.best
         track = self.hypotheses.best.track
-        points = subsample(track.points, _SCAN_POINTS)
-        origins = subsample(motion.thinned.origins, _SCAN_POINTS)
-        counts = count_classes(surfaces.point_map, track.T_local_base, points, origins)
+        scan = (track.points, motion.thinned.origins)
+        counts = count_classes(surfaces.point_map, track.T_local_base, *scan, walk_rays=False)
         self.fit = fit_of(counts)
-        misfit = float(MODEL.misfits(counts, max(points.shape[1], 1)))
+        misfit = float(MODEL.misfits(counts, max(motion.thinned.count, 1)))
         usual = self._scan_misfit if math.isfinite(self._scan_misfit) else misfit
         if motion.thinned.usable:
             self._scan_misfit = usual + 0.3 * (misfit - usual)
@@ -116,6 +119,8 @@ class Supervisor:
         hypotheses = self.hypotheses
         if not motion.thinned.usable or not (self._given or self._search_is_due()):
             return None
+        if self._unweighed_scans:
+            self._weigh(surfaces)
         # Without recovery a search only verifies.
         proposes = bool(self._given) or self._asked_to_search or surfaces.config.recovery
         # Every other search of a scan that fits nowhere tries a less likely up direction.
@@ -164,3 +169,9 @@ class Supervisor:
             # Whatever ICP falls into from here may be a look-alike.
             hypotheses.doubt()
             hypotheses.accepted = best
+
+
+def _was_moved(motion: Motion, map_surprise: float) -> bool:
+    """A scan that still fits the local map shows a changed site, and not a moved robot."""
+    unknown_step = motion.steps[0].drift[:3, :3].trace() > _MAX_STEP_STD_M**2
+    return motion.is_first or unknown_step or min(map_surprise, motion.surprise) > _MOVED_SURPRISE

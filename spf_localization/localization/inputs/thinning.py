@@ -39,6 +39,12 @@ class ThinnedScan:
         """The points to match."""
         return np.ascontiguousarray(self.dense[:, : self.count])
 
+    def untimed(self) -> "ThinnedScan":
+        """The same points, as if all had been measured at the stamp."""
+        dense = self.dense.copy()
+        dense[3] = 0
+        return ThinnedScan(dense, self.count, self.origins)
+
     @property
     def usable(self) -> bool:
         """Whether there are enough points to say anything."""

@@ -1,6 +1,7 @@
 """Puts each scan in time order, with what the odometry and the IMU say of the way there."""
 
 import math
+from collections import deque
 from dataclasses import dataclass
 
 import numpy as np
@@ -20,6 +21,8 @@ _BACKWARD_SCANS_OF_A_JUMP = 4
 # Over a longer step an IMU's position is no better than a guess.
 _MAX_IMU_STEP_S = 3.0
 _MAX_SCANS_WITHOUT_IMU = 3
+# Spinning LiDARs turn 5 to 20 times a second.
+_SWEEPS_S = (0.045, 0.22)
 _IDENTITY = np.eye(4)
 
 
@@ -63,6 +66,13 @@ class Timeline:
         self._period_s = _USUAL_PERIOD_S
         self._backward_scans = 0
         self._scans_without_imu = 0
+        self._periods_s: deque[float] = deque(maxlen=5)
+
+    @property
+    def sweep_s(self) -> float:
+        """How long a spinning sensor's sweep lasts: the recent period, if that is a sensor's."""
+        period_s = sorted(self._periods_s)[len(self._periods_s) // 3] if self._periods_s else 0.0
+        return period_s if _SWEEPS_S[0] < period_s < _SWEEPS_S[1] else _USUAL_PERIOD_S
 
     @property
     def imu_is_missing(self) -> bool:
@@ -83,6 +93,7 @@ class Timeline:
             self._last_reading = None
         self._last_s = stamp_s
         self._period_s = elapsed_s or _USUAL_PERIOD_S
+        self._periods_s.append(self._period_s)
         self._backward_scans = 0
         readings = self.readings(stamp_s, elapsed_s, thinned.span_s, self._last_reading, config)
         self._last_reading = self.odometry.at(stamp_s)

@@ -9,7 +9,7 @@ import numpy as np
 from spf_localization.geometry import invert, local
 from spf_localization.localization import se3
 from spf_localization.localization.config import Config
-from spf_localization.localization.inputs.thinning import MIN_POINTS
+from spf_localization.localization.inputs.thinning import MIN_POINTS, subsample
 from spf_localization.localization.inputs.timeline import PreparedScan, Readings
 from spf_localization.localization.motion.imu_monitor import ImuMonitor
 from spf_localization.localization.motion.inertial import by_imu, with_fresh_imu, with_wheels
@@ -45,6 +45,8 @@ _FIRST_MISS_RATE = 0.3
 # The local map takes over a registration's error once in this distance.
 _DRIFT_LENGTH_M = 0.5
 _FIRST_PAIR_ROUNDS = 5
+_AIDED_POINTS = 500
+_YOUNG_SCANS = 5
 _MAX_ACCELERATION = 15.0
 _MAX_UNANCHORED_M = 3.0
 # The last resort's doubt about pose and twist.
@@ -66,6 +68,8 @@ class Odometry:
     def __init__(self) -> None:
         self.state = MotionState.unknown()
         self.imu = ImuMonitor()
+        # While the prior map holds the pose well, fewer points do for the local map.
+        self.is_aided = False
         self._map = LocalMap()
         self._noise = NoiseModel(0.05)
         self._usual_miss_rate = _FIRST_MISS_RATE
@@ -86,6 +90,8 @@ class Odometry:
         if readings.imu is not None and self.imu.inspect(readings.imu, T_base_imu):
             self._restart_imu(readings.imu)
         points = beyond_body(scan.thinned.points)
+        if self.is_aided and not self.is_starting:
+            points = subsample(points, _AIDED_POINTS)
         blind = points.shape[1] < MIN_POINTS
         attempts = self._attempts(scan, None if blind or not self._map.scans else points, config)
         best = self._best(attempts)
@@ -114,6 +120,13 @@ class Odometry:
     def is_starting(self) -> bool:
         """Whether the local map holds one scan, whose twist nothing has shown yet."""
         return self._first is not None
+
+    def forget_map(self) -> None:
+        """Begin the local map again with the next scan."""
+        self._map.clear()
+        self._first = None
+        self._unanchored = np.zeros((6, 6))
+        self._usual_miss_rate = _FIRST_MISS_RATE
 
     def restart(self, scan: PreparedScan, fix: TwistFix) -> None:
         """Begin the local map again from the last scan, with the twist that the prior map gave."""
@@ -291,7 +304,9 @@ class Odometry:
             return
         self._unanchored = np.zeros((6, 6))
         self._first = None if self._map.scans else scan
-        points = found.deskew(beyond_body(scan.thinned.dense))
+        young = self._map.scans < _YOUNG_SCANS
+        points = scan.thinned.points if self.is_aided and not young else scan.thinned.dense
+        points = found.deskew(beyond_body(points))
         self._map.insert(self.state.T_odom_base, points, math.hypot(*T_last_base[:3, 3]))
         if found.registration:
             final = found.registration.final
@@ -339,10 +354,7 @@ class Odometry:
 
     def _forget(self) -> None:
         """Give up the local map, and the twist that led to it."""
-        self._map.clear()
-        self._first = None
-        self._unanchored = np.zeros((6, 6))
-        self._usual_miss_rate = _FIRST_MISS_RATE
+        self.forget_map()
         twist, gravity = self.state.values[TWIST], self.state.values[GRAVITY]
         self.state = self.state.reset(GRAVITY, gravity, 3.0).reset(POSE, 0.0, 0.0)
         self.state = self.state.reset(TWIST, twist, UNKNOWN_TWIST)
