@@ -2,8 +2,9 @@
 
 import logging
 import os
+import sys
 import time
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cache
 from pathlib import Path
 
@@ -14,7 +15,7 @@ import numpy as np
 from spf_localization import Config, Localizer, PointMap, Scan, State, load_map
 from spf_localization.geometry import local
 from spf_localization.io.cloud import decode_cloud
-from spf_localization.io.recordings.playback import OdometryEvent, Playback
+from spf_localization.io.recordings.playback import CloudEvent, OdometryEvent, Playback
 from spf_localization.io.trajectories.trajectory import read_trajectory
 from spf_localization.localization.inputs.thinning import decode_budget
 from spf_localization.simulation import scenarios
@@ -38,23 +39,28 @@ SIMULATED = {
     "corridor": scenarios.corridor,
 }
 BUDGET = decode_budget(Config())
+CHI2_95 = 7.815
+missed = []
 
 
 @dataclass(frozen=True)
 class Case:
-    name: str
     point_map: PointMap
     scans: list
     odometry: list
     T_base_sensor: np.ndarray
     truth: np.ndarray
+    imu: list = field(default_factory=list)
 
     def part(self, start, count):
         cut = slice(start, start + count)
         scans = self.scans[cut]
         first_s, last_s = scans[0].stamp_s - 1, scans[-1].stamp_s + 1
-        odometry = [sample for sample in self.odometry if first_s < sample[0] < last_s]
-        return replace(self, scans=scans, truth=self.truth[cut], odometry=odometry)
+        odometry, imu = (
+            [sample for sample in samples if first_s < sample[0] < last_s]
+            for samples in (self.odometry, self.imu)
+        )
+        return replace(self, scans=scans, truth=self.truth[cut], odometry=odometry, imu=imu)
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,7 @@ class Outcome:
     nees: np.ndarray
     spread_m: np.ndarray
     seconds: np.ndarray
+    probability: np.ndarray
 
     @property
     def rmse_m(self):
@@ -102,35 +109,64 @@ def label(name):
     return f"{name} ({'real' if name in REAL else 'simulated'})"
 
 
+def report(name, text, met=True):
+    print(f"  {name:40} {text}{'' if met else '   MISSED'}", flush=True)
+    if not met:
+        missed.append(name)
+
+
+def run_sections(usage, *sections):
+    """Run the sections that the command line names, or all, and exit 1 if a target is missed."""
+    by_name = {section.__name__: section for section in sections}
+    if not set(sys.argv[1:]) <= set(by_name):
+        sys.exit(f"{usage}\nsections: {' '.join(by_name)}")
+    has_real_data()
+    for name in sys.argv[1:] or by_name:
+        print(f"{name}: {by_name[name].__doc__}")
+        by_name[name]()
+    sys.exit(bool(missed))
+
+
+@cache
+def campus_map():
+    return PointMap.from_points(scenarios.campus_handheld().map_points)
+
+
+def case_of(run, point_map, budget=BUDGET):
+    """A simulated run whose scans have been through the decoder."""
+    messages, count = BagMessages(), len(run.stamps_s)
+    scans = [decode_cloud(messages.cloud(run.scan(i)), budget) for i in range(count)]
+    imu = [(*sample, run.imu.T_base_imu) for sample in run.imu_samples]
+    truth = run.T_map_base(run.stamps_s)
+    return Case(point_map, scans, run.odometry, run.T_base_sensor, truth, imu)
+
+
 @cache
 def load(name):
     if name in SIMULATED:
-        run, messages = SIMULATED[name](), BagMessages()
-        scans = [
-            decode_cloud(messages.cloud(run.scan(i)), BUDGET) for i in range(len(run.stamps_s))
-        ]
-        point_map, truth = PointMap.from_points(run.map_points), run.T_map_base(run.stamps_s)
-        return Case(name, point_map, scans, run.odometry, run.T_base_sensor, truth)
+        run = SIMULATED[name]()
+        return case_of(run, PointMap.from_points(run.map_points))
     recording, map_path, reference = REAL[name]
     clouds, odometry = read_events(recording)
     truth, _ = read_trajectory(reference).at([cloud.stamp_s for cloud in clouds])
     scans = [cloud.decode(BUDGET) for cloud in clouds]
-    return Case(name, load_map(map_path), scans, odometry, clouds[0].T_base_sensor, truth)
+    return Case(load_map(map_path), scans, odometry, clouds[0].T_base_sensor, truth)
 
 
 def read_events(recording):
     with Playback(recording) as playback:
         events = list(playback)
     odometry = [(e.stamp_s, e.T_odom_base) for e in events if isinstance(e, OdometryEvent)]
-    return [e for e in events if not isinstance(e, OdometryEvent)], odometry
+    return [e for e in events if isinstance(e, CloudEvent)], odometry
 
 
 def localize(case, start=None, stop_after_tracking=None, **settings):
     """Run a case from the pose `start`, or globally. It may stop after so many tracked scans."""
     localizer = Localizer(case.point_map, Config(**settings))
-    localizer.warm_up()
     for sample in case.odometry:
         localizer.add_odometry(*sample)
+    for sample in case.imu:
+        localizer.add_imu(*sample)
     if start is not None:
         localizer.set_pose(start)
     rows = []
@@ -138,6 +174,9 @@ def localize(case, start=None, stop_after_tracking=None, **settings):
         began_s = time.perf_counter()
         estimate = localizer.update(scan, case.T_base_sensor)
         seconds = time.perf_counter() - began_s
+        if estimate.T_map_base is None:
+            rows.append((False, *[np.nan] * 4, seconds, 0.0))
+            continue
         error, covariance = local(truth, estimate.T_map_base), estimate.covariance[:3, :3]
         rows.append(
             (
@@ -147,6 +186,7 @@ def localize(case, start=None, stop_after_tracking=None, **settings):
                 error[:3] @ np.linalg.solve(covariance, error[:3]),
                 np.sqrt(covariance.trace()),
                 seconds,
+                estimate.hypotheses[0].probability,
             )
         )
         if sum(row[0] for row in rows) == stop_after_tracking:

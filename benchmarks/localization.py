@@ -3,12 +3,11 @@
 python benchmarks/localization.py [SECTION...]      exits 1 if a target is missed
 """
 
-import sys
 from dataclasses import replace
 
 import cases
 import numpy as np
-from cases import available, label, load, localize
+from cases import CHI2_95, available, label, load, localize, report
 
 from spf_localization import load_map
 from spf_localization.geometry import invert, pose_from_xyz_rpy, xyz_rpy_from_pose
@@ -20,14 +19,6 @@ RMSE_TARGETS_M = {
     "handheld campus": 0.05,
     "wheeled, UTM": 0.03,
 }
-CHI2_95 = 7.815
-missed = []
-
-
-def report(name, text, met=True):
-    print(f"  {name:40} {text}{'' if met else '   MISSED'}", flush=True)
-    if not met:
-        missed.append(name)
 
 
 def tracking():
@@ -129,7 +120,7 @@ def kidnapping():
             wrong.append(run.wrong.sum())
             back.append(right.argmax() + 1 if right[-1] else np.inf)
         text = f"20 times: at most {max(wrong)} scans wrong, back within {max(back):.0f} scans"
-        report(label(name), text, max(wrong) <= 3 and max(back) <= 30)
+        report(label(name), text, max(wrong) <= 1 and max(back) <= 3)
 
 
 def _spliced(case, here, there):
@@ -163,11 +154,4 @@ def wrong_maps():
 
 if __name__ == "__main__":
     sections = (tracking, single_scans, global_starts, rough_poses, kidnapping, wrong_maps)
-    by_name = {section.__name__: section for section in sections}
-    if not set(sys.argv[1:]) <= set(by_name):
-        sys.exit(f"{__doc__}\nsections: {' '.join(by_name)}")
-    cases.has_real_data()
-    for name in sys.argv[1:] or by_name:
-        print(f"{name}: {by_name[name].__doc__}")
-        by_name[name]()
-    sys.exit(bool(missed))
+    cases.run_sections(__doc__, *sections)

@@ -22,6 +22,7 @@ COMMANDS = {
     "map": "inspect a map, build one from a recording, or cut a 2D grid from it",
     "view": "show a run in 3D (needs Open3D)",
     "parameters": "print a commented parameter file",
+    "compile": "compile the numerical code now, so that the first start need not",
     "experiment": "rerun one of the paper's experiments",
 }
 EXIT_UNUSABLE_INPUT = 2

@@ -1,0 +1,160 @@
+"""The IMU, gaps in the map, odometry drift beside peers, and memory on a long drive.
+
+python benchmarks/motion.py [SECTION...]      exits 1 if a target is missed
+
+`drift` needs `pip install kiss-icp rko-lio`. The peers run with their default settings.
+"""
+
+import resource
+from dataclasses import replace
+
+import cases
+import numpy as np
+from cases import CHI2_95, available, case_of, load, localize, report
+
+from spf_localization import Localizer, PointMap
+from spf_localization.geometry import invert, pose_from_xyz_rpy
+from spf_localization.io.maps.map_file import open_map
+from spf_localization.localization.lidar_odometry import LidarOdometry
+from spf_localization.simulation import routes, scenarios, sites
+from spf_localization.simulation.imu import GRAVITY_M_S2, Imu
+from spf_localization.simulation.lidar import Lidar
+
+
+def shaken():
+    """A runner who shakes the sensor at 350 deg/s, from the true pose, starting in motion."""
+    run, point_map = scenarios.campus_runner(), cases.campus_map()
+    narrow = replace(
+        run, lidar=Lidar(64, 341, horizontal_fov_deg=120), imu=replace(run.imu, delay_s=0.015)
+    )
+    whole, narrow = case_of(run, point_map), case_of(narrow, point_map)
+    narrow = replace(narrow, imu=[(s, w, a / GRAVITY_M_S2, T) for s, w, a, T in narrow.imu])
+    for name, case, share, target_m in (
+        ("full view", whole, 1.0, 0.015),
+        ("120 degrees, in g, 15 ms late", narrow, 0.95, 0.03),
+        ("full view, no IMU", replace(whole.part(0, 100), imu=[]), 0.0, np.inf),
+    ):
+        played = localize(case, case.truth[0])
+        text = f"tracking {played.tracking.mean():.1%}, RMSE {played.rmse_m:.3f} m"
+        report(name, text, played.tracking.mean() >= share and played.rmse_m <= target_m)
+
+
+def _through_hole(name, case, points, middle, radius_m, target_m):
+    apart_m = np.linalg.norm(points[:, :2] - case.truth[middle, :2, 3], axis=1)
+    case = replace(case, point_map=PointMap.from_points(points[apart_m > radius_m]))
+    played = localize(case, case.truth[0])
+    inside = np.linalg.norm(case.truth[:, :2, 3] - case.truth[middle, :2, 3], axis=1) < radius_m
+    after = np.arange(len(inside)) > np.flatnonzero(inside)[-1] + 10
+    worst_m, after_m = played.error_m[played.tracking].max(), played.error_m[after].max()
+    honest = np.mean(played.nees[inside & played.tracking] < CHI2_95)
+    text = (
+        f"tracking {played.tracking.mean():.1%}, worst {worst_m:.2f} m, afterwards {after_m:.2f} m"
+    )
+    text += f", in the 95 % region {honest:.0%}, spread up to {played.spread_m.max():.2f} m"
+    met = played.tracking.mean() >= 0.98 and worst_m <= target_m and after_m <= 0.2
+    report(name, text, met and (honest >= 0.85 or "real" in name))
+
+
+def holes():
+    """Through a round hole in the map. The 95 % region counts the scans inside it."""
+    for name in available("KITTI drive"):
+        points = np.concatenate(list(open_map(cases.REAL[name][1]).chunks()))
+        _through_hole("KITTI, 70 m (real)", load(name), points, len(load(name).scans) // 4, 70, 1.5)
+    run = replace(scenarios.campus_handheld(columns=512), seconds=85, route_start_s=33)
+    for range_m in (80, 25):
+        case = case_of(replace(run, lidar=replace(run.lidar, range_m=range_m)), cases.campus_map())
+        name = f"parkland, 35 m, {range_m} m sensor (simulated)"
+        _through_hole(name, case, run.map_points, 420, 35, 1.0)
+
+
+def _ours(case):
+    odometry = LidarOdometry()
+    for sample in case.imu:
+        odometry.add_imu(*sample)
+    placed = [p for s in case.scans for p in odometry.update_together([(s, case.T_base_sensor)])]
+    return [scan.T_odom_base for scan in placed + odometry.finish()], 0.0
+
+
+def _kiss_icp(case):
+    from kiss_icp.config import load_config
+    from kiss_icp.kiss_icp import KissICP
+
+    config = load_config(None)
+    config.data.deskew = timed = case.scans[0].offsets_s is not None
+    config.registration.max_num_threads = 1
+    odometry, poses = KissICP(config), []
+    for scan in case.scans:
+        times = scan.offsets_s / scan.offsets_s.max() if timed else np.array([])
+        odometry.register_frame(scan.points_sensor.astype(float), times.astype(float))
+        poses.append(odometry.last_pose @ invert(case.T_base_sensor))
+    return poses, 0.1 * timed
+
+
+def _rko_lio(case):
+    from rko_lio.config import LIOConfig
+    from rko_lio.lio import LIO
+
+    odometry, poses, samples = LIO(LIOConfig(max_num_threads=1)), [], list(case.imu)
+    for scan in case.scans:
+        times_ns = round(scan.stamp_s * 1e9) + np.round(scan.offsets_s * 1e9).astype(np.int64)
+        while samples and samples[0][0] * 1e9 < times_ns.max():
+            stamp_s, rate, force, T_base_imu = samples.pop(0)
+            odometry.add_imu_measurement(force, rate, round(stamp_s * 1e9), T_base_imu)
+        odometry.register_scan(scan.points_sensor.astype(float), times_ns, case.T_base_sensor)
+        poses.append(odometry.pose().copy())
+    return poses, 0.1
+
+
+def _drift(case, method):
+    """The worst position error with the first poses aligned, and the RMSE after a rigid fit."""
+    from scipy.spatial.transform import Rotation
+
+    poses, later_s = method(case)
+    # The peers give the pose at a sweep's end, which is the next scan's stamp.
+    truth = case.truth[1:] if later_s else case.truth
+    poses = np.array(poses[: len(truth)])
+    positions, wanted = (truth[0] @ invert(poses[0]) @ poses)[:, :3, 3], truth[:, :3, 3]
+    centred = (wanted - wanted.mean(axis=0), positions - positions.mean(axis=0))
+    fitted_m = Rotation.align_vectors(*centred)[1] / np.sqrt(len(truth))
+    return np.linalg.norm(positions - wanted, axis=1).max(), fitted_m
+
+
+def drift():
+    """Odometry alone. Each figure is the worst error from the first pose / the RMSE after a fit."""
+    walk = replace(scenarios.campus_handheld(111, columns=512), imu=Imu())
+    walk = case_of(walk, None, None)
+    recordings = {
+        "150 m walk (simulated)": replace(walk, imu=[]),
+        "the same with an IMU": walk,
+        "shaken runner (simulated)": case_of(scenarios.campus_runner(columns=512), None, None),
+        **{cases.label(name): load(name) for name in available("KITTI drive")},
+    }
+    for name, case in recordings.items():
+        peers = {"RKO-LIO": _rko_lio} if case.imu else {"KISS-ICP": _kiss_icp}
+        errors_m = {who: _drift(case, method) for who, method in {"ours": _ours, **peers}.items()}
+        text = ", ".join(f"{who} {a:.2f} / {b:.2f} m" for who, (a, b) in errors_m.items())
+        level = errors_m["ours"][1] <= 1.1 * min(fitted_m for _, fitted_m in errors_m.values())
+        report(name, text, level and (errors_m["ours"][0] <= 0.5 or "real" in name))
+
+
+def memory():
+    """Peak memory over a drive of 12,000 scans, ten times the usual run, in laps of the yard."""
+    site = sites.yard()
+    laps = np.tile(sites.YARD_PATH_M, (25, 1))
+    mast = pose_from_xyz_rpy([0.2, 0, 0.9, 0, 0, 0])
+    run = scenarios.Run(site, routes.wheeled(site, laps), 1200, Lidar(16, 256), 0, mast, imu=Imu())
+    localizer, peaks_mb = Localizer(PointMap.from_points(run.map_points)), []
+    samples = iter(run.imu_samples)
+    for index, stamp_s in enumerate(run.stamps_s):
+        while (localizer.newest_imu_s or 0) < stamp_s + 0.15:
+            localizer.add_imu(*next(samples), run.imu.T_base_imu)
+        state = localizer.update(run.scan(index), mast).state
+        if index % 1200 == 1199:
+            with open("/proc/self/statm") as file:
+                peaks_mb.append(int(file.read().split()[1]) * resource.getpagesize() / 1e6)
+    text = f"{peaks_mb[0]:.0f} MB after a tenth, {peaks_mb[-1]:.0f} MB at the end, {state}"
+    report("resident memory", text, peaks_mb[-1] < 1.03 * peaks_mb[0])
+
+
+if __name__ == "__main__":
+    cases.run_sections(__doc__, memory, shaken, holes, drift)
