@@ -3,7 +3,7 @@
 python benchmarks/fit_belief.py [SAMPLES.pickle]      the file keeps the searches for another fit
 
 A sample is one search of a view, in the site's own map, fresh or aged, or in another site's. The
-fit maximizes the probability that the model gives to the truth: a right place, or somewhere else.
+fit minimizes the log loss of the probability that the model gives to the best place.
 """
 
 import pickle
@@ -14,7 +14,6 @@ from pathlib import Path
 import cases
 import numpy as np
 from scipy.optimize import minimize
-from scipy.special import logsumexp
 
 from spf_localization import Config, PointMap
 from spf_localization.geometry import local
@@ -29,8 +28,6 @@ from spf_localization.simulation.random_sites import aged, random_run
 
 FIT_SEEDS = range(24)
 SEARCHES_PER_MAP = 9
-# Being sure of a wrong place is this many times worse than doubting a right one.
-FALSE_CONFIDENCE_WEIGHT = 4.0
 
 
 def sample(run, point_map, own_map, rng):
@@ -63,8 +60,11 @@ def collect():
         run = random_run(seed)
         points = run.site.survey(0.15)
         fresh, old = PointMap.from_points(points), PointMap.from_points(aged(points, seed))
-        stranger = random_run(1000 + seed + 4 * (seed % 3) + (seed // 4) % 2)
-        for scans, point_map in ((run, fresh), (run, old), (stranger, (fresh, old)[seed // 8 % 2])):
+        maps = [(run, fresh), (run, old)]
+        if seed // 4 % 2:
+            # Of another kind: two sites of one kind are near copies, which nothing tells apart.
+            maps.append((random_run(1001 + seed + 4 * (seed % 3)), (fresh, old)[seed // 8 % 2]))
+        for scans, point_map in maps:
             samples += [
                 sample(scans, point_map, scans is run, rng) for _ in range(SEARCHES_PER_MAP)
             ]
@@ -80,11 +80,13 @@ def log_probabilities(model, comparison):
 
 
 def loss(model, samples):
+    """The mean log loss of the probability that the best place is given."""
     total = 0.0
     for comparison, right in samples:
-        each, truth = log_probabilities(model, comparison), np.append(right, not right.any())
-        misled = not truth[each.argmax()] and each.argmax() < len(right)
-        total -= logsumexp(each[truth]) * (FALSE_CONFIDENCE_WEIGHT if misled else 1)
+        each = log_probabilities(model, comparison)
+        best = each[:-1].argmax()
+        others = np.logaddexp.reduce(np.delete(each, best))
+        total -= each[best] if right[best] else others
     return total / len(samples)
 
 

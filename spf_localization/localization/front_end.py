@@ -91,8 +91,8 @@ class FrontEnd:
         self._scan = scan
         if self._timeline.imu_is_missing:
             self._odometry.imu.notice(
-                "The IMU is set aside for scans that it does not cover: its samples are NaN, "
-                "late, silent or on another clock than the clouds; check its driver"
+                "The IMU is set aside: its samples are NaN, late, silent or on another clock "
+                "than the clouds; check its driver"
             )
         T_base_imu = T_base_sensor if self._T_base_imu is None else self._T_base_imu
         return self._odometry.advance(scan, T_base_imu, self.config)

@@ -19,6 +19,7 @@ from spf_localization.localization.inputs.odometry_buffer import OdometryReading
 from spf_localization.localization.inputs.thinning import thin
 from spf_localization.localization.motion.state import POSE, TWIST, MotionState
 from spf_localization.localization.motion.types import Motion
+from spf_localization.localization.registration.pairs import deskew
 from spf_localization.localization.search.given_pose import GivenPose
 from spf_localization.localization.search.lattice import warm_up_index
 from spf_localization.localization.types import Estimate, Extrapolation, Hypothesis, Scan, State
@@ -60,7 +61,7 @@ class Localizer(FrontEnd):
         self.search_slice_s = search_slice_s
         self._map = point_map
         self._supervisor = Supervisor(np.random.default_rng(self.config.seed))
-        self._skew = SkewCheck()
+        self._skew: SkewCheck | None = None
         self._last: _Last | None = None
         if (T_map_start := self.config.T_map_start) is not None:
             self.set_pose(T_map_start)
@@ -94,15 +95,22 @@ class Localizer(FrontEnd):
         timing = (self._timeline.sweep_s, self.config.sweep_stamp)
         timed = [(with_inferred_times(scan, *timing), mount) for scan, mount in gathered]
         thinned = thin(timed, self.config)
-        motion = self._advance(gathered, thinned if self._skew.deskews else thinned.untimed())
+        if self._skew is None and thinned.usable:
+            # Times that were only inferred must first prove themselves.
+            self._skew = SkewCheck(deskews=gathered[0][0].offsets_s is not None)
+        deskews = self._skew is None or self._skew.deskews
+        motion = self._advance(gathered, thinned if deskews else thinned.untimed())
         if motion is None:
             return None
-        if self._odometry.is_starting and self._skew.deskews and thinned.span_s[1]:
-            motion.steps.append(replace(motion.steps[0], points=thinned.untimed().points))
+        step = motion.steps[0]
+        if self._odometry.is_starting and thinned.span_s[0] < thinned.span_s[1]:
+            other = thinned.untimed().points if deskews else deskew(thinned.points, step.twist)
+            motion.steps.append(replace(step, points=other))
         estimate = self._step(motion)
-        if estimate.state is State.TRACKING and (best := self._supervisor.hypotheses.best):
+        best = self._supervisor.hypotheses.best
+        if estimate.state is State.TRACKING and best and self._skew:
             surfaces = MapSurfaces(self._map, self.config)
-            if self._skew.check(surfaces, best.track.T_local_base, thinned.points, motion.steps[0]):
+            if self._skew.check(surfaces, best.track.T_local_base, thinned.points, step):
                 self._odometry.forget_map()
         return estimate
 

@@ -90,12 +90,15 @@ def find_stands(surfels: np.ndarray, wanted: np.ndarray, up: np.ndarray) -> np.n
     rows = rows[one_per_cell(surfels[rows, POSITION], STAND_SPACING_M / 2)]
     ground = surfels[rows, POSITION]
     spaced = one_per_cell(ground, STAND_SPACING_M)
-    stands = ground[spaced[wanted[rows[spaced]]]]
+    spaced = spaced[wanted[rows[spaced]]]
+    stands = ground[spaced]
     wide, narrow = _local_planes(ground, stands, 80), _local_planes(ground, stands, 16)
     # A wide patch gives the truer normal, unless it takes in another floor.
     planes = np.where(wide[:, [ROUGHNESS]] < 0.15, wide, narrow)
+    # A floor with a ceiling just below it has only the surfel's own.
+    planes = np.where(_is_ground(planes, up)[:, None], planes, surfels[rows[spaced]])
     planes[planes[:, NORMAL] @ up < 0, NORMAL] *= -1
-    return np.column_stack([stands, planes[:, NORMAL]])[_is_ground(planes, up)]
+    return np.column_stack([stands, planes[:, NORMAL]])
 
 
 def _is_ground(surfels: np.ndarray, up: np.ndarray) -> np.ndarray:

@@ -40,20 +40,20 @@ class EvidenceModel:
     """`benchmarks/fit_belief.py` fits these on simulated sites."""
 
     # What a piece in each class costs, against one that falls short of the map.
-    near_cost: float = 0.6
-    clutter_cost: float = 0.2
-    unmapped_cost: float = 1.0
-    through_cost: float = 2.5
+    near_cost: float = 0.58
+    clutter_cost: float = 0.21
+    unmapped_cost: float = 1.4
+    through_cost: float = 0.91
     # Even a perfect fit is charged this share of its pieces and this many more, since a few moved
     # things can make a look-alike fit better than the true place.
-    floor_share: float = 0.03
-    floor_pieces: float = 6.0
+    floor_share: float = 0.065
+    floor_pieces: float = 3.3
     # The weight of a view of very many pieces, and how many pieces give half of that.
-    max_weight: float = 20.0
-    half_weight_pieces: float = 100.0
+    max_weight: float = 10.0
+    half_weight_pieces: float = 49.0
     # On a wrong map the best place has this share of the runners-up's misfit, and at least this.
-    chance_share: float = 0.7
-    min_chance_misfit: float = 0.35
+    chance_share: float = 0.71
+    min_chance_misfit: float = 0.39
 
     def costs(self, counts: np.ndarray) -> np.ndarray:
         """The summed cost of (..., CLASSES) counts."""
@@ -90,8 +90,14 @@ class EvidenceModel:
         pieces = self.pieces(counts)
         return -self.weight(pieces) * np.log(self.misfits(counts, pieces))
 
-    def judge(self, comparison: Comparison, accepted_misfit: float = math.inf) -> Verdict:
-        """Hold the tracked places against those that are not, and against the wrong map."""
+    def judge(
+        self, comparison: Comparison, accepted_misfit: float = math.inf, selection: float = 1.0
+    ) -> Verdict:
+        """Hold the tracked places against those that are not, and against the wrong map.
+
+        Chance lifts a place above the runners-up only as far as it was picked from many:
+        `selection` is 1 for the best of the whole map, and 0 for a place that was tracked to here.
+        """
         pieces = self.pieces(np.vstack([comparison.tracked, comparison.candidates]))
         misfits = self.misfits(comparison.candidates, pieces)
         best = float(self.misfits(comparison.tracked, pieces).min())
@@ -99,7 +105,7 @@ class EvidenceModel:
         gain = max(misfits.min() - best, 0.0)
         rival = misfits[comparison.untracked].min(initial=math.inf) - gain
         runner_up = np.sort(misfits)[:_CHANCE_RANK][-1]
-        chance = max(self.chance_share * runner_up, self.min_chance_misfit)
+        chance = max(self.chance_share**selection * runner_up, self.min_chance_misfit)
         best = min(best, accepted_misfit)
         return Verdict(best, chance, self.weight(pieces) * math.log(best / min(rival, chance)))
 

@@ -15,9 +15,8 @@ MAX_PLACES = 8
 # No place is ever surer than these log odds, so that later evidence can still overturn it.
 MAX_LOG_ODDS = 12.0
 # A given pose's log odds against each other place.
-GIVEN_LOG_ODDS = 6.0
-# The misfit that the true place is expected to have on a map that has not been searched yet.
-_FIRST_USUAL_MISFIT = 0.2
+GIVEN_LOG_ODDS = 5.5
+_DRIFTED_LOG_ODDS = 4.0
 # A place gives up its particles this far behind the best one, or behind "somewhere else".
 _RETIRED_BEHIND_BEST = 9.0
 _RETIRED_BEHIND_ELSEWHERE = 4.0
@@ -46,7 +45,7 @@ class Hypotheses:
         self.decline = 0.0
         self._elsewhere_past = elsewhere_past
         self._elsewhere_evidence = 0.0
-        self._usual_misfit = _FIRST_USUAL_MISFIT
+        self._usual_misfit = MODEL.min_chance_misfit
         self._chance_misfit = MODEL.min_chance_misfit
         self._rng = rng
 
@@ -61,6 +60,13 @@ class Hypotheses:
         if self.accepted is None:
             return math.inf
         return MODEL.forgiving_gaps(self.accepted.counts, self.pieces, self._usual_misfit)
+
+    @property
+    def selection(self) -> float:
+        """From how much of the map the best place was picked. See `EvidenceModel.judge`."""
+        if self.best and self.best is self.accepted:
+            return 0.0
+        return 0.5 if self.best and self.best.is_given else 1.0
 
     def probabilities(self) -> np.ndarray:
         """Each place's probability, and last that of somewhere else."""
@@ -92,6 +98,12 @@ class Hypotheses:
         self.accepted = None
         self.searched = False
 
+    def loosen(self) -> None:
+        """The best place has drifted so far that ICP may fall into a look-alike near it."""
+        least = self.places[0].past - _DRIFTED_LOG_ODDS
+        self._elsewhere_past = max(self._elsewhere_past, least)
+        self._elsewhere_evidence = 0.0
+
     def admit(self, findings: Findings, particles: int, max_places: int = MAX_PLACES) -> None:
         """Take in a search whose newcomers have been classified on the current view."""
         if findings.verdict:
@@ -105,8 +117,10 @@ class Hypotheses:
             if place in findings.newcomers or len(self.places) > min(max_places, particles):
                 self._remove(place)
         if any(place in self.places for place in findings.newcomers):
-            for index, place in enumerate(self.places):
-                place.track.resize((particles + len(self.places) - 1 - index) // len(self.places))
+            shares = np.sqrt(self.probabilities()[:-1]).cumsum() + 1e-300
+            spare = np.round(shares / shares[-1] * (particles - len(self.places)))
+            for place, count in zip(self.places, np.diff(spare, prepend=0), strict=True):
+                place.track.resize(1 + int(count))
 
     def retire(self, surfaces: MapSurfaces, all_rivals: bool) -> None:
         """Re-project the particles of places that have lost, or have run into a likelier one."""

@@ -18,6 +18,7 @@ from spf_localization.localization.update.map_surfaces import MapSurfaces
 
 # The robot was moved if a scan misses both maps this many times more than the scans before it.
 _MOVED_SURPRISE = math.log(1.4)
+_MIN_ENCLOSED_FIT = 0.8
 # Over a step this uncertain, ICP may fall into a look-alike.
 _MAX_STEP_STD_M = 2.0
 # While one place is tracked and its scans fit as before, the whole view is weighed this rarely.
@@ -25,7 +26,7 @@ _WEIGH_EVERY_SCANS = 5
 _STEADY_SURPRISE = 0.1
 # A tracked place is verified again when its fit has lost this much evidence.
 _MIN_DECLINE = 1.5
-_MAX_PAUSE_SCANS = 10
+_MAX_PAUSE_SCANS = 25
 
 
 class Supervisor:
@@ -56,7 +57,9 @@ class Supervisor:
         for place in hypotheses.places:
             place.track.advance(surfaces, motion)
         surprise = self._measure_scan(surfaces, motion) if hypotheses.best else math.inf
-        moved = _was_moved(motion, surprise)
+        # Walls that the map does not know, all round the sensor, may be carrying it elsewhere.
+        carried = motion.enclosed and hypotheses.best is not None and self.fit < _MIN_ENCLOSED_FIT
+        moved = carried or _was_moved(motion, surprise)
         best = hypotheses.best
         trusted = best.track if best and (best is hypotheses.accepted or best.is_given) else None
         continuous = not moved and (trusted is None or trusted.followed_odometry)
@@ -72,7 +75,8 @@ class Supervisor:
         steady = self.state is State.TRACKING and continuous and surprise < _STEADY_SURPRISE
         if not steady or self._unweighed_scans >= _WEIGH_EVERY_SCANS:
             self._weigh(surfaces)
-        self._run_searches(surfaces, motion, slice_s)
+        if not carried:
+            self._run_searches(surfaces, motion, slice_s)
         self._set_state(surfaces.config.max_position_std_m)
         if motion.thinned.usable:
             hypotheses.retire(surfaces, all_rivals=self.state is State.TRACKING)
@@ -166,9 +170,7 @@ class Supervisor:
             self._asked_to_search = False
             self._searches = 0
         elif self.reason is Reason.DRIFTED:
-            # Whatever ICP falls into from here may be a look-alike.
-            hypotheses.doubt()
-            hypotheses.accepted = best
+            hypotheses.loosen()
 
 
 def _was_moved(motion: Motion, map_surprise: float) -> bool:

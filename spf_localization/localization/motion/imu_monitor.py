@@ -88,7 +88,7 @@ class ImuMonitor:
             return True
         if self.set_aside:
             self.notice(
-                "The IMU contradicts the LiDAR and is set aside until they agree: check that it "
+                "The IMU is set aside: it contradicts the LiDAR; check that it "
                 "is not saturated or frozen, its stamps are within 50 ms, and its mount is right"
             )
         return False

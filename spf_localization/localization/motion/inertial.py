@@ -95,6 +95,7 @@ def by_imu(
     # How the velocity that the step gains depends on the state.
     gain = np.zeros((3, SIZE))
     gain[:, ROTATION] = -se3.cross_matrix(gained) @ to_base
+    gain[:, GYRO_BIAS] = 0.5 * elapsed_s * se3.cross_matrix(gained) @ halfway
     gain[:, ACCEL_BIAS] = -elapsed_s * halfway
     gain[:, GRAVITY] = elapsed_s * from_odom
     transition = transition_over(T_last_base)
@@ -111,8 +112,9 @@ def by_imu(
     sweep_change = _relative_step(
         invert(path[0]) @ path[-1], invert(later_path[0]) @ later_path[-1]
     )
+    later_velocity = to_base @ T_later[:3, :3] @ later_twist[:3]
     transition[POSE, TIME_OFFSET] = _relative_step(T_last_base, T_later) / _DIFFERENCE_S
-    transition[VELOCITY, TIME_OFFSET] = (later_twist - twist)[:3] / _DIFFERENCE_S
+    transition[VELOCITY, TIME_OFFSET] = (later_velocity - twist[:3]) / _DIFFERENCE_S
     transition[RATE, TIME_OFFSET] = sweep_change[3:] / (knots_s[-1] - knots_s[0]) / _DIFFERENCE_S
 
     noise_std = _noise_std(model, elapsed_s, twist, gained)
@@ -124,7 +126,7 @@ def with_wheels(
     last: MotionState, inertial: Prediction, readings: Readings, config: Config
 ) -> Prediction | None:
     """An inertial prediction updated with the wheels' distance; None if they slip or are silent."""
-    if (T_wheels := readings.T_last_base) is None:
+    if (T_wheels := readings.T_last_base) is None or not readings.elapsed_s:
         return None
     state = inertial.state
     way_m = T_wheels[:3, 3] @ T_wheels[:3, :3]

@@ -110,6 +110,7 @@ class Odometry:
             steps=steps,
             is_first=scan.is_first,
             surprise=surprise,
+            enclosed=blind and scan.thinned.usable,
             up_base=self._up_base() if best.uses_imu else None,
             unsteady_rad=0.0 if best.uses_imu else self._unsteady_rad(scan),
             deskew=best.match.deskew,

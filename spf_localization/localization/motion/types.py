@@ -45,6 +45,8 @@ class Motion:
     is_first: bool
     # The log of how many times more than usual the scan missed the local map.
     surprise: float
+    # Whether every return is so near that it may move with the sensor, as in a lift.
+    enclosed: bool
     # Against gravity, if an IMU is in use.
     up_base: np.ndarray | None
     # By how much a constant twist misplaces the start of a sweep whose turn is not steady.

@@ -74,6 +74,7 @@ class Search:
         self._rng = rng
         self._known = [(p.track.T_local_base, p.counts) for p in hypotheses.places]
         self._accepted_misfit = hypotheses.accepted_misfit
+        self._selection = hypotheses.selection
         self._backlog: deque[Motion] = deque(maxlen=_BACKLOG)
         self._work = self._catch_up(self._spread() if spreads else self._rank(levelling))
 
@@ -206,7 +207,9 @@ class Search:
         counts = [*(place.counts for place in places), *(counts for _, counts in self._known)]
         tracked = np.array(counts or found.counts[:1])
         self.comparison = Comparison(tracked, found.counts, untracked)
-        return Findings(places, MODEL.judge(self.comparison, self._accepted_misfit))
+        return Findings(
+            places, MODEL.judge(self.comparison, self._accepted_misfit, self._selection)
+        )
 
     def _spread(self) -> Generator[None, None, Findings]:
         """The paper's start: each particle descends the likelihood from where it was dropped."""

@@ -28,8 +28,8 @@ _PRIOR = np.diag(np.repeat([0.3, 0.03, 1e-3, 1e-3], 3) ** 2)
 class SkewCheck:
     """Compares rigid fits of a scan as it came and as its motion would deskew it."""
 
-    def __init__(self) -> None:
-        self.deskews = True
+    def __init__(self, deskews: bool) -> None:
+        self.deskews = deskews
         self._evidence = 0.0
         self._telling_scans = 0
 
@@ -50,9 +50,7 @@ class SkewCheck:
         if abs(self._evidence) < _MARGIN or (self._evidence > 0) == self.deskews:
             return False
         self.deskews = not self.deskews
-        _log.info(
-            "The clouds fit the map better %s", "deskewed" if self.deskews else "as they come"
-        )
+        _log.info("The clouds fit best %s", "deskewed" if self.deskews else "as they come")
         return True
 
 

@@ -11,8 +11,6 @@ from spf_localization.localization.localizer import Localizer
 from spf_localization.ros.conversions import odometry_message
 
 _MIN_PERIOD_S = 0.01
-# A step of no length has no noise by which to weigh the IMU against the wheels.
-_MIN_STEP_S = 1e-6
 
 
 class MapOdometry:
@@ -37,7 +35,7 @@ class MapOdometry:
             self._newest_s[source] = stamp_s
             if stamp_s < self._due_s or not self.publisher.get_subscription_count():
                 return
-            if moved := self._localizer.extrapolate(stamp_s + _MIN_STEP_S):
+            if moved := self._localizer.extrapolate(stamp_s):
                 # Half a period of slack, so that jitter in a 100 Hz input drops nothing.
                 self._due_s = max(self._due_s + _MIN_PERIOD_S, stamp_s + _MIN_PERIOD_S / 2)
                 self.publisher.publish(odometry_message(moved, *self._frames))
