@@ -110,9 +110,7 @@ def _best_start(
     for start in starts:
         found = register(local_map, few, T_odom_base, prior, _START_NOISE, _START_POINTS, start)
         # Of fits that differ by chance, the likelier one under the prior wins.
-        # Misses count against: standing still always overlaps a sparse map most.
-        inliers, paired = found.final.inliers
-        score = inliers - 2 * (paired - inliers) - found.innovation
+        score = found.final.inliers[0] - 0.5 * found.innovation
         if score > best_score + 3:
             best, best_score = found.correction, score
     return best

@@ -187,7 +187,9 @@ class Odometry:
         slack = _NUMERIC_SLACK.copy()
         slack[POSE, POSE] += self._unanchored
         if not self._first:
-            slack += self._map_error
+            timed = scan.thinned.span_s[0] < scan.thinned.span_s[1]
+            part = REGISTERED if timed else POSE
+            slack[part, part] += self._map_error[part, part]
         for model, uses_imu in self._models(scan.thinned.span_s, config):
             if (prediction := model(self.state, scan.readings)) is None:
                 continue
