@@ -26,7 +26,7 @@ from spf_localization.localization.search.ridges import on_ridge
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.simulation.random_sites import aged, random_run
 
-FIT_SEEDS = range(24)
+FIT_SEEDS = range(30)
 SEARCHES_PER_MAP = 9
 
 
@@ -61,9 +61,9 @@ def collect():
         points = run.site.survey(0.15)
         fresh, old = PointMap.from_points(points), PointMap.from_points(aged(points, seed))
         maps = [(run, fresh), (run, old)]
-        if seed // 4 % 2:
+        if seed // 5 % 2:
             # Of another kind: two sites of one kind are near copies, which nothing tells apart.
-            maps.append((random_run(1001 + seed + 4 * (seed % 3)), (fresh, old)[seed // 8 % 2]))
+            maps.append((random_run(1001 + seed + seed % 3), (fresh, old)[seed // 10 % 2]))
         for scans, point_map in maps:
             samples += [
                 sample(scans, point_map, scans is run, rng) for _ in range(SEARCHES_PER_MAP)

@@ -8,6 +8,7 @@ its own. None of these sites played a part in `fit_belief.py`.
 
 from dataclasses import replace
 from functools import cache
+from itertools import pairwise
 from pathlib import Path
 
 import cases
@@ -18,7 +19,7 @@ from spf_localization import PointMap, load_map
 from spf_localization.simulation.random_sites import KINDS, aged, random_run
 
 REAL = ("Quad, map.pcd", "Quad, new_college.bt", "KITTI drive")
-UNSEEN_SEEDS = range(500, 504)
+UNSEEN_SEEDS = range(500, 505)
 BANDS = (0.0, 0.1, 0.3, 0.5, 0.7, 0.9, 0.99, 1.0001)
 # Every run so far: its best hypotheses' probabilities, and whether each was right.
 claims = []
@@ -50,7 +51,7 @@ def all_cases():
     for name in available(*REAL, "handheld campus", "warehouse"):
         yield label(name), load(name)
     for seed in UNSEEN_SEEDS:
-        yield f"{KINDS[seed % 4]} (simulated)", unseen(seed)
+        yield f"{KINDS[seed % 5]} (simulated)", unseen(seed)
 
 
 def starts(case, count, scans, keeps, cropped_scans, given, own_map=True, stop=None):
@@ -103,13 +104,13 @@ def calibration():
         run = localize(unseen(seed), unseen(seed).truth[0])
         nees = run.nees[run.tracking].mean()
         text = f"NEES {nees:.2f}, RMSE {run.rmse_m:.3f} m, tracking {run.tracking.mean():.1%}"
-        report(f"{KINDS[seed % 4]} (simulated)", text, 1.5 <= nees <= 4.5)
+        report(f"{KINDS[seed % 5]} (simulated)", text, 1.5 <= nees <= 4.5)
 
 
 def reliability():
     """How often the best hypothesis is right, by the probability that it is given."""
     wrong_maps = [
-        replace(unseen(s), point_map=unseen(500 + (s + 1) % 4).point_map) for s in UNSEEN_SEEDS
+        replace(unseen(s), point_map=unseen(500 + (s + 2) % 5).point_map) for s in UNSEEN_SEEDS
     ]
     if cases.DATA.is_dir():
         wrong_maps.append(replace(load(REAL[0]), point_map=load(REAL[2]).point_map))
@@ -124,7 +125,7 @@ def reliability():
             list(starts(unseen(seed, is_aged=True), 3, 10, keeps, 10, False))
     given, right = (np.concatenate(column) for column in zip(*claims, strict=True))
     rows = []
-    for low, high in zip(BANDS, BANDS[1:], strict=False):
+    for low, high in pairwise(BANDS):
         if (band := (given >= low) & (given < high)).any():
             claimed, share = given[band].mean(), right[band].mean()
             rows.append((claimed, share))

@@ -12,6 +12,8 @@ from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS
 _MAX_RAY_M = 300.0
 # A ray that meets a surface at a smaller cosine than this may only graze it.
 _MIN_INCIDENCE_COS = 0.15
+# A ray that passes a surface within this many voxels of its edge may have missed it.
+_EDGE_VOXELS = 1.25
 
 
 def passes_through(
@@ -20,6 +22,34 @@ def passes_through(
     """Whether each ray between (3, N) float32 points ends so far behind a flat surface."""
     grids = (point_map.fine, point_map.coarse)
     return _walk(origins, ends, *grids, point_map.surfels, min_behind_m)
+
+
+@compiled
+def _is_covered(
+    fine: NearestGrid,
+    surfels: np.ndarray,
+    x: float,
+    y: float,
+    z: float,
+    nx: float,
+    ny: float,
+    nz: float,
+) -> bool:
+    """Whether flat surfels lie on all four sides of a point in the plane with this normal."""
+    table, cells, cell_m = fine
+    ux, uy, uz = (-ny, nx, 0.0 * nz) if abs(nz) < 0.7 else (0.0 * nx, -nz, ny)
+    scale = _EDGE_VOXELS * cell_m / math.sqrt(ux * ux + uy * uy + uz * uz)
+    ux, uy, uz = scale * ux, scale * uy, scale * uz
+    for _ in range(4):
+        px, py, pz = x + ux, y + uy, z + uz
+        row = cells[cell_address(table, cell_m, px, py, pz)]
+        gx, gy, gz = surfels[row, 0] - px, surfels[row, 1] - py, surfels[row, 2] - pz
+        if row < 0 or gx * gx + gy * gy + gz * gz > cell_m**2:
+            return False
+        if surfels[row, ROUGHNESS] > PLANAR_ROUGHNESS:
+            return False
+        ux, uy, uz = ny * uz - nz * uy, nz * ux - nx * uz, nx * uy - ny * ux
+    return True
 
 
 @compiled
@@ -33,7 +63,6 @@ def _walk(
 ) -> np.ndarray:
     """Walks each ray in steps as long as the distance to the map allows."""
     through = np.zeros(ends.shape[1], np.bool_)
-    fine_table, fine_cells, fine_m = fine
     table, cells, cell_m = coarse
     for k in range(ends.shape[1]):
         ox, oy, oz = origins[0, k], origins[1, k], origins[2, k]
@@ -57,10 +86,7 @@ def _walk(
                 behind_m = (range_m - along_m - ahead_m) * abs(facing)
                 if abs(ahead_m) < 0.8 and behind_m > min_behind_m and along_m + ahead_m > 0.3:
                     x, y, z = x + ahead_m * dx, y + ahead_m * dy, z + ahead_m * dz
-                    row = fine_cells[cell_address(fine_table, fine_m, x, y, z)]
-                    gx, gy, gz = surfels[row, 0] - x, surfels[row, 1] - y, surfels[row, 2] - z
-                    hit = row >= 0 and gx * gx + gy * gy + gz * gz < fine_m**2
-                    if hit and surfels[row, ROUGHNESS] < PLANAR_ROUGHNESS:
+                    if _is_covered(fine, surfels, x, y, z, nx, ny, nz):
                         through[k] = True
                         break
             along_m += max(distance_m - 0.4, 0.6)

@@ -9,20 +9,19 @@ from spf_localization.simulation.run import Run
 from spf_localization.simulation.site import Site, Solid, box
 from spf_localization.simulation.sites import add_trees, clear_spots, room, terrain
 
-KINDS = ("streets", "park", "offices", "depot")
+KINDS = ("streets", "park", "offices", "depot", "hall")
 
 
 def random_run(seed: int) -> Run:
-    """A loop through a site of kind `KINDS[seed % 4]`, in which some things have moved."""
+    """A loop through a site of kind `KINDS[seed % 5]`, in which some things have moved."""
     rng = np.random.default_rng(seed)
     kind = KINDS[seed % len(KINDS)]
     half_m = rng.integers((28, 22), (42, 32)) // (1 if kind in KINDS[:2] else 2)
     corners = np.array([(-1, -1), (0, -1), (1, -1), (1, 0), (1, 1), (0, 1), (-1, 1), (-1, 0)])
     path_m = 0.55 * half_m * corners
     site = terrain(tuple(-half_m - 2), tuple(half_m + 2), -1e3 if kind == "park" else 1e9)
-    movable = {"streets": _streets, "park": _park, "offices": _offices, "depot": _depot}[kind](
-        site, half_m, path_m, rng
-    )
+    furnish = (_streets, _park, _offices, _depot, _hall)[KINDS.index(kind)]
+    movable = furnish(site, half_m, path_m, rng)
     moved = rng.choice([0.02, 0.1, 0.25])
     for thing in movable:
         when = rng.choice(3, p=(1 - 2 * moved, moved, moved))
@@ -89,6 +88,16 @@ def _depot(site: Site, half_m: np.ndarray, path_m: np.ndarray, rng: np.random.Ge
                     low = (x, y + (0.15 if side else -1.0), 1.9 * z - 0.01)
                     stock.append(box(low, (x + 1.3, low[1] + 0.85, low[2] + 1.4)))
     return stock
+
+
+def _hall(site: Site, half_m: np.ndarray, path_m: np.ndarray, rng: np.random.Generator) -> list:
+    """The same after half a turn, but for a few things."""
+    site.solids += room(tuple(-half_m), tuple(half_m), 4.0)
+    for x, y in clear_spots(rng, 6, tuple(-half_m), tuple(half_m), path_m):
+        for spot_m in (np.array([x, y]), np.array([-x, -y])):
+            site.solids.append(box((*(spot_m - 0.4), -1), (*(spot_m + 0.4), 4.0)))
+    spots_m = clear_spots(rng, 4, tuple(-half_m), tuple(half_m), path_m)
+    return _boxes(site, spots_m, (0.3, 0.3, 0.8), (1.0, 0.6, 2.5), rng)
 
 
 def aged(points: np.ndarray, seed: int) -> np.ndarray:

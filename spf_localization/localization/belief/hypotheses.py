@@ -78,7 +78,9 @@ class Hypotheses:
         """A share of the view has been replaced, so that share of its evidence is now past."""
         for place in self.places:
             place.past += share * place.evidence
-        self._elsewhere_past += share * self._elsewhere_evidence
+        # Somewhere else is another place on each view, so it keeps no lead that one view gave it.
+        leader = self.places[0].evidence if self.places else 0.0
+        self._elsewhere_past += share * min(self._elsewhere_evidence, leader)
         self._elsewhere_evidence *= 1 - share
 
     def weigh(self, surfaces: MapSurfaces, view: View) -> None:
@@ -113,7 +115,7 @@ class Hypotheses:
             place.past += self._elsewhere_past
         self.places += findings.newcomers
         self._rank()
-        for place in self._losers(False, min(max_places, particles)):
+        for place in self._losers(min(max_places, particles)):
             if place in findings.newcomers or len(self.places) > min(max_places, particles):
                 self._remove(place)
         if any(place in self.places for place in findings.newcomers):
@@ -122,12 +124,12 @@ class Hypotheses:
             for place, count in zip(self.places, np.diff(spare, prepend=0), strict=True):
                 place.track.resize(1 + int(count))
 
-    def retire(self, surfaces: MapSurfaces, all_rivals: bool) -> None:
+    def retire(self, surfaces: MapSurfaces) -> None:
         """Re-project the particles of places that have lost, or have run into a likelier one."""
         if len(self.places) < 2 or not surfaces.config.reprojection:
             return
         donor = self.places[0].track
-        if losers := self._losers(all_rivals, len(self.places)):
+        if losers := self._losers(len(self.places)):
             poses = np.concatenate([place.track.cloud.poses() for place in losers])
             moved = reproject(surfaces, poses, donor.T_local_base, donor.points, self._rng)
             if moved is not None:
@@ -139,14 +141,14 @@ class Hypotheses:
     def _elsewhere(self) -> float:
         return self._elsewhere_past + self._elsewhere_evidence
 
-    def _losers(self, all_rivals: bool, room: int) -> list[Place]:
+    def _losers(self, room: int) -> list[Place]:
         least = max(
             self.places[0].log_weight - _RETIRED_BEHIND_BEST if self.places else 0.0,
             self._elsewhere - _RETIRED_BEHIND_ELSEWHERE,
         )
         kept = self.places[:1]
         for place in self.places[1:]:
-            if not (all_rivals or self._twin(place, kept)) and place.log_weight > least:
+            if not self._twin(place, kept) and place.log_weight > least:
                 kept.append(place)
         return [place for place in self.places[::-1] if place not in kept[:room]]
 

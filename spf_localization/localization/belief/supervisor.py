@@ -79,7 +79,7 @@ class Supervisor:
             self._run_searches(surfaces, motion, slice_s)
         self._set_state(surfaces.config.max_position_std_m)
         if motion.thinned.usable:
-            hypotheses.retire(surfaces, all_rivals=self.state is State.TRACKING)
+            hypotheses.retire(surfaces)
         if hypotheses.best and not math.isfinite(self._scan_misfit):
             self._measure_scan(surfaces, motion)
 

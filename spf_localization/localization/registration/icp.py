@@ -13,13 +13,14 @@ from scipy.linalg import lapack
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.registration.degeneracy import Degeneracy, remove_degenerate
-from spf_localization.localization.registration.noise import NoiseModel
+from spf_localization.localization.registration.noise import NoiseModel, count_patches
 from spf_localization.localization.registration.pairs import (
     Surfaces,
     count_inliers,
     deskew,
     linearize,
     normal_equations,
+    robust_cost,
 )
 
 # A rotation moves a typical point by this many metres a radian.
@@ -112,19 +113,25 @@ def register(
     start: np.ndarray | None = None,
 ) -> Registration:
     """Align (4, M) points with a map, from the prediction or from the correction `start`."""
-    correction = np.zeros(12) if start is None else start
+    correction = start = np.zeros(12) if start is None else start
     descend = _Descent(surfaces, T_map_predicted, prior)
     variances = prior.diagonal()
     variances = variances[:6] + np.abs(points[3]).max() ** 2 * variances[6:]
     reach_m = 2 * np.sqrt(variances[:3].max() + LEVER_M**2 * variances[3:].max())
     stage_m = min(reach_m, _COARSEST_NOISE_M)
     few = subsample(points, _COARSE_POINTS)
+    patches = count_patches(points)
     while stage_m > 2 * noise.noise_m:
-        weight = _COARSE_WORTH_POINTS / few.shape[1]
+        weight = min(_COARSE_WORTH_POINTS, patches) / few.shape[1]
         correction = descend(few, correction, stage_m, weight, _COARSE_CONVERGED)[0]
         stage_m *= _NOISE_RATIO
-    weight = noise.point_weight(points.shape[1], effective_points)
-    correction, final, hessian = descend(points, correction, noise.noise_m, weight, _CONVERGED)
+    weight = noise.point_weight(points.shape[1], min(effective_points, patches))
+    results = [descend(points, correction, noise.noise_m, weight, _CONVERGED)]
+    if patches < _COARSE_WORTH_POINTS and reach_m > _COARSEST_NOISE_M:
+        # A blurred view of so little can fit best far from where the sharp one does.
+        results.append(descend(points, start, noise.noise_m, weight, _CONVERGED))
+        results.sort(key=lambda result: descend.cost(result[1], weight))
+    correction, final, hessian = results[0]
     innovation = float(correction @ descend.precision @ correction)
     if innovation > MAX_INNOVATION:
         error = np.concatenate([correction[:6], noise.twist_trust * correction[6:]])
@@ -145,7 +152,7 @@ def as_predicted(
 ) -> Registration:
     """The registration of one correction as it stands, with no ICP."""
     final = linearize_at(surfaces, points, T_map_predicted, correction, noise.noise_m)
-    weight = noise.point_weight(points.shape[1], effective_points)
+    weight = noise.point_weight(points.shape[1], min(effective_points, count_patches(points)))
     precision = weight * final.hessian + np.linalg.inv(prior)
     return Registration(correction, final, weight, prior, np.linalg.inv(precision), 0.0)
 
@@ -157,6 +164,11 @@ class _Descent:
         self._surfaces = surfaces
         self._T_map_predicted = T_map_predicted
         self.precision = np.linalg.inv(prior)
+
+    def cost(self, at: Linearization, weight: float) -> float:
+        """The negative log posterior."""
+        prior_cost = 0.5 * at.correction @ self.precision @ at.correction
+        return weight * robust_cost(at.pairs) + float(prior_cost)
 
     def __call__(
         self, points: np.ndarray, correction: np.ndarray, noise_m: float, weight: float, tol: float

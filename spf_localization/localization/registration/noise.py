@@ -18,6 +18,8 @@ _INFLATIONS = (0.2, 1.2)
 _HIDDEN_FACTORS = (6.0, 12.0)
 _REGIONS = 64
 _REGION_PER_RANGE = 0.7
+# Points on one patch of this size share the map's error there, so together they count as one.
+_PATCH_M = 0.8
 
 
 @dataclass(frozen=True)
@@ -55,6 +57,19 @@ class NoiseModel:
             self.variance_inflation + overlap * rate * (inflation - self.variance_inflation),
             self.scans + 1,
         )
+
+
+@compiled
+def count_patches(points: np.ndarray) -> int:
+    """How many patches the (4, M) points occupy, less a few that collide."""
+    seen = np.zeros(1 << 14, np.bool_)
+    patches = 0
+    for k in range(points.shape[1]):
+        i, j = math.floor(points[0, k] / _PATCH_M), math.floor(points[1, k] / _PATCH_M)
+        slot = (i * 7919 + j * 104729 + math.floor(points[2, k] / _PATCH_M) * 1223) & 16383
+        patches += not seen[slot]
+        seen[slot] = True
+    return patches
 
 
 @compiled

@@ -97,6 +97,13 @@ def linearize(
     return pairs
 
 
+def robust_cost(pairs: np.ndarray) -> float:
+    """The summed Geman-McClure cost. A point with no plane costs as much as any outlier."""
+    distances2 = pairs[RESIDUAL] ** 2 + pairs[OFF_EDGE2]
+    inliers = (pairs[WEIGHT] > 0) * pairs[WIDTH2] / (pairs[WIDTH2] + distances2)
+    return 0.5 * _KERNEL_WIDTH**2 * float((1 - inliers).sum())
+
+
 @compiled
 def normal_equations(pairs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The robust cost's Gauss-Newton matrix and gradient: by the pose (6), or also twist (12)."""

@@ -19,6 +19,8 @@ _MIN_SKEW_M = 0.08
 # The evidence is the summed log ratio of the two fits. At this much, checks become rare.
 _DECISIVE = 1.0
 _MARGIN = 0.1
+# Fits that differ by less than this may only show how the map was made.
+_MIN_LOG_RATIO = 0.15
 _FIRST_CHECKS = 20
 _RARE_CHECK_SCANS = 50
 _SCALE_M = 0.08
@@ -46,7 +48,8 @@ class SkewCheck:
             return False
         deskewed = step.points if self.deskews else deskew(raw, step.twist)
         ratio = _misfit(surfaces, T_local_base, raw) / _misfit(surfaces, T_local_base, deskewed)
-        self._evidence = min(max(self._evidence + math.log(ratio), -_DECISIVE), _DECISIVE)
+        if abs(math.log(ratio)) > _MIN_LOG_RATIO:
+            self._evidence = min(max(self._evidence + math.log(ratio), -_DECISIVE), _DECISIVE)
         if abs(self._evidence) < _MARGIN or (self._evidence > 0) == self.deskews:
             return False
         self.deskews = not self.deskews
