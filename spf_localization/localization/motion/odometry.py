@@ -93,6 +93,10 @@ class Odometry:
         if self.is_aided and not self.is_starting:
             points = subsample(points, _AIDED_POINTS)
         blind = points.shape[1] < MIN_POINTS
+        if blind:
+            # How well the last pose sat in the local map is no error of this step.
+            self._unanchored = self._unanchored + self.state.covariance[POSE, POSE]
+            self.state = self.state.reset(POSE, 0.0, 0.0)
         attempts = self._attempts(scan, None if blind or not self._map.scans else points, config)
         best = self._best(attempts)
         surprise = math.log(self._miss_ratio(best.match))

@@ -13,7 +13,7 @@ from scipy.linalg import lapack
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.registration.degeneracy import Degeneracy, remove_degenerate
-from spf_localization.localization.registration.noise import NoiseModel, count_patches
+from spf_localization.localization.registration.noise import NoiseModel
 from spf_localization.localization.registration.pairs import (
     Surfaces,
     count_inliers,
@@ -120,7 +120,7 @@ def register(
     reach_m = 2 * np.sqrt(variances[:3].max() + LEVER_M**2 * variances[3:].max())
     stage_m = min(reach_m, _COARSEST_NOISE_M)
     few = subsample(points, _COARSE_POINTS)
-    patches = count_patches(points)
+    patches = noise.patches(points)
     while stage_m > 2 * noise.noise_m:
         weight = min(_COARSE_WORTH_POINTS, patches) / few.shape[1]
         correction = descend(few, correction, stage_m, weight, _COARSE_CONVERGED)[0]
@@ -152,7 +152,7 @@ def as_predicted(
 ) -> Registration:
     """The registration of one correction as it stands, with no ICP."""
     final = linearize_at(surfaces, points, T_map_predicted, correction, noise.noise_m)
-    weight = noise.point_weight(points.shape[1], min(effective_points, count_patches(points)))
+    weight = noise.point_weight(points.shape[1], min(effective_points, noise.patches(points)))
     precision = weight * final.hessian + np.linalg.inv(prior)
     return Registration(correction, final, weight, prior, np.linalg.inv(precision), 0.0)
 

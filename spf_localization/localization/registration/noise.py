@@ -18,8 +18,9 @@ _INFLATIONS = (0.2, 1.2)
 _HIDDEN_FACTORS = (6.0, 12.0)
 _REGIONS = 64
 _REGION_PER_RANGE = 0.7
-# Points on one patch of this size share the map's error there, so together they count as one.
-_PATCH_M = 0.8
+# Points on one patch share the map's error there, so together they count as one. A patch is this
+# many times as wide as the noise: a rough map is also wrong over longer stretches.
+_PATCH_PER_NOISE = 25.0
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ class NoiseModel:
         """What one point's log-likelihood counts for."""
         hidden = float(np.interp(self.variance_inflation, _INFLATIONS, _HIDDEN_FACTORS))
         return min(1 / (hidden * self.variance_inflation), effective_points / points, 1.0)
+
+    def patches(self, points: np.ndarray) -> int:
+        """How many independent measurements (4, M) points can make at most."""
+        return _count_cells(points, _PATCH_PER_NOISE * self.noise_m)
 
     @property
     def twist_trust(self) -> float:
@@ -60,13 +65,13 @@ class NoiseModel:
 
 
 @compiled
-def count_patches(points: np.ndarray) -> int:
-    """How many patches the (4, M) points occupy, less a few that collide."""
+def _count_cells(points: np.ndarray, cell_m: float) -> int:
+    """How many cells the points occupy, less a few that collide."""
     seen = np.zeros(1 << 14, np.bool_)
     patches = 0
     for k in range(points.shape[1]):
-        i, j = math.floor(points[0, k] / _PATCH_M), math.floor(points[1, k] / _PATCH_M)
-        slot = (i * 7919 + j * 104729 + math.floor(points[2, k] / _PATCH_M) * 1223) & 16383
+        i, j = math.floor(points[0, k] / cell_m), math.floor(points[1, k] / cell_m)
+        slot = (i * 7919 + j * 104729 + math.floor(points[2, k] / cell_m) * 1223) & 16383
         patches += not seen[slot]
         seen[slot] = True
     return patches

@@ -19,8 +19,9 @@ _MIN_SKEW_M = 0.08
 # The evidence is the summed log ratio of the two fits. At this much, checks become rare.
 _DECISIVE = 1.0
 _MARGIN = 0.1
-# Fits that differ by less than this may only show how the map was made.
-_MIN_LOG_RATIO = 0.15
+# Times that the driver gave get this much credit on each scan: a map that was built from skewed
+# scans fits those a little better.
+_GIVEN_TIMES_CREDIT = 0.2
 _FIRST_CHECKS = 20
 _RARE_CHECK_SCANS = 50
 _SCALE_M = 0.08
@@ -32,6 +33,7 @@ class SkewCheck:
 
     def __init__(self, deskews: bool) -> None:
         self.deskews = deskews
+        self._credit = _GIVEN_TIMES_CREDIT * deskews
         self._evidence = 0.0
         self._telling_scans = 0
 
@@ -48,8 +50,8 @@ class SkewCheck:
             return False
         deskewed = step.points if self.deskews else deskew(raw, step.twist)
         ratio = _misfit(surfaces, T_local_base, raw) / _misfit(surfaces, T_local_base, deskewed)
-        if abs(math.log(ratio)) > _MIN_LOG_RATIO:
-            self._evidence = min(max(self._evidence + math.log(ratio), -_DECISIVE), _DECISIVE)
+        evidence = self._evidence + math.log(ratio) + self._credit
+        self._evidence = min(max(evidence, -_DECISIVE), _DECISIVE)
         if abs(self._evidence) < _MARGIN or (self._evidence > 0) == self.deskews:
             return False
         self.deskews = not self.deskews
