@@ -11,10 +11,16 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.localization.belief.point_classes import ON, UNMAPPED
+from spf_localization.localization.belief.point_classes import CLUTTER, ON, SHORT, UNMAPPED
 
 # This many places down a search's list, a candidate shows what chance alone achieves.
 _CHANCE_RANK = 7
+# Things vanish often, but seldom appear just where a look-alike has them. So a large view with no
+# new object in it is spared up to this share of its misfit. An object is about this many pieces,
+# and a large view this many.
+_FLAWLESS_RELIEF = 0.9
+_OBJECT_PIECES = 6.0
+_LARGE_VIEW_PIECES = 300.0
 
 
 class Comparison(NamedTuple):
@@ -40,20 +46,20 @@ class EvidenceModel:
     """`benchmarks/fit_belief.py` fits these on simulated sites."""
 
     # What a piece in each class costs, against one that falls short of the map.
-    near_cost: float = 0.58
-    clutter_cost: float = 0.21
-    unmapped_cost: float = 1.4
-    through_cost: float = 0.91
+    near_cost: float = 0.76
+    clutter_cost: float = 0.19
+    unmapped_cost: float = 2.4
+    through_cost: float = 0.9
     # Even a perfect fit is charged this share of its pieces and this many more, since a few moved
     # things can make a look-alike fit better than the true place.
-    floor_share: float = 0.065
-    floor_pieces: float = 3.3
+    floor_share: float = 0.061
+    floor_pieces: float = 1.3
     # The weight of a view of very many pieces, and how many pieces give half of that.
-    max_weight: float = 10.0
-    half_weight_pieces: float = 49.0
+    max_weight: float = 7.0
+    half_weight_pieces: float = 16.0
     # On a wrong map the best place has this share of the runners-up's misfit, and at least this.
-    chance_share: float = 0.71
-    min_chance_misfit: float = 0.39
+    chance_share: float = 0.59
+    min_chance_misfit: float = 0.41
 
     def costs(self, counts: np.ndarray) -> np.ndarray:
         """The summed cost of (..., CLASSES) counts."""
@@ -74,12 +80,19 @@ class EvidenceModel:
 
     def misfits(self, counts: np.ndarray, pieces: int) -> np.ndarray:
         """The cost for each piece, with the floor."""
-        return (self.costs(counts) + self.floor_pieces) / pieces + self.floor_share
+        return self._misfits(self.costs(counts), counts, pieces)
+
+    def _misfits(self, costs: np.ndarray, counts: np.ndarray, pieces: int) -> np.ndarray:
+        new = counts[..., SHORT] + counts[..., UNMAPPED] + counts[..., CLUTTER]
+        flawless = 1 / (1 + (new / _OBJECT_PIECES) ** 4) / (1 + (_LARGE_VIEW_PIECES / pieces) ** 2)
+        misfits = (costs + self.floor_pieces) / pieces + self.floor_share
+        return misfits * (1 - _FLAWLESS_RELIEF * flawless)
 
     def forgiving_gaps(self, counts: np.ndarray, pieces: int, usual_misfit: float) -> float:
         """A known place's misfit. In a gap of the map, pieces cost only what they usually do."""
         excess = max(self.unmapped_cost + self.floor_share - usual_misfit, 0.0)
-        return float(self.misfits(counts, pieces) - excess * counts[UNMAPPED] / pieces)
+        cost = self.costs(counts) - excess * counts[UNMAPPED]
+        return float(self._misfits(cost, counts, pieces))
 
     def weight(self, pieces: int) -> float:
         """How many independent pieces a view is worth. It levels off: sites change in chunks."""

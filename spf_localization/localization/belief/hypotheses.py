@@ -14,7 +14,7 @@ from spf_localization.localization.update.reprojection import reproject
 MAX_PLACES = 8
 # No place is ever surer than these log odds, so that later evidence can still overturn it.
 MAX_LOG_ODDS = 12.0
-# A given pose's log odds against each other place.
+# A given pose's log odds against all other places.
 GIVEN_LOG_ODDS = 5.5
 _DRIFTED_LOG_ODDS = 4.0
 # A place gives up its particles this far behind the best one, or behind "somewhere else".
@@ -109,8 +109,10 @@ class Hypotheses:
     def admit(self, findings: Findings, particles: int, max_places: int = MAX_PLACES) -> None:
         """Take in a search whose newcomers have been classified on the current view."""
         if findings.verdict:
-            self.searched = True
             self._usual_misfit, self._chance_misfit, self._elsewhere_evidence = findings.verdict
+            if not self.searched:
+                self._elsewhere_past -= self._log_look_alikes(findings.newcomers)
+            self.searched = True
         for place in findings.newcomers:
             place.past += self._elsewhere_past
         self.places += findings.newcomers
@@ -140,6 +142,14 @@ class Hypotheses:
     @property
     def _elsewhere(self) -> float:
         return self._elsewhere_past + self._elsewhere_evidence
+
+    def _log_look_alikes(self, newcomers: list[Place]) -> float:
+        """The chance that a given pose is wrong is shared among the places that fit as well."""
+        rivals = [place.counts for place in newcomers if not self._twin(place, self.places)]
+        if not (rivals and self.places and self.places[0].is_given):
+            return 0.0
+        scores = MODEL.scores(np.array(rivals))
+        return float(np.logaddexp.reduce(scores - scores.max()))
 
     def _losers(self, room: int) -> list[Place]:
         least = max(
@@ -180,7 +190,8 @@ class Hypotheses:
         for place, misfit in zip(self.places, misfits, strict=True):
             place.evidence = -weight * math.log(misfit / least)
         # Since the last search, somewhere else may have fitted as well as the best place did then.
-        self.decline = weight * max(math.log(least / self._usual_misfit), 0.0)
+        usual = max(self._usual_misfit, MODEL.floor_share)
+        self.decline = weight * max(math.log(least / usual), 0.0)
         self.beats_chance = least < self._chance_misfit
         self.places.sort(key=lambda place: -place.log_weight)
         floor = self.places[0].log_weight - MAX_LOG_ODDS

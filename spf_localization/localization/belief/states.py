@@ -7,7 +7,7 @@ from spf_localization.localization.types import Reason, State
 # A place becomes `tracking` at the first probability and stays so down to the second.
 SURE = 0.99
 _DOUBTFUL = 0.9
-# A position that no given pose or unbroken track vouches for must be fixed this well.
+# A position that no given pose or measured track vouches for must be fixed this well.
 _FOUND_STD_M = 0.3
 _MIN_SUPPORT = 0.5
 _MIN_PIECES = 40
@@ -23,6 +23,8 @@ class Summary:
     # Whether it is the place that was tracked on the last scan; whether a given pose led to it.
     was_tracked: bool = False
     is_given: bool = False
+    # Whether no sensor at all measured the last step.
+    is_coasting: bool = False
     # The map's support along its weakest direction.
     support: float = 0.0
     # The view's pieces off the ground, and the share of them that lie behind mapped surfaces.
@@ -38,13 +40,11 @@ def next_state(previous: State, best: Summary, max_std_m: float) -> tuple[State,
     continues = previous is State.TRACKING and best.was_tracked
     vouched_for = continues or (previous is State.SEARCHING and best.is_given)
     likely = best.probability >= (_DOUBTFUL if continues else SURE)
-    if likely and best.position_std_m <= (
-        max_std_m if vouched_for else min(max_std_m, _FOUND_STD_M)
-    ):
-        return (
-            State.TRACKING,
-            Reason.ON_MAP if best.support > _MIN_SUPPORT else Reason.DEAD_RECKONING,
-        )
+    if best.is_coasting or not vouched_for:
+        max_std_m = min(max_std_m, _FOUND_STD_M)
+    if likely and best.position_std_m <= max_std_m:
+        on_map = best.support > _MIN_SUPPORT
+        return State.TRACKING, Reason.ON_MAP if on_map else Reason.DEAD_RECKONING
     state = State.SEARCHING if previous is State.SEARCHING else State.LOST
     if best.was_tracked and best.position_std_m > max_std_m and best.support <= _MIN_SUPPORT:
         return state, Reason.DRIFTED

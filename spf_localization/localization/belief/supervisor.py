@@ -7,7 +7,7 @@ import numpy as np
 
 from spf_localization.localization.belief.evidence import MODEL
 from spf_localization.localization.belief.hypotheses import GIVEN_LOG_ODDS, Hypotheses
-from spf_localization.localization.belief.point_classes import THROUGH, count_classes, fit_of
+from spf_localization.localization.belief.point_classes import CLUTTER, THROUGH, count_classes, fit_of
 from spf_localization.localization.belief.states import SURE, Summary, next_state
 from spf_localization.localization.belief.view import View
 from spf_localization.localization.motion.types import Motion
@@ -18,6 +18,7 @@ from spf_localization.localization.update.map_surfaces import MapSurfaces
 
 # The robot was moved if a scan misses both maps this many times more than the scans before it.
 _MOVED_SURPRISE = math.log(1.4)
+_MIN_MISSES = 10
 _MIN_ENCLOSED_FIT = 0.8
 # Over a step this uncertain, ICP may fall into a look-alike.
 _MAX_STEP_STD_M = 2.0
@@ -77,7 +78,7 @@ class Supervisor:
             self._weigh(surfaces)
         if not carried:
             self._run_searches(surfaces, motion, slice_s)
-        self._set_state(surfaces.config.max_position_std_m)
+        self._set_state(motion, surfaces.config.max_position_std_m)
         if motion.thinned.usable:
             hypotheses.retire(surfaces)
         if hypotheses.best and not math.isfinite(self._scan_misfit):
@@ -94,7 +95,10 @@ class Supervisor:
         scan = (track.points, motion.thinned.origins)
         counts = count_classes(surfaces.point_map, track.T_local_base, *scan, walk_rays=False)
         self.fit = fit_of(counts)
-        misfit = float(MODEL.misfits(counts, max(motion.thinned.count, 1)))
+        # A crowd hides the map, and says nothing against the pose.
+        counts[CLUTTER] = 0
+        misfit = (MODEL.costs(counts) + _MIN_MISSES) / (counts.sum() + _MIN_MISSES)
+        misfit += MODEL.floor_share
         usual = self._scan_misfit if math.isfinite(self._scan_misfit) else misfit
         if motion.thinned.usable:
             self._scan_misfit = usual + 0.3 * (misfit - usual)
@@ -149,7 +153,7 @@ class Supervisor:
             return likely and hypotheses.decline > _MIN_DECLINE
         return (likely or self.reason is Reason.UNCONSTRAINED) and self._pause_scans <= 0
 
-    def _set_state(self, max_std_m: float) -> None:
+    def _set_state(self, motion: Motion, max_std_m: float) -> None:
         hypotheses, best = self.hypotheses, self.hypotheses.best
         summary = Summary(search_running=self._search is not None)
         if best:
@@ -158,6 +162,7 @@ class Supervisor:
                 position_std_m=best.track.position_std_m,
                 was_tracked=best is hypotheses.accepted,
                 is_given=best.is_given,
+                is_coasting=motion.is_coasting,
                 support=float(best.track.support[0]),
                 pieces=hypotheses.pieces,
                 through_share=best.counts[THROUGH] / hypotheses.pieces,

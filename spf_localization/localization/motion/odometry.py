@@ -115,6 +115,7 @@ class Odometry:
             is_first=scan.is_first,
             surprise=surprise,
             enclosed=blind and scan.thinned.usable,
+            is_coasting=not (scan.thinned.usable or best.uses_imu or readings.twist is not None),
             up_base=self._up_base() if best.uses_imu else None,
             unsteady_rad=0.0 if best.uses_imu else self._unsteady_rad(scan),
             deskew=best.match.deskew,

@@ -47,6 +47,8 @@ class Motion:
     surprise: float
     # Whether every return is so near that it may move with the sensor, as in a lift.
     enclosed: bool
+    # Whether the scan is unusable, and neither wheels nor an IMU measured the step.
+    is_coasting: bool
     # Against gravity, if an IMU is in use.
     up_base: np.ndarray | None
     # By how much a constant twist misplaces the start of a sweep whose turn is not steady.

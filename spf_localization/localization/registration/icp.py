@@ -122,7 +122,7 @@ def register(
     few = subsample(points, _COARSE_POINTS)
     patches = noise.patches(points)
     while stage_m > 2 * noise.noise_m:
-        weight = min(_COARSE_WORTH_POINTS, patches) / few.shape[1]
+        weight = noise.overlap * min(_COARSE_WORTH_POINTS, patches) / few.shape[1]
         correction = descend(few, correction, stage_m, weight, _COARSE_CONVERGED)[0]
         stage_m *= _NOISE_RATIO
     weight = noise.point_weight(points.shape[1], min(effective_points, patches))

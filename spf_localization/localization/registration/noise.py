@@ -1,7 +1,7 @@
 """How much a scan is worth, measured from its own residuals."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
@@ -16,6 +16,7 @@ _SHARP_MAP_M = 0.05
 # variance inflations.
 _INFLATIONS = (0.2, 1.2)
 _HIDDEN_FACTORS = (6.0, 12.0)
+_MIN_OVERLAP = 1e-3
 _REGIONS = 64
 _REGION_PER_RANGE = 0.7
 # Points on one patch share the map's error there, so together they count as one. A patch is this
@@ -31,11 +32,14 @@ class NoiseModel:
     # The cluster-robust variance over that of independent points.
     variance_inflation: float = 2.0
     scans: int = 0
+    # Falls from 1 as the scans leave the map. Its edge draws in the points beyond it.
+    overlap: float = 1.0
 
     def point_weight(self, points: int, effective_points: float) -> float:
         """What one point's log-likelihood counts for."""
         hidden = float(np.interp(self.variance_inflation, _INFLATIONS, _HIDDEN_FACTORS))
-        return min(1 / (hidden * self.variance_inflation), effective_points / points, 1.0)
+        weight = min(1 / (hidden * self.variance_inflation), effective_points / points, 1.0)
+        return self.overlap * weight
 
     def patches(self, points: np.ndarray) -> int:
         """How many independent measurements (4, M) points can make at most."""
@@ -50,7 +54,7 @@ class NoiseModel:
         """The model after an aligned scan. One that barely touches the map changes it little."""
         gradients, residuals_m = _regional_gradients(points, pairs)
         if not (middle := len(residuals_m) // 2):
-            return self
+            return replace(self, overlap=_MIN_OVERLAP)
         noise_m = max(1.48 * float(np.partition(residuals_m, middle)[middle]), _MIN_NOISE_M)
         # The sandwich variance over the model's own. The identity holds degenerate directions.
         steps = np.linalg.solve(hessian[:6, :6] + np.eye(6), gradients.T)
@@ -61,6 +65,7 @@ class NoiseModel:
             self.noise_m + overlap * max(rate, 0.5) * (noise_m - self.noise_m),
             self.variance_inflation + overlap * rate * (inflation - self.variance_inflation),
             self.scans + 1,
+            max(overlap**2, _MIN_OVERLAP),
         )
 
 
