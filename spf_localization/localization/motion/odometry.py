@@ -44,6 +44,7 @@ _MISS_RATE_FLOOR = 0.06
 _FIRST_MISS_RATE = 0.3
 # The local map takes over a registration's error once in this distance.
 _DRIFT_LENGTH_M = 0.5
+_DECISIVE_POINTS = 5.0
 _FIRST_PAIR_ROUNDS = 5
 _AIDED_POINTS = 500
 _YOUNG_SCANS = 5
@@ -60,6 +61,10 @@ class _Attempt:
     uses_imu: bool
     # The local map's only scan as this attempt deskews it, if it has just one.
     first: Prediction | None = None
+
+
+def _share_taken_over(T_last_base: np.ndarray) -> float:
+    return min(math.hypot(*T_last_base[:3, 3]) / _DRIFT_LENGTH_M, 1.0)
 
 
 class Odometry:
@@ -261,14 +266,18 @@ class Odometry:
         return not surprised and self._miss_ratio(found) < _RETRY_MISS_RATIO
 
     def _best(self, attempts: list[_Attempt]) -> _Attempt:
-        """The attempt that misses least. A later model must do so clearly."""
+        """The attempt that misses least. A later model must do so clearly, for its view."""
+
+        first = attempts[0].match.registration
+        worth = first.point_weight * first.final.points.shape[1] if first else math.inf
+        margin = 0.05 + _DECISIVE_POINTS / worth
 
         def cost(rank: int) -> float:
             found = attempts[rank].match
             if found.registration is None:
                 return rank + 10 * (attempts[rank].uses_imu and not self.imu.verified)
             surprised = found.registration.innovation > MAX_INNOVATION
-            return self._miss_ratio(found) * (1 + 0.05 * rank + 0.2 * surprised)
+            return self._miss_ratio(found) * (1 + margin * rank + 0.2 * surprised)
 
         return attempts[min(range(len(attempts)), key=cost)]
 
@@ -276,10 +285,9 @@ class Odometry:
         state = found.state
         T_last_base = invert(self.state.T_odom_base) @ state.T_odom_base
         state, covariance = self._rebased(found)
-        share = min(math.hypot(*T_last_base[:3, 3]) / _DRIFT_LENGTH_M, 1.0)
         return Step(
             T_last_base,
-            covariance + share * state.covariance[POSE, POSE],
+            covariance + _share_taken_over(T_last_base) * state.covariance[POSE, POSE],
             state.covariance[POSE, POSE],
             state.values[TWIST],
             state.covariance[TWIST, TWIST],
@@ -318,13 +326,16 @@ class Odometry:
         self._map.insert(self.state.T_odom_base, points, math.hypot(*T_last_base[:3, 3]))
         if found.registration:
             final = found.registration.final
-            self._noise = self._noise.updated(final.points, final.pairs, final.hessian)
+            noise = self._noise.updated(final.points, final.pairs, final.hessian)
+            # The local map ends where the scans do, so it has no edge that could draw them.
+            self._noise = replace(noise, overlap=1.0)
             rate = max(1 / (self._map.scans - 1), 0.2)
             self._map_error += rate * (
                 self.state.covariance[REGISTERED, REGISTERED] - self._map_error
             )
             self._usual_miss_rate += rate * (final.miss_rate - self._usual_miss_rate)
             self._learn_accelerations(local(np.eye(4), T_last_base) / elapsed_s, elapsed_s)
+            self.state = self.state.anchored(_share_taken_over(T_last_base))
 
     def _learn_accelerations(self, twist: np.ndarray, elapsed_s: float) -> None:
         if self._map.scans > 2:

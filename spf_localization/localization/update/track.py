@@ -230,8 +230,9 @@ class Track:
         vague = np.diag([_HALF_SUPPORT_M**-2] * 3 + [1.0] * 3)
         left = np.linalg.eigvalsh(np.linalg.inv(information + vague)[:3, :3]) / _HALF_SUPPORT_M**2
         self.support = np.clip(1 - left[::-1], 0, 1)
-        # The next prediction gains noise only along what this scan pinned down.
-        root = square_root(found.covariance[:6, :6])
+        # The next prediction gains noise only along what this scan pinned down, and no more than
+        # the scan took away.
+        root = square_root(self.cloud.covariance)
         kept, axes = np.linalg.eigh(root.T @ np.linalg.solve(found.prior[:6, :6], root))
         axes = (np.eye(6) - found.unobserved) @ root @ axes
-        self._fading = _FADING * (axes * np.clip(1.25 * (0.8 - kept), 0, 1)) @ axes.T
+        self._fading = (axes * np.clip(1 / np.maximum(kept, 1e-6) - 1, 0, _FADING)) @ axes.T
