@@ -154,7 +154,7 @@ def gap():
     """A brisk walk through parkland, by a 20 m sensor, across 70 m that the map lacks."""
     run = scenarios.campus_handheld()
     route = routes.handheld(run.site, scenarios.sites.CAMPUS_PATH_M, speed_m_s=4)
-    run = replace(run, route=route, seconds=22, route_start_s=12, lidar=Lidar(32, 256, range_m=20))
+    run = replace(run, route=route, seconds=27, route_start_s=12, lidar=Lidar(32, 256, range_m=20))
     points = run.site.survey(0.17)
     return run, PointMap.from_points(points[(points[:, 0] > 20) & (np.abs(points[:, 0] - 75) > 30)])
 

@@ -78,9 +78,7 @@ class Hypotheses:
         """A share of the view has been replaced, so that share of its evidence is now past."""
         for place in self.places:
             place.past += share * place.evidence
-        # Somewhere else is another place on each view, so it keeps no lead that one view gave it.
-        leader = self.places[0].evidence if self.places else 0.0
-        self._elsewhere_past += share * min(self._elsewhere_evidence, leader)
+        self._elsewhere_past += share * self._elsewhere_evidence
         self._elsewhere_evidence *= 1 - share
 
     def weigh(self, surfaces: MapSurfaces, view: View) -> None:
