@@ -18,7 +18,7 @@ from spf_localization.localization.inputs.firing_order import with_inferred_time
 from spf_localization.localization.inputs.odometry_buffer import OdometryReading
 from spf_localization.localization.inputs.thinning import thin
 from spf_localization.localization.motion.state import POSE, TWIST, MotionState
-from spf_localization.localization.motion.types import Motion
+from spf_localization.localization.motion.types import Motion, Step
 from spf_localization.localization.registration.pairs import deskew
 from spf_localization.localization.search.given_pose import GivenPose
 from spf_localization.localization.search.lattice import warm_up_index
@@ -103,24 +103,25 @@ class Localizer(FrontEnd):
         if motion is None:
             return None
         step = motion.steps[0]
+
+        def other_way() -> Step:
+            points = thinned.untimed().points if deskews else deskew(thinned.points, step.twist)
+            return replace(step, points=points)
+
         if self._odometry.is_starting and thinned.span_s[0] < thinned.span_s[1]:
-            other = thinned.untimed().points if deskews else deskew(thinned.points, step.twist)
-            motion.steps.append(replace(step, points=other))
+            motion.steps.append(other_way())
         estimate = self._step(motion)
         best = self._supervisor.hypotheses.best
         if estimate.state is State.TRACKING and best and self._skew:
             surfaces = MapSurfaces(self._map, self.config)
             if self._skew.check(surfaces, best.track.T_local_base, thinned.points, step):
+                estimate = self._step_again(motion, other_way())
                 self._odometry.forget_map()
         return estimate
 
     def refine(self) -> Estimate | None:
         """Update with the last scan again, as if standing still. None before the first scan."""
-        if self._last is None:
-            return None
-        motion = self._last.motion
-        still = replace(motion.steps[0], T_last_base=np.eye(4), drift=np.zeros((6, 6)))
-        return self._step(replace(motion, steps=[still], is_first=False, surprise=0.0))
+        return self._last and self._step_again(self._last.motion, self._last.motion.steps[0])
 
     def extrapolate(self, stamp_s: float) -> Extrapolation | None:
         """The last estimate carried to a later stamp. None unless it is tracking and recent."""
@@ -156,6 +157,10 @@ class Localizer(FrontEnd):
         reading = self._timeline.odometry.at(motion.stamp_s)
         self._last = _Last(estimate, motion, self._odometry.state, reading)
         return estimate
+
+    def _step_again(self, motion: Motion, step: Step) -> Estimate:
+        still = replace(step, T_last_base=np.eye(4), drift=np.zeros((6, 6)))
+        return self._step(replace(motion, steps=[still], is_first=False, surprise=0.0))
 
     def _guide_odometry(self) -> None:
         """A tracked pose gives the odometry its first twist, and a new one if it has gone wrong."""

@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.localization.belief.point_classes import CLUTTER, ON, SHORT, UNMAPPED
+from spf_localization.localization.belief.point_classes import ON, SHORT, UNMAPPED
 
 # This many places down a search's list, a candidate shows what chance alone achieves.
 _CHANCE_RANK = 7
@@ -46,19 +46,19 @@ class EvidenceModel:
     """`benchmarks/fit_belief.py` fits these on simulated sites."""
 
     # What a piece in each class costs, against one that falls short of the map.
-    near_cost: float = 0.76
+    near_cost: float = 0.67
     clutter_cost: float = 0.19
-    unmapped_cost: float = 2.4
+    unmapped_cost: float = 1.3
     through_cost: float = 0.9
     # Even a perfect fit is charged this share of its pieces and this many more, since a few moved
     # things can make a look-alike fit better than the true place.
     floor_share: float = 0.061
-    floor_pieces: float = 1.3
+    floor_pieces: float = 1.8
     # The weight of a view of very many pieces, and how many pieces give half of that.
-    max_weight: float = 7.0
-    half_weight_pieces: float = 16.0
+    max_weight: float = 8.5
+    half_weight_pieces: float = 24.0
     # On a wrong map the best place has this share of the runners-up's misfit, and at least this.
-    chance_share: float = 0.59
+    chance_share: float = 0.68
     min_chance_misfit: float = 0.41
 
     def costs(self, counts: np.ndarray) -> np.ndarray:
@@ -83,7 +83,7 @@ class EvidenceModel:
         return self._misfits(self.costs(counts), counts, pieces)
 
     def _misfits(self, costs: np.ndarray, counts: np.ndarray, pieces: int) -> np.ndarray:
-        new = counts[..., SHORT] + counts[..., UNMAPPED] + counts[..., CLUTTER]
+        new = counts[..., SHORT] + counts[..., UNMAPPED]
         flawless = 1 / (1 + (new / _OBJECT_PIECES) ** 4) / (1 + (_LARGE_VIEW_PIECES / pieces) ** 2)
         misfits = (costs + self.floor_pieces) / pieces + self.floor_share
         return misfits * (1 - _FLAWLESS_RELIEF * flawless)
@@ -109,7 +109,7 @@ class EvidenceModel:
         """Hold the tracked places against those that are not, and against the wrong map.
 
         Chance lifts a place above the runners-up only as far as it was picked from many:
-        `selection` is 1 for the best of the whole map, and 0 for a place that was tracked to here.
+        `selection` is 1 for the best of the whole map, and 0 for one picked before this view was seen.
         """
         pieces = self.pieces(np.vstack([comparison.tracked, comparison.candidates]))
         misfits = self.misfits(comparison.candidates, pieces)

@@ -61,13 +61,6 @@ class Hypotheses:
             return math.inf
         return MODEL.forgiving_gaps(self.accepted.counts, self.pieces, self._usual_misfit)
 
-    @property
-    def selection(self) -> float:
-        """From how much of the map the best place was picked. See `EvidenceModel.judge`."""
-        if self.best and self.best is self.accepted:
-            return 0.0
-        return 0.5 if self.best and self.best.is_given else 1.0
-
     def probabilities(self) -> np.ndarray:
         """Each place's probability, and last that of somewhere else."""
         weights = np.array([*(p.log_weight for p in self.places), self._elsewhere + self.decline])
@@ -78,6 +71,7 @@ class Hypotheses:
         """A share of the view has been replaced, so that share of its evidence is now past."""
         for place in self.places:
             place.past += share * place.evidence
+            place.selection *= 1 - share
         self._elsewhere_past += share * self._elsewhere_evidence
         self._elsewhere_evidence *= 1 - share
 
@@ -170,6 +164,7 @@ class Hypotheses:
         if twin := self._twin(place, self.places[: self.places.index(place)]):
             twin.past = max(twin.past, place.past)
             twin.is_given |= place.is_given
+            twin.selection = min(twin.selection, place.selection)
         else:
             self._elsewhere_evidence += max(place.log_weight - self._elsewhere, 0.0)
         if place is self.accepted:

@@ -24,6 +24,8 @@ class Place:
     evidence: float = 0.0
     counts: np.ndarray = field(default_factory=lambda: np.zeros(CLASSES, int))
     is_given: bool = False
+    # How far it was picked for fitting the current view. See `EvidenceModel.judge`.
+    selection: float = 1.0
 
     @property
     def log_weight(self) -> float:

@@ -171,7 +171,9 @@ class Supervisor:
             )
         self.state, self.reason = next_state(self.state, summary, max_std_m)
         if self.state is State.TRACKING:
+            assert best
             hypotheses.accepted = best
+            best.selection = 0.0
             self._asked_to_search = False
             self._searches = 0
         elif self.reason is Reason.DRIFTED:

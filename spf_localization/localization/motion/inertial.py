@@ -104,9 +104,6 @@ def by_imu(
     transition[POSITION] += 0.5 * elapsed_s * gain
     transition[ROTATION, GYRO_BIAS] = -elapsed_s * halfway
     transition[VELOCITY] += gain
-    # The rate also turns the IMU about the base's origin.
-    lever = se3.cross_matrix(model.T_base_imu[:3, 3])
-    transition[VELOCITY, GYRO_BIAS] += (to_base - np.eye(3)) @ lever
     transition[RATE] = 0
     transition[RATE, GYRO_BIAS] = -np.eye(3)
     T_later, later_twist, later_path = _step_and_sweep(

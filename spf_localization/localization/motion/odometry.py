@@ -43,7 +43,7 @@ _RESTART_MISS_RATIO = 2.2
 _MISS_RATE_FLOOR = 0.06
 _FIRST_MISS_RATE = 0.3
 # The local map takes over a registration's error once in this distance.
-_DRIFT_LENGTH_M = 0.5
+_DRIFT_LENGTH_M = 2.0
 _DECISIVE_POINTS = 5.0
 _FIRST_PAIR_ROUNDS = 5
 _AIDED_POINTS = 500

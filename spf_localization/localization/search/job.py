@@ -1,8 +1,10 @@
 """One search, from a view to new places that are up to date, in slices of bounded length."""
 
+import math
 import time
 from collections import deque
 from collections.abc import Generator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -40,8 +42,18 @@ _UNIFORM_NOISES_M = (1.0,) * 20 + (0.6,) * 10
 _MAX_UNIFORM_PLACES = 50
 # A candidate is started though a track stands there if it has this share of that one's cost.
 _CLEARLY_BETTER = 0.8
+# A place near a given pose was picked from few.
+_GIVEN_SELECTION = 0.5
 _UP_COS = 0.85
 _DISTINCT_RAD_S = 0.5
+
+
+class _Known(NamedTuple):
+    """A place as it was on the view that is searched."""
+
+    T_local_base: np.ndarray
+    counts: np.ndarray
+    selection: float
 
 
 class Search:
@@ -72,9 +84,8 @@ class Search:
         self._steps = list(motion.steps)
         self._view = view
         self._rng = rng
-        self._known = [(p.track.T_local_base, p.counts) for p in hypotheses.places]
+        self._known = [_Known(p.track.T_local_base, p.counts, p.selection) for p in hypotheses.places]
         self._accepted_misfit = hypotheses.accepted_misfit
-        self._selection = hypotheses.selection
         self._backlog: deque[Motion] = deque(maxlen=_BACKLOG)
         self._work = self._catch_up(self._spread() if spreads else self._rank(levelling))
 
@@ -144,6 +155,7 @@ class Search:
         for place, prior in zip(places, priors, strict=True):
             place.past = max(float(prior), 0.0)
             place.is_given = place.past > 0
+            place.selection = _GIVEN_SELECTION
         return Findings(places)
 
     def _distinct_steps(self) -> list[Step]:
@@ -166,7 +178,7 @@ class Search:
         """Start a track at each good candidate. Also returns which ones no track stands for."""
         places: list[Place] = []
         untracked = np.ones(len(scores), bool)
-        for T_local_base, counts in self._known:
+        for T_local_base, counts, _ in self._known:
             no_better = MODEL.costs(found.counts) + 3 > _CLEARLY_BETTER * MODEL.costs(counts)
             untracked &= ~(same_place(T_local_base, found.poses) & no_better)
         room = min(MAX_PLACES, self._surfaces.config.particles)
@@ -192,7 +204,7 @@ class Search:
         return places, untracked
 
     def _is_known(self, track: Track) -> bool:
-        return any(same_place(pose, track.T_local_base) for pose, _ in self._known)
+        return any(same_place(known.T_local_base, track.T_local_base) for known in self._known)
 
     def _spread_over(self, track: Track, ridge: np.ndarray) -> None:
         if not track.degeneracy.duals.size:
@@ -204,12 +216,14 @@ class Search:
             spread_along_ridge(track, ridge, self._rng)
 
     def _compare(self, places: list[Place], found: Candidates, untracked: np.ndarray) -> Findings:
-        counts = [*(place.counts for place in places), *(counts for _, counts in self._known)]
-        tracked = np.array(counts or found.counts[:1])
-        self.comparison = Comparison(tracked, found.counts, untracked)
-        return Findings(
-            places, MODEL.judge(self.comparison, self._accepted_misfit, self._selection)
-        )
+        tracked = [_Known(p.track.T_local_base, p.counts, 1.0) for p in places] + self._known
+        tracked = tracked or [_Known(found.poses[0], found.counts[0], 1.0)]
+        self.comparison = Comparison(np.array([t.counts for t in tracked]), found.counts, untracked)
+        best = tracked[int(MODEL.costs(self.comparison.tracked).argmin())].T_local_base
+        selection = min(t.selection for t in tracked if same_place(t.T_local_base, best))
+        if math.isfinite(self._accepted_misfit):
+            selection = 0.0
+        return Findings(places, MODEL.judge(self.comparison, self._accepted_misfit, selection))
 
     def _spread(self) -> Generator[None, None, Findings]:
         """The paper's start: each particle descends the likelihood from where it was dropped."""
