@@ -21,7 +21,8 @@ def warehouse():
 
 
 def assert_found(played, within=5):
-    assert played.tracking[within - 1 :].all() and played.error_m[played.tracking].max() < 0.15
+    assert played.tracking[within - 1 :].all() and played.error_m[within - 1 :].max() < 0.15
+    assert not played.wrong.any()
 
 
 def turned(run, rpy):

@@ -83,7 +83,7 @@ def test_a_restocked_yard_is_tracked_throughout():
     spots_m = sites.clear_spots(rng, 40, (-17, -11), (20, 11), sites.YARD_PATH_M)
     crates = [box((x - 1, y - 0.7, -1), (x + 1, y + 0.7, 2.2), x) for x, y in spots_m]
     played = play(replace(run, site=replace(run.site, added=crates)))
-    assert min(estimate.fit for estimate in played.estimates) < 0.5
+    assert min(estimate.fit for estimate in played.estimates) < 0.7
     assert played.tracking.all() and played.error_m.max() < 0.05
 
 

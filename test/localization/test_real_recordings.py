@@ -47,10 +47,10 @@ def test_a_given_pose_in_the_opposite_corner_of_the_quad_is_not_believed(shared_
     start = {"initial_pose_x": 23.5, "initial_pose_y": 2.6, "initial_pose_yaw": 1.5}
     settings = {"set_initial_pose": True, "start_s": 50, **start}
     played = replay(shared_data, QUAD, *names, known=False, **settings)
-    assert not played.wrong.any() and played.tracking[-5:].all()
+    assert not played.wrong.any() and played.error_m[-5:].max() < 0.4
 
 
-def test_a_poor_fit_after_a_gap_is_not_tracked_while_its_audit_runs(shared_data):
+def test_a_poor_fit_after_a_gap_is_not_tracked_while_it_is_verified(shared_data):
     folder, estimates = shared_data / QUAD, []
     truth = read_trajectory(folder / "reference.tum")
     localizer = Localizer(load_map(folder / "map.pcd"))

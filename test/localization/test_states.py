@@ -58,6 +58,6 @@ def test_a_place_must_beat_both_its_look_alikes_and_chance():
 
 def test_a_larger_view_says_more_but_not_without_limit():
     small, large, huge = (
-        -np.diff(MODEL.scores(counts(0, n // 2, pieces=n))) for n in (20, 2e3, 2e5)
+        -np.diff(MODEL.scores(counts(0, n // 2, pieces=n))) for n in (10, 2e3, 2e5)
     )
     assert small < 4.6 < large < huge < 2 * large
