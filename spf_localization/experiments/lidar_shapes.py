@@ -1,7 +1,7 @@
 """The ring and the arc for the whole localizer, on sites whose symmetry gives the posterior."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -48,7 +48,9 @@ class Scene:
         for index in range(len(self.run.stamps_s)):
             estimate = localizer.update(self.run.scan(index), self.run.T_base_sensor)
         assert estimate
-        return estimate
+        # Any other spot of a plain fits as well, and keeps a few particles as a rival.
+        best = estimate.hypotheses[0].particles if self.given_covariance is not None else None
+        return replace(estimate, particles=estimate.particles[:best])
 
     @cached_property
     def _point_map(self) -> PointMap:

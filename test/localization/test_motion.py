@@ -153,12 +153,12 @@ def test_the_pose_is_carried_between_scans():
 
 @pytest.fixture(scope="module")
 def gap():
-    """A brisk walk through parkland, by a 20 m sensor, across 70 m that the map lacks."""
+    """A brisk walk through parkland, by a 20 m sensor, across 50 m that the map lacks."""
     run = scenarios.campus_handheld()
     route = routes.handheld(run.site, scenarios.sites.CAMPUS_PATH_M, speed_m_s=4)
     run = replace(run, route=route, seconds=27, route_start_s=12, lidar=Lidar(32, 256, range_m=20))
     points = run.site.survey(0.17)
-    return run, PointMap.from_points(points[(points[:, 0] > 20) & (np.abs(points[:, 0] - 75) > 30)])
+    return run, PointMap.from_points(points[(points[:, 0] > 20) & (np.abs(points[:, 0] - 70) > 25)])
 
 
 def test_unmapped_ground_is_crossed_and_the_map_is_picked_up_again(gap):

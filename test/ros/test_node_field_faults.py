@@ -159,7 +159,7 @@ def test_map_to_odom_stays_ahead_of_now_between_scans(peer, yard_run):
 
 
 def test_slow_update_drops_old_scans_and_blocks_nothing(peer, yard_run):
-    heavy = {"particles": 500, "nearest_search": "kdtree", "scan_points": 100}
+    heavy = {"particles": 1500, "nearest_search": "kdtree", "scan_points": 100}
     peer.activate(heavy | {"transform_tolerance": 0.1})
     drive = Drive(peer, yard_run).track(8)
     assert peer.set_parameters({"scan_points": 8000}).successful

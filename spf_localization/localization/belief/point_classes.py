@@ -9,13 +9,14 @@ from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.rays import passes_through
 from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS
 
-# On level ground or a ceiling, which fit almost anywhere; on another surface; near one; short of
-# the map and close to the sensor, as a crowd is; short of it farther off; where nothing is mapped;
-# behind a mapped surface.
+# On level ground or a ceiling, which fit almost anywhere, or else so near that it may be the
+# robot's own body; on another surface; near one; short of the map and close to the sensor, as a
+# crowd is; short of it farther off; where nothing is mapped; behind a mapped surface.
 GROUND, ON, NEAR, CLUTTER, SHORT, UNMAPPED, THROUGH = range(7)
 CLASSES = 7
 _ON_M = 0.22
 _NEAR_M = 0.5
+_BODY_RANGE_M = 2.0
 _CLUTTER_RANGE_M = 4.0
 _LEVEL_COS = 0.75
 _BEHIND_M = 0.4
@@ -71,6 +72,8 @@ def classify(
             classes[k] = UNMAPPED
         elif distance2 < scale2 * _ON_M**2:
             classes[k] = GROUND if flat and abs(upward) > _LEVEL_COS else ON
+        elif range2 < _BODY_RANGE_M**2:
+            classes[k] = GROUND
         elif range2 < _CLUTTER_RANGE_M**2:
             classes[k] = CLUTTER
         else:
