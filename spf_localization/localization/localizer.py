@@ -167,12 +167,13 @@ class Localizer(FrontEnd):
         place = self._supervisor.hypotheses.best
         tracking = self._supervisor.state is State.TRACKING
         self._odometry.is_aided = tracking and self._supervisor.fit > _AIDING_FIT
-        if not (place and self._scan and (tracking or place.is_given)):
-            return
-        astray = not place.track.followed_odometry
-        if place.track.twist_fix and (astray or self._odometry.is_starting):
-            self._odometry.restart(self._scan, place.track.twist_fix)
-            place.track.twist_fix = None
+        if self._supervisor.was_moved and self._scan:
+            self._odometry.begin_again(self._scan, self.config)
+        elif place and self._scan and (tracking or place.is_given):
+            astray = not place.track.followed_odometry
+            if place.track.twist_fix and (astray or self._odometry.is_starting):
+                self._odometry.restart(self._scan, place.track.twist_fix)
+                place.track.twist_fix = None
 
     def _between_steps(self, stamp_s: float) -> Estimate:
         """The estimate for a cloud that is held until its view is complete."""

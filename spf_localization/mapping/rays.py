@@ -20,6 +20,13 @@ def passes_through(
     point_map: PointMap, origins: np.ndarray, ends: np.ndarray, min_behind_m: float
 ) -> np.ndarray:
     """Whether each ray between (3, N) float32 points ends so far behind a flat surface."""
+    return overshoots(point_map, origins, ends, min_behind_m).any(axis=1)
+
+
+def overshoots(
+    point_map: PointMap, origins: np.ndarray, ends: np.ndarray, min_behind_m: float
+) -> np.ndarray:
+    """(N, 3): from the plane of the surface that each ray passed through to its end, or zero."""
     grids = (point_map.fine, point_map.coarse)
     return _walk(origins, ends, *grids, point_map.surfels, min_behind_m)
 
@@ -62,7 +69,7 @@ def _walk(
     min_behind_m: float,
 ) -> np.ndarray:
     """Walks each ray in steps as long as the distance to the map allows."""
-    through = np.zeros(ends.shape[1], np.bool_)
+    through = np.zeros((ends.shape[1], 3), np.float32)
     table, cells, cell_m = coarse
     for k in range(ends.shape[1]):
         ox, oy, oz = origins[0, k], origins[1, k], origins[2, k]
@@ -87,7 +94,9 @@ def _walk(
                 if abs(ahead_m) < 0.8 and behind_m > min_behind_m and along_m + ahead_m > 0.3:
                     x, y, z = x + ahead_m * dx, y + ahead_m * dy, z + ahead_m * dz
                     if _is_covered(fine, surfels, x, y, z, nx, ny, nz):
-                        through[k] = True
+                        for axis in range(3):
+                            signed_m = math.copysign(behind_m, facing)
+                            through[k, axis] = signed_m * (nx, ny, nz)[axis]
                         break
             along_m += max(distance_m - 0.4, 0.6)
     return through

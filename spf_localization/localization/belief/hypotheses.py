@@ -16,7 +16,7 @@ MAX_PLACES = 8
 MAX_LOG_ODDS = 12.0
 # A given pose's log odds against all other places.
 GIVEN_LOG_ODDS = 5.5
-_DRIFTED_LOG_ODDS = 4.0
+_DRIFTED_LOG_ODDS = 2.0
 # A place gives up its particles this far behind the best one, or behind "somewhere else".
 _RETIRED_BEHIND_BEST = 9.0
 _RETIRED_BEHIND_ELSEWHERE = 4.0

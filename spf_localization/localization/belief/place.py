@@ -11,7 +11,7 @@ from spf_localization.localization.update.track import Track
 from spf_localization.mapping.point_map import PointMap
 
 # Poses this close converge to one.
-SAME_PLACE_M = 1.0
+SAME_PLACE_M = 0.7
 _SAME_HEADING_RAD = 0.1
 
 

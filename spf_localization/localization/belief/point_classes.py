@@ -19,7 +19,7 @@ _NEAR_M = 0.5
 _BODY_RANGE_M = 2.0
 _CLUTTER_RANGE_M = 4.0
 _LEVEL_COS = 0.75
-_BEHIND_M = 0.4
+BEHIND_M = 0.4
 
 
 def count_classes(
@@ -27,15 +27,19 @@ def count_classes(
     T_local_base: np.ndarray,
     points: np.ndarray,
     origins: np.ndarray,
-    walk_rays: bool = True,
+    as_evidence: bool = True,
 ) -> np.ndarray:
-    """How many of the (4, N) points, seen from the (3, N) origins, are in each class."""
+    """How many of the (4, N) points, seen from the (3, N) origins, are in each class.
+
+    Only `as_evidence` are rays walked, and is the robot's own body set aside.
+    """
     placed = transform(T_local_base, points)
     starts = transform(T_local_base, origins)
     ids = look_up(point_map.fine, point_map.coarse, placed)
-    classes = classify(placed, starts, ids, point_map.surfels, point_map.voxel_m, point_map.up)
-    if walk_rays:
-        classes[passes_through(point_map, starts, placed, _BEHIND_M)] = THROUGH
+    surfaces = (point_map.surfels, point_map.voxel_m, point_map.up)
+    classes = classify(placed, starts, ids, *surfaces, _BODY_RANGE_M * as_evidence)
+    if as_evidence:
+        classes[passes_through(point_map, starts, placed, BEHIND_M)] = THROUGH
     return np.bincount(classes, minlength=CLASSES)
 
 
@@ -52,6 +56,7 @@ def classify(
     surfels: np.ndarray,
     voxel_m: float,
     up: np.ndarray,
+    body_range_m: float,
 ) -> np.ndarray:
     """Each point's class by its nearest surfel alone, which cannot show `THROUGH`."""
     classes = np.empty(len(ids), np.uint8)
@@ -72,7 +77,7 @@ def classify(
             classes[k] = UNMAPPED
         elif distance2 < scale2 * _ON_M**2:
             classes[k] = GROUND if flat and abs(upward) > _LEVEL_COS else ON
-        elif range2 < _BODY_RANGE_M**2:
+        elif range2 < body_range_m**2:
             classes[k] = GROUND
         elif range2 < _CLUTTER_RANGE_M**2:
             classes[k] = CLUTTER

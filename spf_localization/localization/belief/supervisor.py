@@ -15,6 +15,7 @@ from spf_localization.localization.search.given_pose import GivenPose
 from spf_localization.localization.search.job import Search
 from spf_localization.localization.types import Reason, State
 from spf_localization.localization.update.map_surfaces import MapSurfaces
+from spf_localization.localization.update.track import Track
 
 # The robot was moved if a scan misses both maps this many times more than the scans before it.
 _MOVED_SURPRISE = math.log(1.4)
@@ -22,6 +23,7 @@ _MIN_MISSES = 10
 _MIN_ENCLOSED_FIT = 0.8
 # Over a step this uncertain, ICP may fall into a look-alike.
 _MAX_STEP_STD_M = 2.0
+_MAX_SNAP_M = 0.8
 # While one place is tracked and its scans fit as before, the whole view is weighed this rarely.
 _WEIGH_EVERY_SCANS = 5
 _STEADY_SURPRISE = 0.1
@@ -36,6 +38,8 @@ class Supervisor:
     def __init__(self, rng: np.random.Generator) -> None:
         self._rng = rng
         self._view = View()
+        # Whether the robot may have been moved just before the last scan.
+        self.was_moved = False
         self.restart(None)
 
     def restart(self, given: GivenPose | None) -> None:
@@ -63,7 +67,10 @@ class Supervisor:
         moved = carried or _was_moved(motion, surprise)
         best = hypotheses.best
         trusted = best.track if best and (best is hypotheses.accepted or best.is_given) else None
-        continuous = not moved and (trusted is None or trusted.followed_odometry)
+        # The scan of a move was deskewed with the twist from before it, so it leaves the view too.
+        unbroken = not (moved or self.was_moved)
+        self.was_moved = moved and not motion.is_first
+        continuous = unbroken and (trusted is None or trusted.followed_odometry)
         self._view, renewed = self._view.advanced(motion, continuous)
         if trusted:
             self._view = self._view.with_scan(trusted.points)
@@ -72,6 +79,8 @@ class Supervisor:
             hypotheses.doubt()
             self._search = None
             self._searches = self._pause_scans = 0
+        elif best and best is not hypotheses.accepted and _snapped(best.track):
+            hypotheses.loosen()
         self._unweighed_scans += 1
         steady = self.state is State.TRACKING and continuous and surprise < _STEADY_SURPRISE
         if not steady or self._unweighed_scans >= _WEIGH_EVERY_SCANS:
@@ -93,7 +102,7 @@ class Supervisor:
         assert self.hypotheses.best
         track = self.hypotheses.best.track
         scan = (track.points, motion.thinned.origins)
-        counts = count_classes(surfaces.point_map, track.T_local_base, *scan, walk_rays=False)
+        counts = count_classes(surfaces.point_map, track.T_local_base, *scan, as_evidence=False)
         self.fit = fit_of(counts)
         # A crowd hides the map, and says nothing against the pose.
         counts[CLUTTER] = 0
@@ -178,6 +187,11 @@ class Supervisor:
             self._searches = 0
         elif self.reason is Reason.DRIFTED:
             hypotheses.loosen()
+
+
+def _snapped(track: Track) -> bool:
+    """Whether ICP has just picked one spot from a stretch that may hold several."""
+    return track.predicted_std_m > max(_MAX_SNAP_M, 2 * track.position_std_m)
 
 
 def _was_moved(motion: Motion, map_surprise: float) -> bool:

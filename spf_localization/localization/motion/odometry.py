@@ -139,6 +139,13 @@ class Odometry:
         self._unanchored = np.zeros((6, 6))
         self._usual_miss_rate = _FIRST_MISS_RATE
 
+    def begin_again(self, scan: PreparedScan, config: Config) -> None:
+        """Keep only the last scan, with an unknown twist: the robot was moved just before it."""
+        if not self.is_starting and not self._unanchored.any():
+            self._forget()
+            at_rest = replace(scan, readings=replace(scan.readings, elapsed_s=0.0))
+            self._accept(self._attempts(at_rest, None, config)[0], scan, blind=False)
+
     def restart(self, scan: PreparedScan, fix: TwistFix) -> None:
         """Begin the local map again from the last scan, with the twist that the prior map gave."""
         if not self._map.scans or self._unanchored.any():

@@ -6,11 +6,13 @@ from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import cKDTree
+from scipy.spatial.distance import cdist
 
 from spf_localization.jit import compiled
 from spf_localization.localization import se3
+from spf_localization.localization.belief.evidence import MODEL
 from spf_localization.localization.belief.place import SAME_PLACE_M, same_place
-from spf_localization.localization.belief.point_classes import count_classes
+from spf_localization.localization.belief.point_classes import BEHIND_M, SHORT, THROUGH, count_classes
 from spf_localization.localization.belief.view import View
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.registration.pairs import (
@@ -24,6 +26,7 @@ from spf_localization.localization.search.levelling import Levelling
 from spf_localization.localization.update.map_surfaces import surfel_planes
 from spf_localization.mapping.grid import NearestGrid, look_up
 from spf_localization.mapping.point_map import PointMap
+from spf_localization.mapping.rays import overshoots
 
 # Poses taken in, scan points used, and the noise assumed at each Gauss-Newton step.
 _STAGES = (
@@ -32,6 +35,7 @@ _STAGES = (
     (80, 400, (0.4, 0.3, 0.2, 0.15, 0.1, 0.1)),
 )
 _CLASSIFIED = 48
+_MIN_OVERSHOOTS = 3
 _POSES_PER_SLICE = 50
 _DISTRICT_M = 100.0
 _DISTRICTS_PER_SLICE = 6
@@ -76,10 +80,30 @@ def find_candidates(
         poses = _distinct(poses[np.argsort(-scores, kind="stable")], kept)
         yield
     counts = []
-    for pose in poses:
-        counts.append(count_classes(point_map, pose, view.points, view.origins))
+    for index, pose in enumerate(poses):
+        poses[index], best_counts = _on_the_near_side(point_map, view, pose)
+        counts.append(best_counts)
         yield
     return Candidates(poses, np.array(counts))
+
+
+def _on_the_near_side(
+    point_map: PointMap, view: View, T_local_base: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The pose and its classes, after a step back if ICP has matched a thing's far face."""
+    counts = count_classes(point_map, T_local_base, view.points, view.origins)
+    if counts[THROUGH] < max(_MIN_OVERSHOOTS, counts[SHORT]):
+        return T_local_base, counts
+    rays = (transform(T_local_base, view.origins), transform(T_local_base, view.points))
+    vectors = overshoots(point_map, *rays, BEHIND_M)
+    vectors = vectors[vectors.any(axis=1)]
+    agreeing = (cdist(vectors, vectors) < _INLIER_M).sum(axis=1)
+    moved = T_local_base.copy()
+    moved[:3, 3] -= vectors[agreeing.argmax()]
+    points = subsample(view.points, _STAGES[-1][1])
+    moved = refine(point_map, moved[None], points, _STAGES[-1][2][-3:])[0][0]
+    other = count_classes(point_map, moved, view.points, view.origins)
+    return (moved, other) if MODEL.costs(other) < MODEL.costs(counts) else (T_local_base, counts)
 
 
 def refine(

@@ -18,6 +18,7 @@ _MIN_RADIUS_M = 3.5
 _DEGREES_OF_FREEDOM = 2.0
 # The height is often a placeholder. It only tells apart storeys that fit equally.
 _STOREY_M = 1.0
+_EQUAL_FIT_LOG_ODDS = 4.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,12 +43,13 @@ class GivenPose:
         """How far round the pose to search."""
         return max(_MIN_RADIUS_M, 3 * math.sqrt(np.linalg.eigvalsh(self.covariance[:2, :2])[1]))
 
-    def log_priors(self, poses: np.ndarray) -> np.ndarray:
-        """The log density at (N, 4, 4) poses, over that at the given one."""
+    def log_priors(self, poses: np.ndarray, scores: np.ndarray) -> np.ndarray:
+        """The log density at (N, 4, 4) poses with these log likelihoods, over that at the given."""
         errors = local(self.T_local_base, poses)
         planar = errors[:, _X_Y_YAW]
         covariance = self.covariance[np.ix_(_X_Y_YAW, _X_Y_YAW)]
         distances2 = np.einsum("ni,in->n", planar, np.linalg.solve(covariance, planar.T))
-        storeys2 = errors[:, 2] ** 2 / (self.covariance[2, 2] + _STOREY_M**2)
         spread = (_DEGREES_OF_FREEDOM + 3) / 2 * np.log1p(distances2 / _DEGREES_OF_FREEDOM)
-        return -spread - 3 * np.log1p(storeys2) + 3 * np.log1p(storeys2.min())
+        storeys = 3 * np.log1p(errors[:, 2] ** 2 / (self.covariance[2, 2] + _STOREY_M**2))
+        nearest = storeys[scores > scores.max() - _EQUAL_FIT_LOG_ODDS].min()
+        return -spread - np.abs(storeys - nearest)

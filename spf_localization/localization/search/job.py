@@ -135,7 +135,7 @@ class Search:
         self._steps.sort(key=lambda other: other is not step)
         scores = MODEL.scores(found.counts)
         if given:
-            scores += given.log_priors(found.poses)
+            scores += given.log_priors(found.poses, scores)
         order = np.argsort(-scores, kind="stable")
         found = Candidates(found.poses[order], found.counts[order])
         scores = scores[order] - scores.max()
@@ -148,8 +148,9 @@ class Search:
         places, untracked = yield from self._start_places(found, scores)
         if not given:
             return self._compare(places, found, untracked)
-        priors = given.log_priors(np.array([place.track.T_local_base for place in places]))
-        best = np.argmax(priors + MODEL.scores(np.array([place.counts for place in places])))
+        scores = MODEL.scores(np.array([place.counts for place in places]))
+        priors = given.log_priors(np.array([place.track.T_local_base for place in places]), scores)
+        best = np.argmax(priors + scores)
         # A rough pose vouches for the place that it leads to as much as an exact one.
         priors += GIVEN_LOG_ODDS + min(-priors[best], GIVEN_LOG_ODDS)
         for place, prior in zip(places, priors, strict=True):

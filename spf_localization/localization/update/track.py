@@ -53,6 +53,8 @@ class Track:
         self.iterations = 0
         # How far the map holds the position along each principal direction, weakest first.
         self.support = np.zeros(3)
+        # The position's spread before the last update.
+        self.predicted_std_m = 0.0
         # Whether the last scan was where the odometry put it.
         self.followed_odometry = True
         # The last scan as this track deskews it, and the twist that it does so with.
@@ -166,6 +168,7 @@ class Track:
             gained = tried.final.inliers[0] > _BETTER_RATIO * found.final.inliers[0] + 10
             if gained and tried.final.miss_rate < found.final.miss_rate:
                 (cloud, step), found = other, tried
+        self.predicted_std_m = float(np.sqrt(cloud.covariance[:3, :3].trace()))
         self.followed_odometry = found is first and found.innovation < MAX_INNOVATION
 
         shared = SharedPairs(found, surfaces.config.threads)
