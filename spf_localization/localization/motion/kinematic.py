@@ -71,6 +71,11 @@ def by_wheels(state: MotionState, readings: Readings, config: Config) -> Predict
     # The wheels miss bumps within a sweep.
     noise_std[VELOCITY] = 3.0 if readings.twist is None else 0.15 + 0.15 * math.hypot(*twist[:3])
     noise_std[RATE] = 1.0 if readings.twist is None else 0.15 + 0.15 * math.hypot(*twist[3:])
+    if readings.twist is not None and readings.elapsed_s:
+        # Along the ground they miss little, as long as the speed is steady.
+        unsteady_m_s = math.dist(twist[:3], T_wheels[:3, 3] / readings.elapsed_s)
+        along = noise_std[VELOCITY][:2]
+        along[:] = np.minimum(along, 0.02 + 0.03 * math.hypot(*twist[:3]) + unsteady_m_s)
     predicted = propagate(state, T_last_base, twist, transition, noise_std)
     return Prediction(predicted, transition, partial(deskew, twist=twist))
 

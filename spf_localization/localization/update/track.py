@@ -146,9 +146,9 @@ class Track:
     def _prior(self, cloud: ParticleCloud, step: Step) -> np.ndarray:
         prior = np.zeros((12, 12))
         prior[:6, :6] = cloud.covariance
-        prior[6:, 6:] = 4 * step.twist_covariance + _MIN_TWIST_COVARIANCE
+        prior[6:, 6:] = step.twist_covariance + _MIN_TWIST_COVARIANCE
         if step.twist_covariance[0, 0] > 1:
-            prior[6:, 6:] *= self._noise.twist_trust**2 / 4
+            prior[6:, 6:] *= self._noise.twist_trust**2
         return prior
 
     def _register(self, surfaces: MapSurfaces, cloud: ParticleCloud, step: Step) -> Registration:
