@@ -174,7 +174,9 @@ def plot_curves(scenes):
         for who in ("ours", "GICP", "VGICP"):
             each = [results[f"{who}, {count} points"] for count in POINT_COUNTS]
             spots = [(np.median(ms), rmse_m) for rmse_m, ms in each]
-            axes.loglog(*zip(*spots, strict=True), "o-", label=who.replace("ours", "spf_localization"))
+            axes.loglog(
+                *zip(*spots, strict=True), "o-", label=who.replace("ours", "spf_localization")
+            )
             for index in (0, 2, 4):
                 style = {"xytext": (2, 5), "textcoords": "offset points", "fontsize": 7}
                 axes.annotate(POINT_COUNTS[index], spots[index], **style)
@@ -200,7 +202,9 @@ def idle_share():
 
 def main(scans=200):
     idle = idle_share()
-    scenes = [real(name) for name in ("Quad, map.pcd", "KITTI drive")] if cases.has_real_data() else []
+    scenes = (
+        [real(name) for name in ("Quad, map.pcd", "KITTI drive")] if cases.has_real_data() else []
+    )
     campus = simulated(64, scans)
     results = race(*campus)
     race(*simulated(128, scans // 2))

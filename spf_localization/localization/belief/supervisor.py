@@ -7,7 +7,12 @@ import numpy as np
 
 from spf_localization.localization.belief.evidence import MODEL
 from spf_localization.localization.belief.hypotheses import GIVEN_LOG_ODDS, Hypotheses
-from spf_localization.localization.belief.point_classes import CLUTTER, THROUGH, count_classes, fit_of
+from spf_localization.localization.belief.point_classes import (
+    CLUTTER,
+    THROUGH,
+    count_classes,
+    fit_of,
+)
 from spf_localization.localization.belief.states import SURE, Summary, next_state
 from spf_localization.localization.belief.view import View
 from spf_localization.localization.motion.types import Motion

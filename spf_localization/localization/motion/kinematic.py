@@ -35,9 +35,14 @@ _IDENTITY = np.eye(4)
 
 def by_constant_velocity(
     state: MotionState, readings: Readings, accelerations: np.ndarray
-) -> Prediction:
-    """Keep the twist. `accelerations` are the linear and the angular standard deviation."""
+) -> Prediction | None:
+    """Keep the twist. `accelerations` are the linear and the angular standard deviation.
+
+    None over a long gap that the wheels cover: any wall looks as if the robot had stood still.
+    """
     elapsed_s = readings.elapsed_s
+    if elapsed_s > MAX_COAST_S and readings.T_last_base is not None:
+        return None
     coast_s = min(elapsed_s, MAX_COAST_S)
     twist = state.values[TWIST].copy()
     T_last_base = retract(_IDENTITY, coast_s * twist)

@@ -183,12 +183,13 @@ class Odometry:
             alone = readings.T_last_base is not None and inertial(state, readings)
             return with_wheels(state, alone, readings, config) if alone else None
 
-        def steady(state: MotionState, readings: Readings) -> Prediction:
+        def steady(state: MotionState, readings: Readings) -> Prediction | None:
             return by_constant_velocity(state, readings, accelerations)
 
-        def any_motion(state: MotionState, readings: Readings) -> Prediction:
+        def any_motion(state: MotionState, readings: Readings) -> Prediction | None:
             prediction = steady(state, readings)
-            return widened(prediction, _ANY_MOTION) if readings.elapsed_s else prediction
+            moved = prediction and readings.elapsed_s
+            return widened(prediction, _ANY_MOTION) if prediction and moved else prediction
 
         yield both, True
         yield inertial, True

@@ -12,7 +12,12 @@ from spf_localization.jit import compiled
 from spf_localization.localization import se3
 from spf_localization.localization.belief.evidence import MODEL
 from spf_localization.localization.belief.place import SAME_PLACE_M, same_place
-from spf_localization.localization.belief.point_classes import BEHIND_M, SHORT, THROUGH, count_classes
+from spf_localization.localization.belief.point_classes import (
+    BEHIND_M,
+    SHORT,
+    THROUGH,
+    count_classes,
+)
 from spf_localization.localization.belief.view import View
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.registration.pairs import (
@@ -59,15 +64,15 @@ def stands_near(point_map: PointMap, position_m: np.ndarray, radius_m: float) ->
 
 
 def find_candidates(
-    point_map: PointMap, view: View, stands: np.ndarray, levelling: Levelling, guesses: np.ndarray
+    point_map: PointMap, view: View, stands: np.ndarray, ways: list[Levelling], guesses: np.ndarray
 ) -> Generator[None, None, Candidates]:
     """The places that fit a view, from the stands and any guessed poses. Yields between slices."""
     poses = guesses.copy()
-    if len(stands):
+    for levelling in ways if len(stands) else ():
         count = min(_STAGES[0][0], 60 + len(stands) // 2)
         points_base = view.points[:3].T.astype(float)
         placings = yield from best_placings(point_map, stands, points_base, levelling, count)
-        poses = np.concatenate([guesses, placings])
+        poses = np.concatenate([poses, placings])
     for stage, (_, count, noises_m) in enumerate(_STAGES, 1):
         scores = np.empty(len(poses))
         points = subsample(view.points, count)

@@ -84,7 +84,9 @@ class Search:
         self._steps = list(motion.steps)
         self._view = view
         self._rng = rng
-        self._known = [_Known(p.track.T_local_base, p.counts, p.selection) for p in hypotheses.places]
+        self._known = [
+            _Known(p.track.T_local_base, p.counts, p.selection) for p in hypotheses.places
+        ]
         self._accepted_misfit = hypotheses.accepted_misfit
         self._backlog: deque[Motion] = deque(maxlen=_BACKLOG)
         self._work = self._catch_up(self._spread() if spreads else self._rank(levelling))
@@ -127,9 +129,9 @@ class Search:
         tried = []
         for step in self._distinct_steps():
             view = self._view.with_scan(step.points)
-            ways = self._levellings(view)
-            way = ways[levelling % len(ways)]
-            found = yield from find_candidates(point_map, view, stands, way, guesses)
+            sets = self._levellings(view)
+            ways = sets[levelling % len(sets)]
+            found = yield from find_candidates(point_map, view, stands, ways, guesses)
             tried.append((found, view, step))
         found, self._view, step = min(tried, key=lambda one: MODEL.costs(one[0].counts).min())
         self._steps.sort(key=lambda other: other is not step)
@@ -166,12 +168,13 @@ class Search:
         differs = self._motion.is_first and max(turns, default=0) > _DISTINCT_RAD_S
         return [first, others[int(np.argmax(turns))]] if differs else [first]
 
-    def _levellings(self, view: View) -> list[Levelling]:
+    def _levellings(self, view: View) -> list[list[Levelling]]:
         sensor_m = self._motion.thinned.origins[:, 0].astype(float)
-        ways = levellings(view.points[:3].T.astype(float), sensor_m)
-        if (up := self._motion.up_base) is not None:
-            ways.sort(key=lambda way: way.up @ up < _UP_COS)
-        return ways
+        sets = levellings(view.points[:3].T.astype(float), sensor_m)
+        if (up := self._motion.up_base) is None:
+            return sets
+        upright = [[way for way in ways if way.up @ up > _UP_COS] for ways in sets]
+        return [ways for ways in upright if ways] + sets
 
     def _start_places(
         self, found: Candidates, scores: np.ndarray

@@ -7,7 +7,7 @@ import numpy as np
 _TRIALS = 400
 _ON_PLANE_M, _BEYOND_M = 0.12, 0.4
 _UPRIGHT_COS = np.cos(np.radians(50))
-_LEAST_SHARE = 0.04
+_MIN_SHARE = 0.04
 # Ground is taken from near the sensor, as the map's is from near each stand.
 _NEAR_M, _NEAR_SHARE = 10.0, 0.4
 _GUESSED_HEIGHTS_M = (0.3, 1.5)
@@ -20,8 +20,8 @@ class Levelling(NamedTuple):
     height_m: float
 
 
-def levellings(points_base: np.ndarray, sensor_in_base_m: np.ndarray) -> list[Levelling]:
-    """The ways to stand an (N, 3) scan on the map, likeliest first."""
+def levellings(points_base: np.ndarray, sensor_in_base_m: np.ndarray) -> list[list[Levelling]]:
+    """The ways to stand an (N, 3) scan on the map, likeliest first, in sets to try together."""
     rays = points_base - sensor_in_base_m
     ranges_m = np.linalg.norm(rays, axis=1)
     rays = rays[ranges_m <= max(_NEAR_M, np.quantile(ranges_m, _NEAR_SHARE))]
@@ -30,7 +30,7 @@ def levellings(points_base: np.ndarray, sensor_in_base_m: np.ndarray) -> list[Le
     def best(allowed: np.ndarray) -> list[Levelling]:
         scores = np.where(allowed, support, 0)
         index = scores.argmax()
-        if scores[index] < max(_LEAST_SHARE * len(rays), 8):
+        if scores[index] < max(_MIN_SHARE * len(rays), 8):
             return []
         normal, depth_m = _refit(rays, normals[index], depths_m[index])
         return [Levelling(normal, depth_m - float(normal @ sensor_in_base_m))]
@@ -43,7 +43,8 @@ def levellings(points_base: np.ndarray, sensor_in_base_m: np.ndarray) -> list[Le
     # The shape of a building does not tell its floor from its ceiling, so its map may be inverted.
     inverted = [Levelling(-up, -height_m) for up, height_m in floor]
     walls = best(np.abs(normals[:, 2]) <= _UPRIGHT_COS)
-    return floor + above + ceiling + guesses + walls + inverted
+    sets = [floor, above + ceiling, *([guess] for guess in guesses), walls, inverted]
+    return [ways for ways in sets if ways]
 
 
 def _planes(rays: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
