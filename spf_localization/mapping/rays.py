@@ -20,7 +20,7 @@ def passes_through(
     point_map: PointMap, origins: np.ndarray, ends: np.ndarray, min_behind_m: float
 ) -> np.ndarray:
     """Whether each ray between (3, N) float32 points ends so far behind a flat surface."""
-    return overshoots(point_map, origins, ends, min_behind_m).any(axis=1)
+    return np.count_nonzero(overshoots(point_map, origins, ends, min_behind_m), axis=1) > 0
 
 
 def overshoots(

@@ -30,7 +30,7 @@ def storeys():
 
 
 def placings(point_map, points_base, sensor_m):
-    levelling = levellings(points_base, sensor_m)[0]
+    levelling = levellings(points_base, sensor_m)[0][0]
     work = lattice.best_placings(point_map, point_map.stands, points_base, levelling, 100)
     while True:
         try:

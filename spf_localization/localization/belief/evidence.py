@@ -109,7 +109,7 @@ class EvidenceModel:
         """Hold the tracked places against those that are not, and against the wrong map.
 
         Chance lifts a place above the runners-up only as far as it was picked from many:
-        `selection` is 1 for the best of the whole map, and 0 for one picked before this view was seen.
+        `selection` is 1 for the best of the whole map, and 0 for one picked on an earlier view.
         """
         pieces = self.pieces(np.vstack([comparison.tracked, comparison.candidates]))
         misfits = self.misfits(comparison.candidates, pieces)
