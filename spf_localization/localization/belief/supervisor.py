@@ -84,7 +84,7 @@ class Supervisor:
             hypotheses.doubt()
             self._search = None
             self._searches = self._pause_scans = 0
-        elif best and best is not hypotheses.accepted and _snapped(best.track):
+        elif best and best.is_given and not hypotheses.accepted and _snapped(best.track, motion):
             hypotheses.loosen()
         self._unweighed_scans += 1
         steady = self.state is State.TRACKING and continuous and surprise < _STEADY_SURPRISE
@@ -194,12 +194,13 @@ class Supervisor:
             hypotheses.loosen()
 
 
-def _snapped(track: Track) -> bool:
+def _snapped(track: Track, motion: Motion) -> bool:
     """Whether ICP has just picked one spot from a stretch that may hold several."""
-    return track.predicted_std_m > max(_MAX_SNAP_M, 2 * track.position_std_m)
+    return motion.is_unchecked or track.predicted_std_m > max(_MAX_SNAP_M, 2 * track.position_std_m)
 
 
 def _was_moved(motion: Motion, map_surprise: float) -> bool:
     """A scan that still fits the local map shows a changed site, and not a moved robot."""
     unknown_step = motion.steps[0].drift[:3, :3].trace() > _MAX_STEP_STD_M**2
-    return motion.is_first or unknown_step or min(map_surprise, motion.surprise) > _MOVED_SURPRISE
+    surprise = map_surprise if motion.is_unchecked else min(map_surprise, motion.surprise)
+    return motion.is_first or unknown_step or surprise > _MOVED_SURPRISE

@@ -111,6 +111,7 @@ class Odometry:
             best = self._attempts(scan, None, config)[0]
             steps[:1] = [self._step(best.match, scan), steps[0]]
         last = self.state
+        measured = best.uses_imu or readings.twist is not None
         self._accept(best, scan, blind)
         self._check_imu(attempts, best, last, readings)
         return Motion(
@@ -120,7 +121,8 @@ class Odometry:
             is_first=scan.is_first,
             surprise=surprise,
             enclosed=blind and scan.thinned.usable,
-            is_coasting=not (scan.thinned.usable or best.uses_imu or readings.twist is not None),
+            is_coasting=not (scan.thinned.usable or measured),
+            is_unchecked=best.first is not None and not measured,
             up_base=self._up_base() if best.uses_imu else None,
             unsteady_rad=0.0 if best.uses_imu else self._unsteady_rad(scan),
             deskew=best.match.deskew,

@@ -49,6 +49,8 @@ class Motion:
     enclosed: bool
     # Whether the scan is unusable, and neither wheels nor an IMU measured the step.
     is_coasting: bool
+    # Whether the step rests on the local map's first two scans alone, with nothing to check it.
+    is_unchecked: bool
     # Against gravity, if an IMU is in use.
     up_base: np.ndarray | None
     # By how much a constant twist misplaces the start of a sweep whose turn is not steady.
