@@ -2,7 +2,8 @@
 
 python benchmarks/motion.py [SECTION...]      exits 1 if a target is missed
 
-`drift` needs `pip install kiss-icp rko-lio`. The peers run with their default settings.
+`drift` needs `pip install kiss-icp rko-lio`. The peers run with their default settings,
+on the same decoded points as ours.
 """
 
 import resource
@@ -122,11 +123,11 @@ def _drift(case, method):
 def drift():
     """Odometry alone. Each figure is the worst error from the first pose / the RMSE after a fit."""
     walk = replace(scenarios.campus_handheld(111, columns=512), imu=Imu())
-    walk = case_of(walk, None, None)
+    walk = case_of(walk, None)
     recordings = {
         "150 m walk (simulated)": replace(walk, imu=[]),
         "the same with an IMU": walk,
-        "shaken runner (simulated)": case_of(scenarios.campus_runner(columns=512), None, None),
+        "shaken runner (simulated)": case_of(scenarios.campus_runner(columns=512), None),
         **{cases.label(name): load(name) for name in available("KITTI drive")},
     }
     for name, case in recordings.items():

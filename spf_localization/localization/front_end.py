@@ -9,7 +9,7 @@ from spf_localization.errors import InputError
 from spf_localization.geometry import is_pose
 from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.gathering import Gatherer
-from spf_localization.localization.inputs.thinning import Cloud, ThinnedScan, thin
+from spf_localization.localization.inputs.thinning import MountedScan, ThinnedScan, thin
 from spf_localization.localization.inputs.timeline import PreparedScan, Timeline
 from spf_localization.localization.motion.odometry import Odometry
 from spf_localization.localization.motion.types import Motion
@@ -32,7 +32,7 @@ class FrontEnd:
     @property
     def newest_odometry_s(self) -> float | None:
         """The stamp of the latest usable odometry."""
-        return self._timeline.odometry.newest_s
+        return self._timeline.wheels.newest_s
 
     @property
     def newest_imu_s(self) -> float | None:
@@ -49,7 +49,7 @@ class FrontEnd:
 
     def add_odometry(self, stamp_s: float, T_odom_base: np.ndarray) -> None:
         """Take in an odometry pose, before the scans that it covers. Unusable ones are ignored."""
-        self._timeline.odometry.add(stamp_s, T_odom_base)
+        self._timeline.wheels.add(stamp_s, T_odom_base)
 
     def add_imu(
         self,
@@ -71,8 +71,10 @@ class FrontEnd:
         values = np.concatenate([angular_velocity, acceleration], dtype=float)
         self._timeline.imu.add([stamp_s, *values.tolist()])
 
-    def _gather(self, clouds: Sequence[tuple[Scan, np.ndarray | None]]) -> list[Cloud]:
+    def _gather(self, clouds: Sequence[tuple[Scan, np.ndarray | None]]) -> list[MountedScan]:
         """The mounted clouds of the next step; none while a sweep is still being gathered."""
+        if not clouds:
+            raise InputError("there is no scan: pass at least one, with its mount")
         return self._gatherer.add([(scan, self._mount(mount)) for scan, mount in clouds])
 
     def _mount(self, T_base_sensor: np.ndarray | None) -> np.ndarray:
@@ -81,7 +83,9 @@ class FrontEnd:
             raise InputError("the sensor's mount is not a finite rigid transform: check the TF")
         return _IDENTITY if mount is None else np.asarray(mount, float)
 
-    def _advance(self, clouds: list[Cloud], thinned: ThinnedScan | None = None) -> Motion | None:
+    def _advance(
+        self, clouds: list[MountedScan], thinned: ThinnedScan | None = None
+    ) -> Motion | None:
         """Run the motion stage. None for a step that is a duplicate or out of order."""
         first, T_base_sensor = clouds[0]
         thinned = thinned or thin(clouds, self.config)

@@ -8,7 +8,7 @@ import numpy as np
 from spf_localization.geometry import transform_points
 from spf_localization.localization.config import Config
 from spf_localization.localization.front_end import FrontEnd
-from spf_localization.localization.inputs.thinning import Cloud, merged_points
+from spf_localization.localization.inputs.thinning import MountedScan, merged_points
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,9 +25,9 @@ class LidarOdometry(FrontEnd):
 
     def __init__(self, config: Config | None = None) -> None:
         super().__init__(config or Config())
-        self._held: tuple[list[Cloud], np.ndarray, Callable] | None = None
+        self._held: tuple[list[MountedScan], np.ndarray, Callable] | None = None
 
-    def update_together(self, clouds: Sequence[Cloud]) -> list[PlacedScan]:
+    def update_together(self, clouds: Sequence[MountedScan]) -> list[PlacedScan]:
         """Take in the scans of one step with their mounts. Returns the scans that are finished."""
         clouds = self._gather(clouds)
         if not clouds or (motion := self._advance(clouds)) is None:

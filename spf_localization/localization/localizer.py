@@ -97,38 +97,38 @@ class Localizer(FrontEnd):
         thinned = thin(timed, self.config)
         if self._skew is None and thinned.usable:
             # Times that were only inferred must first prove themselves.
-            self._skew = SkewCheck(deskews=gathered[0][0].offsets_s is not None)
+            self._skew = SkewCheck(any(scan.offsets_s is not None for scan, _ in gathered))
         deskews = self._skew is None or self._skew.deskews
         motion = self._advance(gathered, thinned if deskews else thinned.untimed())
         if motion is None:
             return None
-        step = motion.steps[0]
+        step = motion.step
 
         def other_way() -> Step:
             points = thinned.untimed().points if deskews else deskew(thinned.points, step.twist)
             return replace(step, points=points)
 
         if self._odometry.is_starting and thinned.span_s[0] < thinned.span_s[1]:
-            motion.steps.append(other_way())
+            motion.candidates.append(other_way())
         estimate = self._step(motion)
         best = self._supervisor.hypotheses.best
         if estimate.state is State.TRACKING and best and self._skew:
             surfaces = MapSurfaces(self._map, self.config)
             if self._skew.check(surfaces, best.track.T_local_base, thinned.points, step):
                 estimate = self._step_again(motion, other_way())
-                self._odometry.forget_map()
+                self._odometry.clear_map()
         return estimate
 
     def refine(self) -> Estimate | None:
         """Update with the last scan again, as if standing still. None before the first scan."""
-        return self._last and self._step_again(self._last.motion, self._last.motion.steps[0])
+        return self._last and self._step_again(self._last.motion, self._last.motion.step)
 
     def extrapolate(self, stamp_s: float) -> Extrapolation | None:
         """The last estimate carried to a later stamp. None unless it is tracking and recent."""
         last = self._last
         if last is None or not last.estimate.state is self._supervisor.state is State.TRACKING:
             return None
-        return self._carried(last, stamp_s)
+        return self._extrapolated(last, stamp_s)
 
     def warm_up(self) -> None:
         """Compile everything now, on a scan made of the map itself, so that no real scan waits."""
@@ -154,13 +154,13 @@ class Localizer(FrontEnd):
         estimate = self._estimate(motion)
         if estimate.T_map_base is not None:
             self._map.prefetch(estimate.T_map_base[:3, 3] - self._map.origin_m)
-        reading = self._timeline.odometry.at(motion.stamp_s)
+        reading = self._timeline.wheels.at(motion.stamp_s)
         self._last = _Last(estimate, motion, self._odometry.state, reading)
         return estimate
 
     def _step_again(self, motion: Motion, step: Step) -> Estimate:
         still = replace(step, T_last_base=np.eye(4), drift=np.zeros((6, 6)))
-        return self._step(replace(motion, steps=[still], is_first=False, surprise=0.0))
+        return self._step(replace(motion, candidates=[still], is_first=False, surprise=0.0))
 
     def _guide_odometry(self) -> None:
         """A tracked pose gives the odometry its first twist, and a new one if it has gone wrong."""
@@ -168,24 +168,26 @@ class Localizer(FrontEnd):
         tracking = self._supervisor.state is State.TRACKING
         self._odometry.is_aided = tracking and self._supervisor.fit > _AIDING_FIT
         if self._supervisor.was_moved and self._scan:
-            self._odometry.begin_again(self._scan, self.config)
+            self._odometry.restart_after_move(self._scan, self.config)
         elif place and self._scan and (tracking or place.is_given):
             astray = not place.track.followed_odometry
             if place.track.twist_fix and (astray or self._odometry.is_starting):
-                self._odometry.restart(self._scan, place.track.twist_fix)
+                self._odometry.restart_with_twist(self._scan, place.track.twist_fix)
                 place.track.twist_fix = None
 
-    def _between_steps(self, stamp_s: float) -> Estimate:
+    def _between_steps(self, stamp_s: float) -> Estimate | None:
         """The estimate for a cloud that is held until its view is complete."""
-        assert self._last
-        estimate = self._last.estimate
-        reading = self._timeline.odometry.at(stamp_s) if self.config.use_odometry else None
+        if self._last is None:
+            return None
+        supervisor = self._supervisor
+        estimate = replace(self._last.estimate, state=supervisor.state, reason=supervisor.reason)
+        reading = self._timeline.wheels.at(stamp_s) if self.config.use_odometry else None
         estimate = replace(estimate, stamp_s=stamp_s, T_odom_base=reading and reading.T_odom_base)
-        if carried := self._carried(self._last, stamp_s):
+        if carried := self._extrapolated(self._last, stamp_s):
             return replace(estimate, T_map_base=carried.T_map_base, covariance=carried.covariance)
         return estimate
 
-    def _carried(self, last: _Last, stamp_s: float) -> Extrapolation | None:
+    def _extrapolated(self, last: _Last, stamp_s: float) -> Extrapolation | None:
         estimate = last.estimate
         elapsed_s = stamp_s - estimate.stamp_s
         if estimate.T_map_base is None or not 0 <= elapsed_s <= _MAX_EXTRAPOLATION_S:
@@ -226,10 +228,10 @@ class Localizer(FrontEnd):
             hypotheses=tuple(hypotheses),
             fit=supervisor.fit,
             usable=motion.thinned.usable,
-            points_base=(best or motion.steps[0]).points[:3].T,
+            points_base=(best or motion.step).points[:3].T,
             T_odom_base=self._scan.readings.T_odom_base,
             iterations=best.iterations if best else 0,
-            twist=(best or motion.steps[0]).twist.copy(),
+            twist=(best or motion.step).twist.copy(),
             map_support=float(best.support.mean()) if best else 0.0,
             reason=supervisor.reason,
         )

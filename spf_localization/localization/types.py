@@ -72,7 +72,8 @@ class Hypothesis:
     """One place where the robot may be, and how many particles stand there."""
 
     T_map_base: np.ndarray
-    # The chance that this place is right. What all of them leave is that of "somewhere else".
+    # The chance that this place is right, with "somewhere else" counted. Unless tracking, that the
+    # robot is also within 1 m of its pose.
     probability: float
     particles: int
 
@@ -91,7 +92,7 @@ class Estimate:
     particles: np.ndarray
     # Likeliest first.
     hypotheses: tuple[Hypothesis, ...]
-    # Share of the scan's non-ground points that lie on the map.
+    # Share of the scan's non-ground points that lie on the map. Near ones count half.
     fit: float
     # False if the scan had too few points and was predicted through.
     usable: bool

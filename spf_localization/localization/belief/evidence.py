@@ -104,12 +104,12 @@ class EvidenceModel:
         return -self.weight(pieces) * np.log(self.misfits(counts, pieces))
 
     def judge(
-        self, comparison: Comparison, accepted_misfit: float = math.inf, selection: float = 1.0
+        self, comparison: Comparison, accepted_misfit: float = math.inf, selection_bias: float = 1.0
     ) -> Verdict:
         """Hold the tracked places against those that are not, and against the wrong map.
 
         Chance lifts a place above the runners-up only as far as it was picked from many:
-        `selection` is 1 for the best of the whole map, and 0 for one picked on an earlier view.
+        `selection_bias` is 1 for the best of the whole map, and 0 if an earlier view picked it.
         """
         pieces = self.pieces(np.vstack([comparison.tracked, comparison.candidates]))
         misfits = self.misfits(comparison.candidates, pieces)
@@ -118,7 +118,7 @@ class EvidenceModel:
         gain = max(misfits.min() - best, 0.0)
         rival = misfits[comparison.untracked].min(initial=math.inf) - gain
         runner_up = np.sort(misfits)[:_CHANCE_RANK][-1]
-        chance = max(self.chance_share**selection * runner_up, self.min_chance_misfit)
+        chance = max(self.chance_share**selection_bias * runner_up, self.min_chance_misfit)
         best = min(best, accepted_misfit)
         return Verdict(best, chance, self.weight(pieces) * math.log(best / min(rival, chance)))
 

@@ -31,7 +31,7 @@ class Findings:
 
 
 class Hypotheses:
-    """Evidence counts from the place that fits the view best."""
+    """The places and their log odds. A view's log odds count from the place that fits it best."""
 
     def __init__(self, elsewhere_past: float, rng: np.random.Generator) -> None:
         # Likeliest first.
@@ -70,8 +70,8 @@ class Hypotheses:
     def renew(self, share: float) -> None:
         """A share of the view has been replaced, so that share of its evidence is now past."""
         for place in self.places:
-            place.past += share * place.evidence
-            place.selection *= 1 - share
+            place.past_log_odds += share * place.view_log_odds
+            place.selection_bias *= 1 - share
         self._elsewhere_past += share * self._elsewhere_evidence
         self._elsewhere_evidence *= 1 - share
 
@@ -81,20 +81,20 @@ class Hypotheses:
             place.classify(surfaces.point_map, view)
         self._rank()
 
-    def doubt(self) -> None:
+    def reset_log_odds(self) -> None:
         """The robot may have been moved: the best place is now no likelier than any other."""
         if not self.places:
             return
         for place in self.places:
-            place.past = place.evidence = 0.0
+            place.past_log_odds = place.view_log_odds = 0.0
             place.is_given = False
         self._elsewhere_past = self._elsewhere_evidence = 0.0
         self.accepted = None
         self.searched = False
 
-    def loosen(self) -> None:
-        """The best place has drifted so far that ICP may fall into a look-alike near it."""
-        least = self.places[0].past - _DRIFTED_LOG_ODDS
+    def limit_lead(self) -> None:
+        """Cut the best place's lead, since ICP may have fallen into a look-alike near it."""
+        least = self.places[0].past_log_odds - _DRIFTED_LOG_ODDS
         self._elsewhere_past = max(self._elsewhere_past, least)
         self._elsewhere_evidence = 0.0
 
@@ -106,7 +106,7 @@ class Hypotheses:
                 self._elsewhere_past -= self._log_look_alikes(findings.newcomers)
             self.searched = True
         for place in findings.newcomers:
-            place.past += self._elsewhere_past
+            place.past_log_odds += self._elsewhere_past
         self.places += findings.newcomers
         self._rank()
         for place in self._losers(min(max_places, particles)):
@@ -162,9 +162,9 @@ class Hypotheses:
     def _remove(self, place: Place) -> None:
         """Hand a place's standing to a likelier one at the same spot, or to somewhere else."""
         if twin := self._twin(place, self.places[: self.places.index(place)]):
-            twin.past = max(twin.past, place.past)
+            twin.past_log_odds = max(twin.past_log_odds, place.past_log_odds)
             twin.is_given |= place.is_given
-            twin.selection = min(twin.selection, place.selection)
+            twin.selection_bias = min(twin.selection_bias, place.selection_bias)
         else:
             self._elsewhere_evidence += max(place.log_weight - self._elsewhere, 0.0)
         if place is self.accepted:
@@ -181,12 +181,14 @@ class Hypotheses:
             misfits[self.places.index(self.accepted)] = self.accepted_misfit
         least, weight = float(misfits.min()), MODEL.weight(self.pieces)
         for place, misfit in zip(self.places, misfits, strict=True):
-            place.evidence = -weight * math.log(misfit / least)
+            place.view_log_odds = -weight * math.log(misfit / least)
         # Since the last search, somewhere else may have fitted as well as the best place did then.
         usual = max(self._usual_misfit, MODEL.floor_share)
         self.decline = weight * max(math.log(least / usual), 0.0)
         self.beats_chance = least < self._chance_misfit
         self.places.sort(key=lambda place: -place.log_weight)
         floor = self.places[0].log_weight - MAX_LOG_ODDS
-        self._elsewhere_past = max(self._elsewhere_past, self.places[0].past - MAX_LOG_ODDS)
+        self._elsewhere_past = max(
+            self._elsewhere_past, self.places[0].past_log_odds - MAX_LOG_ODDS
+        )
         self._elsewhere_evidence = max(self._elsewhere_evidence, floor - self._elsewhere_past)

@@ -20,17 +20,17 @@ class Place:
     """Its log weight is what the prior and earlier views gave, plus what the current view gives."""
 
     track: Track
-    past: float = 0.0
-    evidence: float = 0.0
+    past_log_odds: float = 0.0
+    view_log_odds: float = 0.0
     counts: np.ndarray = field(default_factory=lambda: np.zeros(CLASSES, int))
     is_given: bool = False
     # How far it was picked for fitting the current view. See `EvidenceModel.judge`.
-    selection: float = 1.0
+    selection_bias: float = 1.0
 
     @property
     def log_weight(self) -> float:
         """Up to a constant that all hypotheses share."""
-        return self.past + self.evidence
+        return self.past_log_odds + self.view_log_odds
 
     def classify(self, point_map: PointMap, view: View) -> None:
         """Count the view's classes under the track's pose."""

@@ -3,20 +3,28 @@
 import numpy as np
 
 from spf_localization.jit import compiled
+from spf_localization.localization.inputs.thinning import BODY_RADIUS_M
 from spf_localization.localization.registration.pairs import transform
 from spf_localization.mapping.grid import look_up
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.rays import passes_through
 from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS
 
-# On level ground or a ceiling, which fit almost anywhere, or else so near that it may be the
-# robot's own body; on another surface; near one; short of the map and close to the sensor, as a
-# crowd is; short of it farther off; where nothing is mapped; behind a mapped surface.
-GROUND, ON, NEAR, CLUTTER, SHORT, UNMAPPED, THROUGH = range(7)
+# On level ground or a ceiling, which fit almost anywhere; or the robot's own body. No evidence.
+GROUND = 0
+# On another mapped surface, or near one.
+ON = 1
+NEAR = 2
+# In front of the map: close to the sensor, as a crowd is, or farther off.
+CLUTTER = 3
+SHORT = 4
+# Far from anything mapped.
+UNMAPPED = 5
+# Behind a mapped surface: a free-space violation.
+THROUGH = 6
 CLASSES = 7
 _ON_M = 0.22
 _NEAR_M = 0.5
-_BODY_RANGE_M = 2.0
 _CLUTTER_RANGE_M = 4.0
 _LEVEL_COS = 0.75
 BEHIND_M = 0.4
@@ -37,7 +45,7 @@ def count_classes(
     starts = transform(T_local_base, origins)
     ids = look_up(point_map.fine, point_map.coarse, placed)
     surfaces = (point_map.surfels, point_map.voxel_m, point_map.up)
-    classes = classify(placed, starts, ids, *surfaces, _BODY_RANGE_M * as_evidence)
+    classes = classify(placed, starts, ids, *surfaces, BODY_RADIUS_M * as_evidence)
     if as_evidence:
         classes[passes_through(point_map, starts, placed, BEHIND_M)] = THROUGH
     return np.bincount(classes, minlength=CLASSES)

@@ -20,7 +20,7 @@ class Summary:
 
     probability: float = 0.0
     position_std_m: float = float("inf")
-    # Whether it is the place that was tracked on the last scan; whether a given pose led to it.
+    # Whether it is the place that was tracked last; whether a given pose led to it.
     was_tracked: bool = False
     is_given: bool = False
     # Whether no sensor at all measured the last step.

@@ -66,10 +66,12 @@ class Supervisor:
         hypotheses = self.hypotheses
         for place in hypotheses.places:
             place.track.advance(surfaces, motion)
-        surprise = self._measure_scan(surfaces, motion) if hypotheses.best else math.inf
+        surprise = self._update_fit(surfaces, motion) if hypotheses.best else math.inf
         # Walls that the map does not know, all round the sensor, may be carrying it elsewhere.
-        carried = motion.enclosed and hypotheses.best is not None and self.fit < _MIN_ENCLOSED_FIT
-        moved = carried or _was_moved(motion, surprise)
+        in_unmapped_cabin = (
+            motion.enclosed and hypotheses.best is not None and self.fit < _MIN_ENCLOSED_FIT
+        )
+        moved = in_unmapped_cabin or _was_moved(motion, surprise)
         best = hypotheses.best
         trusted = best.track if best and (best is hypotheses.accepted or best.is_given) else None
         # The scan of a move was deskewed with the twist from before it, so it leaves the view too.
@@ -81,28 +83,28 @@ class Supervisor:
             self._view = self._view.with_scan(trusted.points)
         hypotheses.renew(renewed)
         if moved:
-            hypotheses.doubt()
+            hypotheses.reset_log_odds()
             self._search = None
             self._searches = self._pause_scans = 0
         elif best and best.is_given and not hypotheses.accepted and _snapped(best.track, motion):
-            hypotheses.loosen()
+            hypotheses.limit_lead()
         self._unweighed_scans += 1
         steady = self.state is State.TRACKING and continuous and surprise < _STEADY_SURPRISE
         if not steady or self._unweighed_scans >= _WEIGH_EVERY_SCANS:
             self._weigh(surfaces)
-        if not carried:
+        if not in_unmapped_cabin:
             self._run_searches(surfaces, motion, slice_s)
         self._set_state(motion, surfaces.config.max_position_std_m)
         if motion.thinned.usable:
             hypotheses.retire(surfaces)
         if hypotheses.best and not math.isfinite(self._scan_misfit):
-            self._measure_scan(surfaces, motion)
+            self._update_fit(surfaces, motion)
 
     def _weigh(self, surfaces: MapSurfaces) -> None:
         self.hypotheses.weigh(surfaces, self._view)
         self._unweighed_scans = 0
 
-    def _measure_scan(self, surfaces: MapSurfaces, motion: Motion) -> float:
+    def _update_fit(self, surfaces: MapSurfaces, motion: Motion) -> float:
         """Set the fit. Returns the log of how much more the best place misses than lately."""
         assert self.hypotheses.best
         track = self.hypotheses.best.track
@@ -154,7 +156,7 @@ class Supervisor:
             hypotheses,
             self._rng,
             given=self._given,
-            levelling=1 + self._searches // 2 if retry else 0,
+            levelling_index=1 + self._searches // 2 if retry else 0,
             proposes=proposes,
         )
 
@@ -187,11 +189,11 @@ class Supervisor:
         if self.state is State.TRACKING:
             assert best
             hypotheses.accepted = best
-            best.selection = 0.0
+            best.selection_bias = 0.0
             self._asked_to_search = False
             self._searches = 0
         elif self.reason is Reason.DRIFTED:
-            hypotheses.loosen()
+            hypotheses.limit_lead()
 
 
 def _snapped(track: Track, motion: Motion) -> bool:
@@ -201,6 +203,7 @@ def _snapped(track: Track, motion: Motion) -> bool:
 
 def _was_moved(motion: Motion, map_surprise: float) -> bool:
     """A scan that still fits the local map shows a changed site, and not a moved robot."""
-    unknown_step = motion.steps[0].drift[:3, :3].trace() > _MAX_STEP_STD_M**2
-    surprise = map_surprise if motion.is_unchecked else min(map_surprise, motion.surprise)
+    unknown_step = motion.step.drift[:3, :3].trace() > _MAX_STEP_STD_M**2
+    map_decides = motion.is_unchecked and math.isfinite(map_surprise)
+    surprise = map_surprise if map_decides else min(map_surprise, motion.surprise)
     return motion.is_first or unknown_step or surprise > _MOVED_SURPRISE

@@ -51,7 +51,7 @@ class View:
 
     def advanced(self, motion: Motion, continuous: bool) -> tuple["View", float]:
         """The view after a scan, and the share of a whole new view that the step amounts to."""
-        step = motion.steps[0]
+        step = motion.step
         step_m = math.hypot(*step.T_last_base[:3, 3])
         T_base_last = invert(step.T_last_base)
         old = self.pieces.copy()

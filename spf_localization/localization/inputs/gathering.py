@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from spf_localization.localization.inputs.thinning import Cloud
+from spf_localization.localization.inputs.thinning import MountedScan
 
-# Clouds this close in time are parts of one view, which is complete after the second.
+# Clouds under 30 ms apart are merged, until 95 ms have passed since the last step.
 _MAX_PART_S = 0.03
 _MIN_VIEW_S = 0.095
 
@@ -13,11 +13,11 @@ class Gatherer:
     """Passes ordinary scans straight through."""
 
     def __init__(self) -> None:
-        self.waiting: list[Cloud] = []
-        self._last: Cloud | None = None
+        self.waiting: list[MountedScan] = []
+        self._last: MountedScan | None = None
         self._step_s = -np.inf
 
-    def add(self, clouds: list[Cloud]) -> list[Cloud]:
+    def add(self, clouds: list[MountedScan]) -> list[MountedScan]:
         """The clouds of the next step, the newest first; none if it is too early for one."""
         scan, mount = clouds[0]
         last, self._last = self._last, clouds[0]

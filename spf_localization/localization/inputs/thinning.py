@@ -13,9 +13,11 @@ from spf_localization.localization.config import Config
 from spf_localization.localization.types import Scan
 
 # A scan and its `T_base_sensor`.
-Cloud = tuple[Scan, np.ndarray]
+MountedScan = tuple[Scan, np.ndarray]
 
 MIN_POINTS = 40
+# Returns this near may be the robot's own body or a lift's cabin, which move with the sensor.
+BODY_RADIUS_M = 2.0
 _DECODED_PER_KEPT = 7
 # The local map is built from this many points for each one that is matched.
 _DENSE_PER_KEPT = 3
@@ -45,6 +47,11 @@ class ThinnedScan:
         dense[3] = 0
         return ThinnedScan(dense, self.count, self.origins)
 
+    def beyond_body(self, points: np.ndarray) -> np.ndarray:
+        """Those of its (4, M) points that are too far from the sensor to belong to the robot."""
+        rays = points[:3] - self.origins[:, :1] if self.count else points[:3]
+        return points.compress(np.einsum("ik,ik->k", rays, rays) > BODY_RADIUS_M**2, axis=1)
+
     @property
     def usable(self) -> bool:
         """Whether there are enough points to say anything."""
@@ -67,14 +74,14 @@ def decode_budget(config: Config) -> int:
     return _DECODED_PER_KEPT * max(config.scan_points, 1200)
 
 
-def merged_points(clouds: Sequence[Cloud], config: Config) -> tuple[np.ndarray, np.ndarray]:
+def merged_points(clouds: Sequence[MountedScan], config: Config) -> tuple[np.ndarray, np.ndarray]:
     """The clouds' (4, M) valid points, timed from the first one's stamp, and where each ends."""
     parts = [_in_base_frame(scan, mount, clouds[0][0].stamp_s, config) for scan, mount in clouds]
     ends = np.cumsum([part.shape[1] for part in parts])
     return parts[0] if len(parts) == 1 else np.hstack(parts), ends
 
 
-def thin(clouds: Sequence[Cloud], config: Config) -> ThinnedScan:
+def thin(clouds: Sequence[MountedScan], config: Config) -> ThinnedScan:
     """Merge clouds, and keep `scan_points` of them spread through space."""
     points, ends = merged_points(clouds, config)
     kept, count = _spread(points, config.scan_points, _DENSE_PER_KEPT * config.scan_points)

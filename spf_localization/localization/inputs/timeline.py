@@ -59,7 +59,7 @@ class Timeline:
     """Holds the sensors' buffers, and tells a stray stamp from a real jump back in time."""
 
     def __init__(self) -> None:
-        self.odometry = OdometryBuffer()
+        self.wheels = OdometryBuffer()
         self.imu = ImuBuffer()
         self._last_s: float | None = None
         self._last_reading: OdometryReading | None = None
@@ -96,10 +96,10 @@ class Timeline:
         self._periods_s.append(self._period_s)
         self._backward_scans = 0
         readings = self.readings(stamp_s, elapsed_s, thinned.span_s, self._last_reading, config)
-        self._last_reading = self.odometry.at(stamp_s)
+        self._last_reading = self.wheels.at(stamp_s)
         missing = config.use_imu and self.imu.received and readings.imu is None
         self._scans_without_imu = self._scans_without_imu + 1 if missing else 0
-        self.odometry.forget_before(stamp_s - 1)
+        self.wheels.forget_before(stamp_s - 1)
         return PreparedScan(stamp_s, thinned, readings, is_first=not elapsed_s)
 
     def readings(
@@ -114,7 +114,7 @@ class Timeline:
         imu = None
         if config.use_imu and self.imu.received and elapsed_s < _MAX_IMU_STEP_S:
             imu = self.imu.between(stamp_s, min(-elapsed_s, span_s[0]), max(span_s[1], 0.0))
-        now = self.odometry.at(stamp_s) if config.use_odometry else None
+        now = self.wheels.at(stamp_s) if config.use_odometry else None
         if now is None:
             return Readings(elapsed_s, imu=imu)
         T_last_base = None
@@ -126,7 +126,7 @@ class Timeline:
         """The wheels' twist over the sweep or, if they do not reach so far, before the stamp."""
         for first_s, last_s in (span_s, (-_USUAL_PERIOD_S, 0.0)):
             if last_s - first_s > 0.01:
-                first, last = (self.odometry.at(stamp_s + t) for t in (first_s, last_s))
+                first, last = (self.wheels.at(stamp_s + t) for t in (first_s, last_s))
                 if first and last and first.epoch == last.epoch:
                     return twist_between(first.T_odom_base, last.T_odom_base, last_s - first_s)
         return None

@@ -13,8 +13,6 @@ from spf_localization.localization.registration.icp import Registration, registe
 from spf_localization.localization.registration.noise import NoiseModel
 from spf_localization.localization.registration.pairs import deskew
 
-# Returns this near may be the robot's own body or a lift's cabin, which move with the sensor.
-_BODY_RADIUS_M = 2.0
 _EFFECTIVE_POINTS = 1000.0
 # Where ICP starts when the prediction says little: steps ahead and aside, and turns.
 _STARTS = np.zeros((15, 12))
@@ -23,11 +21,6 @@ _STARTS[7:11, 1] = (1.5, -1.5, 3.0, -3.0)
 _STARTS[11:, 5] = (0.25, -0.25, 0.5, -0.5)
 _START_POINTS = 300
 _START_NOISE = NoiseModel(0.25)
-
-
-def beyond_body(points: np.ndarray) -> np.ndarray:
-    """The (4, M) points that cannot belong to the robot."""
-    return points.compress(np.einsum("ik,ik->k", points[:3], points[:3]) > _BODY_RADIUS_M**2, 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -104,13 +97,13 @@ def _best_start(
     starts = _STARTS[(25 * prior.diagonal() > _STARTS**2).all(axis=1)]
     if prior[0, 0] < 0.5**2:
         return None
-    few = subsample(points, _START_POINTS)
+    few = subsample(points, _START_POINTS).copy()
     few[3] = 0
     best, best_score = None, -math.inf
     for start in starts:
         found = register(local_map, few, T_odom_base, prior, _START_NOISE, _START_POINTS, start)
         # Of fits that differ by chance, the likelier one under the prior wins.
-        score = found.final.inliers[0] - 0.5 * found.innovation
+        score = found.final.overlap.on_map - 0.5 * found.innovation
         if score > best_score + 3:
             best, best_score = found.correction, score
     return best

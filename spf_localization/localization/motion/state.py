@@ -55,13 +55,13 @@ class MotionState:
         symmetric = 0.5 * (covariance + covariance.T)
         return MotionState(squared_up(self.T_odom_base @ step), values, symmetric)
 
-    def anchored(self, share: float) -> "MotionState":
+    def with_less_pose_variance(self, share: float) -> "MotionState":
         """The state once the local map has taken over a share of the pose's variance."""
         kept = np.ones(SIZE)
         kept[POSE] = np.sqrt(1 - share)
         return replace(self, covariance=self.covariance * np.outer(kept, kept))
 
-    def rebased(self, unobserved: np.ndarray) -> tuple["MotionState", np.ndarray]:
+    def split_off_drift(self, unobserved: np.ndarray) -> tuple["MotionState", np.ndarray]:
         """The state once the local map shares the unobserved part of the pose's error.
 
         `unobserved` projects onto that part. Also returns the covariance that the drift gains,

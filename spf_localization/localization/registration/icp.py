@@ -1,11 +1,12 @@
 """Coarse-to-fine ICP on pose and twist, with a Gaussian prior.
 
 The unknown is a 12-vector: a step from the predicted pose in its own frame, then the twist that
-the deskewed scan still has.
+the deskewed scan still has. "Map" is the prior map or the local one, in its own frame.
 """
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
@@ -41,6 +42,13 @@ MAX_INNOVATION = 30.0
 _INLIER_M = 0.1
 
 
+class Overlap(NamedTuple):
+    """Counts of points."""
+
+    on_map: float
+    paired: int
+
+
 @dataclass(frozen=True, eq=False)
 class Linearization:
     """The likelihood of a scan about one correction."""
@@ -56,15 +64,14 @@ class Linearization:
     gradient: np.ndarray
 
     @cached_property
-    def inliers(self) -> tuple[float, int]:
-        """How many points lie on the map, and how many lie near it."""
-        return count_inliers(self.pairs, self.planes, _INLIER_M)
+    def overlap(self) -> Overlap:
+        """How many points lie on the map, and how many have a plane at all."""
+        return Overlap(*count_inliers(self.pairs, self.planes, _INLIER_M))
 
     @property
     def miss_rate(self) -> float:
         """The share of the points near the map that do not lie on it."""
-        inliers, paired = self.inliers
-        return 1 - inliers / (paired + 1)
+        return 1 - self.overlap.on_map / (self.overlap.paired + 1)
 
 
 @dataclass(frozen=True, eq=False)

@@ -53,7 +53,7 @@ class _Known(NamedTuple):
 
     T_local_base: np.ndarray
     counts: np.ndarray
-    selection: float
+    selection_bias: float
 
 
 class Search:
@@ -68,10 +68,10 @@ class Search:
         rng: np.random.Generator,
         *,
         given: GivenPose | None = None,
-        levelling: int = 0,
+        levelling_index: int = 0,
         proposes: bool = True,
     ) -> None:
-        """`levelling` counts through the ways to stand the view on the map, from the likeliest."""
+        """`levelling_index` counts through the ways to stand the view, from the likeliest."""
         self.given = given
         self.comparison: Comparison | None = None
         uniform = surfaces.config.initialization == "uniform" and not given
@@ -81,21 +81,26 @@ class Search:
         self.max_places = _MAX_UNIFORM_PLACES if uniform else MAX_PLACES
         self._surfaces = surfaces
         self._motion = self._newest = motion
-        self._steps = list(motion.steps)
+        self._steps = list(motion.candidates)
         self._view = view
         self._rng = rng
         self._known = [
-            _Known(p.track.T_local_base, p.counts, p.selection) for p in hypotheses.places
+            _Known(p.track.T_local_base, p.counts, p.selection_bias) for p in hypotheses.places
         ]
         self._accepted_misfit = hypotheses.accepted_misfit
-        self._backlog: deque[Motion] = deque(maxlen=_BACKLOG)
-        self._work = self._catch_up(self._spread() if spreads else self._rank(levelling))
+        self._backlog: deque[Motion] = deque()
+        self._work = self._catch_up(
+            self._start_uniformly() if spreads else self._search(levelling_index)
+        )
 
     def run(self, motion: Motion, deadline_s: float) -> Findings | None:
         """Work until done, or until `time.monotonic` passes the deadline."""
         if motion is not self._newest:
             self._newest = motion
             self._backlog.append(motion)
+            if len(self._backlog) > _BACKLOG:
+                oldest = self._backlog.popleft()
+                self._backlog[0] = self._backlog[0].after(oldest)
         try:
             next(self._work)
             self._surfaces.point_map.trim()
@@ -115,12 +120,12 @@ class Search:
                 motion = self._backlog.popleft()
                 for track in tracks:
                     needed = not self._backlog or track.position_std_m > _CATCH_UP_STD_M
-                    track.advance(self._surfaces, motion, needed or len(motion.steps) > 1)
+                    track.advance(self._surfaces, motion, needed or len(motion.candidates) > 1)
             if self._backlog:
                 yield
         return findings
 
-    def _rank(self, levelling: int) -> Generator[None, None, Findings]:
+    def _search(self, levelling_index: int) -> Generator[None, None, Findings]:
         point_map, given = self._surfaces.point_map, self.given
         stands, guesses = point_map.stands, np.empty((0, 4, 4))
         if given:
@@ -130,7 +135,7 @@ class Search:
         for step in self._distinct_steps():
             view = self._view.with_scan(step.points)
             sets = self._levellings(view)
-            ways = sets[levelling % len(sets)]
+            ways = sets[levelling_index % len(sets)]
             found = yield from find_candidates(point_map, view, stands, ways, guesses)
             tried.append((found, view, step))
         found, self._view, step = min(tried, key=lambda one: MODEL.costs(one[0].counts).min())
@@ -156,9 +161,9 @@ class Search:
         # A rough pose vouches for the place that it leads to as much as an exact one.
         priors += GIVEN_LOG_ODDS + min(-priors[best], GIVEN_LOG_ODDS)
         for place, prior in zip(places, priors, strict=True):
-            place.past = max(float(prior), 0.0)
-            place.is_given = place.past > 0
-            place.selection = _GIVEN_SELECTION
+            place.past_log_odds = max(float(prior), 0.0)
+            place.is_given = place.past_log_odds > 0
+            place.selection_bias = _GIVEN_SELECTION
         return Findings(places)
 
     def _distinct_steps(self) -> list[Step]:
@@ -224,12 +229,12 @@ class Search:
         tracked = tracked or [_Known(found.poses[0], found.counts[0], 1.0)]
         self.comparison = Comparison(np.array([t.counts for t in tracked]), found.counts, untracked)
         best = tracked[int(MODEL.costs(self.comparison.tracked).argmin())].T_local_base
-        selection = min(t.selection for t in tracked if same_place(t.T_local_base, best))
+        selection_bias = min(t.selection_bias for t in tracked if same_place(t.T_local_base, best))
         if math.isfinite(self._accepted_misfit):
-            selection = 0.0
-        return Findings(places, MODEL.judge(self.comparison, self._accepted_misfit, selection))
+            selection_bias = 0.0
+        return Findings(places, MODEL.judge(self.comparison, self._accepted_misfit, selection_bias))
 
-    def _spread(self) -> Generator[None, None, Findings]:
+    def _start_uniformly(self) -> Generator[None, None, Findings]:
         """The paper's start: each particle descends the likelihood from where it was dropped."""
         point_map, config = self._surfaces.point_map, self._surfaces.config
         poses = uniform_poses(point_map, config.particles, self._rng)

@@ -30,4 +30,4 @@ def spread_along_ridge(track: Track, poses: np.ndarray, rng: np.random.Generator
     low, high = coordinates.min(axis=0, initial=0), coordinates.max(axis=0, initial=0)
     even = np.linspace(low, high, len(track))
     even[:, 1:] = rng.permuted(even[:, 1:], axis=0)
-    track.cloud = track.cloud.stretched(directions, even - track.cloud.steps @ duals)
+    track.cloud = track.cloud.stretched(directions, even - track.cloud.offsets @ duals)

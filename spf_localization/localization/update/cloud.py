@@ -1,4 +1,4 @@
-"""One hypothesis's particles: steps from its pose in exponential coordinates, of any shape."""
+"""One hypothesis's particles: offsets from its pose in exponential coordinates, of any shape."""
 
 from dataclasses import dataclass
 
@@ -16,10 +16,10 @@ _METRES = np.repeat([1.0, LEVER_M], 3)
 
 @dataclass(frozen=True, eq=False)
 class ParticleCloud:
-    """A pose, the (N, 6) steps from it to the particles, and their 6 x 6 second moments."""
+    """A pose, the (N, 6) offsets from it to the particles, and their 6 x 6 second moments."""
 
     T_local_base: np.ndarray
-    steps: np.ndarray
+    offsets: np.ndarray
     covariance: np.ndarray
 
     @classmethod
@@ -27,18 +27,18 @@ class ParticleCloud:
         cls, T_local_base: np.ndarray, covariance: np.ndarray, count: int, rng: np.random.Generator
     ) -> "ParticleCloud":
         """A Gaussian cloud."""
-        steps = rng.standard_normal((count, 6))
+        offsets = rng.standard_normal((count, 6))
         if count > _MIN_SPANNING:
-            steps -= steps.mean(axis=0)
-        return cls(T_local_base, reshaped(steps, np.eye(6), covariance), covariance)
+            offsets -= offsets.mean(axis=0)
+        return cls(T_local_base, reshaped(offsets, np.eye(6), covariance), covariance)
 
     def poses(self) -> np.ndarray:
         """The particles' (N, 4, 4) poses."""
-        return self.T_local_base @ se3.exp(np.ascontiguousarray(self.steps))
+        return self.T_local_base @ se3.exp(np.ascontiguousarray(self.offsets))
 
     def pose_covariance(self) -> np.ndarray:
         """The second moments about the pose along the map's axes, which show an arc's bend too."""
-        if len(self.steps) <= _MIN_SPANNING:
+        if len(self.offsets) <= _MIN_SPANNING:
             rotation = se3.rotate_both(self.T_local_base[:3, :3])
             return rotation @ self.covariance @ rotation.T
         errors = local(self.T_local_base, self.poses())
@@ -50,34 +50,34 @@ class ParticleCloud:
         """Every particle after the same move in its own frame, plus noise."""
         transport = se3.transport(T_last_base)
         covariance = transport @ self.covariance @ transport.T + noise
-        steps = self.steps @ transport.T
-        draws = rng.standard_normal(steps.shape) @ square_root(noise).T
-        if len(steps) > _MIN_SPANNING:
+        offsets = self.offsets @ transport.T
+        draws = rng.standard_normal(offsets.shape) @ square_root(noise).T
+        if len(offsets) > _MIN_SPANNING:
             draws -= draws.mean(axis=0)
-        steps = reshaped(steps + draws, covariance, covariance)
-        return ParticleCloud(self.T_local_base @ T_last_base, steps, covariance)
+        offsets = reshaped(offsets + draws, covariance, covariance)
+        return ParticleCloud(self.T_local_base @ T_last_base, offsets, covariance)
 
     def resized(self, count: int, rng: np.random.Generator) -> "ParticleCloud":
         """A cloud of another size, with the same quantiles along its longest axis."""
         dual = _METRES * np.linalg.eigh(self.covariance * np.outer(_METRES, _METRES))[1][:, -1]
         fresh = ParticleCloud.drawn(self.T_local_base, self.covariance, count, rng)
-        if len(self.steps) < 3:
+        if len(self.offsets) < 3:
             return fresh
-        wanted = np.quantile(self.steps @ dual, np.linspace(0, 1, count)) * (count > 1)
+        wanted = np.quantile(self.offsets @ dual, np.linspace(0, 1, count)) * (count > 1)
         axis = self.covariance @ dual / (dual @ self.covariance @ dual)
-        steps = fresh.steps + np.outer(wanted - fresh.steps @ dual, axis)
-        steps = reshaped(steps, self.covariance, self.covariance)
-        return ParticleCloud(self.T_local_base, steps, self.covariance)
+        offsets = fresh.offsets + np.outer(wanted - fresh.offsets @ dual, axis)
+        offsets = reshaped(offsets, self.covariance, self.covariance)
+        return ParticleCloud(self.T_local_base, offsets, self.covariance)
 
     def stretched(self, directions: np.ndarray, coordinates: np.ndarray) -> "ParticleCloud":
         """The cloud with each particle moved by its (N, K) coordinates along (6, K) directions."""
-        steps = self.steps + coordinates @ directions.T
-        covariance = steps.T @ steps / len(steps) + 1e-3 * self.covariance
-        return ParticleCloud(self.T_local_base, steps, covariance)
+        offsets = self.offsets + coordinates @ directions.T
+        covariance = offsets.T @ offsets / len(offsets) + 1e-3 * self.covariance
+        return ParticleCloud(self.T_local_base, offsets, covariance)
 
 
-def reshaped(steps: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
+def reshaped(offsets: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Steps with one covariance, mapped linearly to have another. Enough of them get it exactly."""
-    if len(steps) > _MIN_SPANNING:
-        covariance = steps.T @ steps / len(steps) + 1e-9 * covariance
-    return steps @ np.linalg.solve(square_root(covariance).T, square_root(wanted).T)
+    if len(offsets) > _MIN_SPANNING:
+        covariance = offsets.T @ offsets / len(offsets) + 1e-9 * covariance
+    return offsets @ np.linalg.solve(square_root(covariance).T, square_root(wanted).T)

@@ -30,7 +30,7 @@ from spf_localization.stein.spaces import VectorSpace
 _PROPOSAL = np.diag(np.repeat([0.5, 0.05], 3) ** 2)
 _VIEW_ERROR = np.diag(np.repeat([0.1, 0.01], 3) ** 2)
 # Map errors repeat from scan to scan, so what earlier scans saw must fade by this factor.
-_FADING = 3.0
+_MAX_FORGETTING = 3.0
 # A scan that misses the map this many times more than the last gets other tries. One of those
 # must put this many times more points on the map.
 _RETRY_MISS_RATIO = 1.2
@@ -39,7 +39,7 @@ _WIDE_STEP = np.diag(np.repeat([0.5, 0.08], 3) ** 2)
 _MIN_TWIST_COVARIANCE = np.diag(np.repeat([0.02, 0.003], 3) ** 2)
 # A track that sees nothing for long must keep a covariance on which arithmetic makes sense.
 _MAX_STD = np.repeat([100.0, np.pi], 3)
-# The map half supports a direction that one scan fixes to this.
+# `support` is 0.5 along a direction in which one scan gives this standard deviation.
 _HALF_SUPPORT_M = 0.3
 _RICH_VIEW_PATCHES = 600
 _SPACE = VectorSpace(6)
@@ -65,11 +65,11 @@ class Track:
         self._rng = rng
         self._noise = NoiseModel()
         self._miss_rate = 0.0
-        self._fading = np.zeros((6, 6))
+        self._forgetting_noise = np.zeros((6, 6))
         self._target: tuple[ParticleCloud, Likelihood] | None = None
 
     def __len__(self) -> int:
-        return len(self.cloud.steps)
+        return len(self.cloud.offsets)
 
     @property
     def T_local_base(self) -> np.ndarray:
@@ -101,9 +101,11 @@ class Track:
         if use_scan and motion.thinned.usable:
             self._update(surfaces, self._predictions(motion))
             return
-        step = motion.steps[0]
+        step = motion.step
         self.cloud = self._predicted(step, 0.0)
         self.points, self.twist = step.points, step.twist
+        self.iterations = 0
+        self.predicted_std_m = self.position_std_m
         self.support = np.zeros(3)
         self.followed_odometry = True
         self._target = self.twist_fix = None
@@ -133,16 +135,19 @@ class Track:
         self._settle(surfaces, prior, steps, likelihood, np.zeros((6, 6)))
 
     def _predictions(self, motion: Motion) -> Iterator[tuple[ParticleCloud, Step]]:
-        """The odometry's step, then the other accounts of it, then a wide guess."""
-        for step in motion.steps:
-            yield self._predicted(step, self._fading + self.support[0] * step.jitter), step
-        yield self._predicted(motion.steps[0], _WIDE_STEP), motion.steps[0]
+        """The odometry's step, then those of the other models, then a wide guess."""
+        for step in motion.candidates:
+            yield (
+                self._predicted(step, self._forgetting_noise + self.support[0] * step.jitter),
+                step,
+            )
+        yield self._predicted(motion.step, _WIDE_STEP), motion.step
 
     def _predicted(self, step: Step, noise: np.ndarray | float) -> ParticleCloud:
         cloud = self.cloud.predicted(step.T_last_base, step.drift + noise, self._rng)
         shrink = np.minimum(_MAX_STD / np.sqrt(cloud.covariance.diagonal()), 1)
         covariance = cloud.covariance * np.outer(shrink, shrink)
-        return ParticleCloud(cloud.T_local_base, cloud.steps * shrink, covariance)
+        return ParticleCloud(cloud.T_local_base, cloud.offsets * shrink, covariance)
 
     def _prior(self, cloud: ParticleCloud, step: Step) -> np.ndarray:
         prior = np.zeros((12, 12))
@@ -168,28 +173,28 @@ class Track:
         found = first = self._register(surfaces, cloud, step)
         while self._misses_more(found) and (other := next(predictions, None)):
             tried = self._register(surfaces, *other)
-            gained = tried.final.inliers[0] > _BETTER_RATIO * found.final.inliers[0] + 10
+            gained = tried.final.overlap.on_map > _BETTER_RATIO * found.final.overlap.on_map + 10
             if gained and tried.final.miss_rate < found.final.miss_rate:
                 (cloud, step), found = other, tried
         self.predicted_std_m = float(np.sqrt(cloud.covariance[:3, :3].trace()))
         self.followed_odometry = found is first and found.innovation < MAX_INNOVATION
 
         shared = SharedPairs(found, surfaces.config.threads)
-        prior = ParticleCloud(cloud.T_local_base, cloud.steps, found.prior[:6, :6])
+        prior = ParticleCloud(cloud.T_local_base, cloud.offsets, found.prior[:6, :6])
         likelihood: Likelihood = shared
         if surfaces.config.icp_prediction:
             # ICP carries the particles to where the scan fits. The target keeps the true prior.
-            steps = reshaped(cloud.steps, cloud.covariance, found.covariance[:6, :6])
+            steps = reshaped(cloud.offsets, cloud.covariance, found.covariance[:6, :6])
             steps += found.correction[:6]
         else:
-            steps = cloud.steps
+            steps = cloud.offsets
             problem = (surfaces, step.points, cloud.T_local_base, found.prior, self._noise)
             likelihood = partial(own_pairs, *problem)
         self._settle(surfaces, prior, steps, likelihood, found.unobserved)
         self._learn(found, step, shared.curvature)
 
     def _misses_more(self, found: Registration) -> bool:
-        inliers, paired = found.final.inliers
+        inliers, paired = found.final.overlap
         return paired - inliers > _RETRY_MISS_RATIO * (self._miss_rate + 0.01) * paired + 10
 
     def _settle(
@@ -218,7 +223,7 @@ class Track:
         covariance += unobserved @ prior.covariance @ unobserved.T
         steps = (posterior.particles - mode.mean) @ observed.T
         if unobserved.any():
-            steps += prior.steps @ unobserved.T
+            steps += prior.offsets @ unobserved.T
         T_local_base = se3.moved(prior.T_local_base, observed @ mode.mean)
         self.cloud = ParticleCloud(T_local_base, steps, covariance)
         self.iterations = posterior.iterations
@@ -241,4 +246,6 @@ class Track:
         root = square_root(self.cloud.covariance)
         kept, axes = np.linalg.eigh(root.T @ np.linalg.solve(found.prior[:6, :6], root))
         axes = (np.eye(6) - found.unobserved) @ root @ axes
-        self._fading = (axes * np.clip(1 / np.maximum(kept, 1e-6) - 1, 0, _FADING)) @ axes.T
+        self._forgetting_noise = (
+            axes * np.clip(1 / np.maximum(kept, 1e-6) - 1, 0, _MAX_FORGETTING)
+        ) @ axes.T
