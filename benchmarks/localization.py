@@ -147,9 +147,15 @@ def wrong_maps():
     for name, path in others if cases.DATA.is_dir() else []:
         case = replace(load(name), point_map=load_map(path))
         middle = pose_from_xyz_rpy([*case.point_map.origin_m, 0, 0, 0])
-        tracked = sum(localize(case, start).tracking.sum() for start in (None, middle))
-        text = f"{tracked} of {2 * len(case.scans)} scans tracking"
-        report(f"{name.split(',')[0]} on {path.parent.name}/{path.name}", text, tracked == 0)
+        runs = [localize(case, start) for start in (None, middle)]
+        tracked = sum(run.tracking.sum() for run in runs)
+        share = runs[0].seconds.sum() / (case.scans[-1].stamp_s - case.scans[0].stamp_s)
+        text = f"{tracked} of {2 * len(case.scans)} scans tracking, in {share:.2f} of real time"
+        report(
+            f"{name.split(',')[0]} on {path.parent.name}/{path.name}",
+            text,
+            not tracked and share < 1,
+        )
 
 
 if __name__ == "__main__":

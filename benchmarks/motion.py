@@ -3,7 +3,7 @@
 python benchmarks/motion.py [SECTION...]      exits 1 if a target is missed
 
 `drift` needs `pip install kiss-icp rko-lio`. The peers run with their default settings,
-on the same decoded points as ours.
+on the same decoded points as ours. Only KISS-ICP's 500 iterations are cut to 50, for time.
 """
 
 import resource
@@ -83,6 +83,7 @@ def _kiss_icp(case):
     config = load_config(None)
     config.data.deskew = timed = case.scans[0].offsets_s is not None
     config.registration.max_num_threads = 1
+    config.registration.max_num_iterations = 50
     odometry, poses = KissICP(config), []
     for scan in case.scans:
         times = scan.offsets_s / scan.offsets_s.max() if timed else np.array([])

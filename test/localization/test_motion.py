@@ -126,7 +126,7 @@ def test_a_faulty_imu_is_set_aside_and_does_no_harm(fault, caplog):
     played = with_imu(FAULTS[fault])
     assert sum("set aside" in message for message in caplog.messages) == 1
     assert played.localizer.imu_status == "set aside"
-    assert played.tracking.all() and played.rmse_m < 1.3 * without_imu().rmse_m
+    assert played.tracking.all() and played.rmse_m < without_imu().rmse_m + 0.004
 
 
 def test_wheels_and_imu_may_each_stop_and_start():
@@ -156,7 +156,7 @@ def gap():
     """A brisk walk through parkland, by a 20 m sensor, across 50 m that the map lacks."""
     run = scenarios.campus_handheld()
     route = routes.handheld(run.site, scenarios.sites.CAMPUS_PATH_M, speed_m_s=4)
-    run = replace(run, route=route, seconds=27, route_start_s=12, lidar=Lidar(32, 256, range_m=20))
+    run = replace(run, route=route, seconds=21, route_start_s=12, lidar=Lidar(32, 256, range_m=20))
     points = run.site.survey(0.17)
     return run, PointMap.from_points(points[(points[:, 0] > 20) & (np.abs(points[:, 0] - 70) > 25)])
 

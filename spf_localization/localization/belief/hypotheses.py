@@ -8,10 +8,13 @@ import numpy as np
 from spf_localization.localization.belief.evidence import MODEL, Verdict
 from spf_localization.localization.belief.place import Place, same_place
 from spf_localization.localization.belief.view import View
+from spf_localization.localization.search.ridges import spans
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.reprojection import reproject
 
 MAX_PLACES = 8
+# While none fits better than chance, only this many are worth their time.
+_HOPELESS_PLACES = 3
 # No place is ever surer than these log odds, so that later evidence can still overturn it.
 MAX_LOG_ODDS = 12.0
 # A given pose's log odds against all other places.
@@ -123,7 +126,7 @@ class Hypotheses:
         if len(self.places) < 2 or not surfaces.config.reprojection:
             return
         donor = self.places[0].track
-        if losers := self._losers(len(self.places)):
+        if losers := self._losers(len(self.places) if self.beats_chance else _HOPELESS_PLACES):
             poses = np.concatenate([place.track.cloud.poses() for place in losers])
             moved = reproject(surfaces, poses, donor.T_local_base, donor.points, self._rng)
             if moved is not None:
@@ -156,8 +159,11 @@ class Hypotheses:
 
     def _twin(self, place: Place, others: list[Place]) -> Place | None:
         pose = place.track.T_local_base
-        twins = (o for o in others if o is not place and same_place(o.track.T_local_base, pose))
-        return next(twins, None)
+        for other in others:
+            near = same_place(other.track.T_local_base, pose) or spans(other.track, pose)
+            if near and other is not place:
+                return other
+        return None
 
     def _remove(self, place: Place) -> None:
         """Hand a place's standing to a likelier one at the same spot, or to somewhere else."""

@@ -137,7 +137,8 @@ class Supervisor:
                 self._given = None
             else:
                 self._searches += 1
-                self._pause_scans = min(self._searches, _MAX_PAUSE_SCANS)
+                in_vain = 1 if self.hypotheses.beats_chance else self._searches
+                self._pause_scans = min(in_vain * self._searches, _MAX_PAUSE_SCANS)
 
     def _next_search(self, surfaces: MapSurfaces, motion: Motion) -> Search | None:
         hypotheses = self.hypotheses

@@ -23,6 +23,15 @@ def on_ridge(track: Track, poses: np.ndarray) -> np.ndarray:
     return near & (0 < duals.shape[1] < 6)
 
 
+def spans(track: Track, T_local_base: np.ndarray) -> bool:
+    """Whether a pose lies on the track's ridge, among its particles."""
+    duals = track.degeneracy.duals
+    if not (duals.size and on_ridge(track, T_local_base[None])[0]):
+        return False
+    coordinates = se3.log(invert(track.T_local_base) @ T_local_base[None])[0] @ duals
+    return bool((np.abs(coordinates) < 2 * (track.cloud.offsets @ duals).std(axis=0)).all())
+
+
 def spread_along_ridge(track: Track, poses: np.ndarray, rng: np.random.Generator) -> None:
     """Lay the track's particles out evenly over the stretch of its ridge that the poses cover."""
     directions, duals = track.degeneracy

@@ -54,12 +54,15 @@ class ParticleCloud:
         draws = rng.standard_normal(offsets.shape) @ square_root(noise).T
         if len(offsets) > _MIN_SPANNING:
             draws -= draws.mean(axis=0)
+            # Along its longest axis the cloud is stretched instead: draws would make it clumpy.
+            longest = _principal_axes(covariance)[:, 0]
+            draws -= np.outer(draws @ (longest * _METRES), longest / _METRES)
         offsets = reshaped(offsets + draws, covariance, covariance)
         return ParticleCloud(self.T_local_base @ T_last_base, offsets, covariance)
 
     def resized(self, count: int, rng: np.random.Generator) -> "ParticleCloud":
         """A cloud of another size, with the same quantiles along its longest axis."""
-        dual = _METRES * np.linalg.eigh(self.covariance * np.outer(_METRES, _METRES))[1][:, -1]
+        dual = _METRES * _principal_axes(self.covariance)[:, 0]
         fresh = ParticleCloud.drawn(self.T_local_base, self.covariance, count, rng)
         if len(self.offsets) < 3:
             return fresh
@@ -76,8 +79,17 @@ class ParticleCloud:
         return ParticleCloud(self.T_local_base, offsets, covariance)
 
 
+def _principal_axes(covariance: np.ndarray) -> np.ndarray:
+    """As columns, longest first, with rotations scaled to metres."""
+    return np.linalg.eigh(covariance * np.outer(_METRES, _METRES))[1][:, ::-1]
+
+
 def reshaped(offsets: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Steps with one covariance, mapped linearly to have another. Enough of them get it exactly."""
     if len(offsets) > _MIN_SPANNING:
         covariance = offsets.T @ offsets / len(offsets) + 1e-9 * covariance
-    return offsets @ np.linalg.solve(square_root(covariance).T, square_root(wanted).T)
+    # With the longest axis first, Cholesky factors only stretch it, and so keep its shape.
+    axes = _principal_axes(wanted)
+    to_axes = axes * _METRES[:, None]
+    have, want = (square_root(to_axes.T @ matrix @ to_axes) for matrix in (covariance, wanted))
+    return offsets @ to_axes @ np.linalg.solve(have.T, want.T) @ (axes.T / _METRES)

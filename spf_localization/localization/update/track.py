@@ -41,7 +41,6 @@ _MIN_TWIST_COVARIANCE = np.diag(np.repeat([0.02, 0.003], 3) ** 2)
 _MAX_STD = np.repeat([100.0, np.pi], 3)
 # `support` is 0.5 along a direction in which one scan gives this standard deviation.
 _HALF_SUPPORT_M = 0.3
-_RICH_VIEW_PATCHES = 600
 _SPACE = VectorSpace(6)
 
 
@@ -154,9 +153,7 @@ class Track:
         prior[:6, :6] = cloud.covariance
         prior[6:, 6:] = step.twist_covariance + _MIN_TWIST_COVARIANCE
         if step.twist_covariance[0, 0] > 1:
-            # A view of a few patches can be bent to fit almost anything.
-            richness = self._noise.patches(step.points) / _RICH_VIEW_PATCHES
-            prior[6:, 6:] *= (self._noise.twist_trust * min(richness + 0.1, 1.0)) ** 2
+            prior[6:, 6:] *= self._noise.twist_trust**2
         return prior
 
     def _register(self, surfaces: MapSurfaces, cloud: ParticleCloud, step: Step) -> Registration:
