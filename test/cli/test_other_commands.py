@@ -142,3 +142,16 @@ def test_view_draws_the_map_the_path_and_the_particles(walk, spfloc, tmp_path):
     assert np.sum((red == blue) & (red < 230)) > 10_000
     assert np.sum((blue > 150) & (red < 30)) > 20
     assert np.sum((red > 180) & (green < 50)) > 20
+
+
+def test_after_compile_a_replay_compiles_nothing(walk, tmp_path):
+    cache = tmp_path / "numba"
+
+    def compiled_by(*words):
+        command = [sys.executable, "-m", "spf_localization", *map(str, words)]
+        subprocess.run(command, check=True, env={**os.environ, "NUMBA_CACHE_DIR": str(cache)})
+        return {path.name for path in cache.rglob("*.nbc")}
+
+    ahead = compiled_by("compile")
+    assert len(ahead) > 30
+    assert compiled_by(*walk.replay(tmp_path / "run", start=False)) == ahead

@@ -2,17 +2,19 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from localizer_runs import Played, drive, play, walk, warehouse_map, yard_map
+from localizer_runs import Played, drive, feed, play, walk, warehouse_map, wedge, yard_map
 
 from spf_localization import Config, Localizer, PointMap, Scan, State
 from spf_localization.geometry import local, pose_from_xyz_rpy, xyz_rpy_from_pose
 from spf_localization.localization.inputs.thinning import thin
 from spf_localization.localization.registration.pairs import deskew
+from spf_localization.localization.search import job
 from spf_localization.localization.search.uniform import uniform_poses
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.reprojection import reproject
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.lidar import Lidar
+from spf_localization.simulation.random_sites import random_run
 
 
 @pytest.fixture(scope="module")
@@ -95,6 +97,25 @@ def test_a_symmetric_hall_keeps_both_modes_until_they_differ():
         )
         assert second.probability > 0.2
         assert sum(h.particles for h in estimate.hypotheses) == len(estimate.particles) == 50
+
+
+def narrow_start(seed, start_s, scans):
+    run = replace(random_run(seed), seconds=0.1 * scans, route_start_s=start_s)
+    return play(run, PointMap.from_points(run.site.survey(0.15)), None, spoil=wedge(70))
+
+
+def test_a_pillar_is_not_matched_to_its_far_face():
+    """Matched so, the true place would be 0.8 m off and lose to its twin."""
+    (estimate,) = (played := narrow_start(504, 10.4, 1)).estimates
+    errors_m = [
+        np.linalg.norm((h.T_map_base - played.truth[0])[:3, 3]) for h in estimate.hypotheses
+    ]
+    assert min(errors_m) < 0.2 and not played.wrong.any()
+
+
+def test_a_ceiling_with_no_floor_in_view_is_not_taken_for_the_ground():
+    played = narrow_start(502, 0, 6)
+    assert played.estimates[-1].T_map_base[2, 2] > 0.9 and not played.wrong.any()
 
 
 def test_a_bare_corridor_is_never_claimed():
@@ -181,6 +202,16 @@ def test_a_search_in_slices_catches_up_with_the_robot():
     assert all(e.state is State.SEARCHING and e.T_map_base is None for e in estimates[:25])
     played = Played(estimates[25:], run.T_map_base(run.stamps_s[25:]))
     assert played.error_m.max() < 0.05 and played.tracking[2:].all()
+
+
+def test_a_search_that_outlasts_its_backlog_loses_none_of_the_way(monkeypatch):
+    monkeypatch.setattr(job, "_BACKLOG", 5)
+    run, localizer = drive(2.6, speed_m_s=4), Localizer(yard_map(), search_slice_s=0)
+    feed(localizer, run)
+    for index in range(26):
+        localizer.search_slice_s = 0 if index < 25 else 60
+        estimate = localizer.update(run.scan(index), run.T_base_sensor)
+    assert estimate.T_map_base == pytest.approx(run.T_map_base(estimate.stamp_s), abs=0.05)
 
 
 def test_a_search_in_the_shortest_slices_still_ends():

@@ -207,6 +207,16 @@ def test_stray_stamps_are_skipped_and_a_loop_carries_on():
             assert localizer.update(stray, run.T_base_sensor) is None
 
 
+def test_a_held_slice_does_not_repeat_a_pose_that_was_given_up():
+    run, localizer = walk(1), Localizer(yard_map())
+    localizer.set_pose(run.T_map_base(run.stamps_s[0]))
+    scan = run.scan(0)
+    assert localizer.update(scan, run.T_base_sensor).state is State.TRACKING
+    localizer.start_global_search()
+    held = localizer.update(replace(scan, stamp_s=scan.stamp_s + 0.01), run.T_base_sensor)
+    assert held.state is State.SEARCHING
+
+
 def test_a_no_motion_update_keeps_the_pose():
     run, localizer = walk(1), Localizer(yard_map())
     assert localizer.refine() is None
@@ -223,6 +233,7 @@ def test_a_no_motion_update_keeps_the_pose():
         ("set_pose", [np.full((4, 4), np.nan)], "initial pose is not a finite rigid transform"),
         ("set_pose", [np.zeros((4, 4))], "initial pose is not a finite rigid transform"),
         ("set_pose", [np.eye(4), np.eye(3)], "covariance .*: .*6 x 6"),
+        ("update_together", [[]], "there is no scan"),
         ("update", [Scan(0.0, np.ones((9, 4)))], r"scan has shape \(9, 4\): .*\(N, 3\)"),
         ("update", [Scan(0.0, np.ones((9, 3)), np.ones(8))], "offsets_s do not match its points"),
         ("update", [Scan(0.0, np.ones((9, 3))), np.eye(3)], "mount is not a finite rigid"),

@@ -43,7 +43,7 @@ class Verdict(NamedTuple):
 
 @dataclass(frozen=True)
 class EvidenceModel:
-    """`benchmarks/fit_belief.py` fits these on simulated sites."""
+    """Based on `benchmarks/fit_belief.py`; docs/benchmarks.md says where these depart from it."""
 
     # What a piece in each class costs, against one that falls short of the map.
     near_cost: float = 0.67
