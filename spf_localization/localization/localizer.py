@@ -22,7 +22,14 @@ from spf_localization.localization.motion.types import Motion, Step
 from spf_localization.localization.registration.pairs import deskew
 from spf_localization.localization.search.given_pose import GivenPose
 from spf_localization.localization.search.lattice import warm_up_index
-from spf_localization.localization.types import Estimate, Extrapolation, Hypothesis, Scan, State
+from spf_localization.localization.types import (
+    Estimate,
+    Extrapolation,
+    Hypothesis,
+    Reason,
+    Scan,
+    State,
+)
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.skew_check import SkewCheck
 from spf_localization.mapping.point_map import PointMap
@@ -112,7 +119,7 @@ class Localizer(FrontEnd):
             motion.candidates.append(other_way())
         estimate = self._step(motion)
         best = self._supervisor.hypotheses.best
-        if estimate.state is State.TRACKING and best and self._skew:
+        if estimate.reason is Reason.ON_MAP and best and self._skew:
             surfaces = MapSurfaces(self._map, self.config)
             if self._skew.check(surfaces, best.track.T_local_base, thinned.points, step):
                 estimate = self._step_again(motion, other_way())

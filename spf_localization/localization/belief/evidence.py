@@ -1,6 +1,6 @@
 """From point classes to log odds.
 
-A place's misfit is the cost of its view's classes for each piece of surface. How well the true
+A place's misfit is the cost of its view's classes for each piece on the map. How well the true
 place fits this map is unknown, so only ratios of misfits count: the log odds between two places
 are the view's weight times the log of that ratio.
 """
@@ -55,11 +55,11 @@ class EvidenceModel:
     floor_share: float = 0.061
     floor_pieces: float = 1.8
     # The weight of a view of very many pieces, and how many pieces give half of that.
-    max_weight: float = 8.5
+    max_weight: float = 7.5
     half_weight_pieces: float = 24.0
     # On a wrong map the best place has this share of the runners-up's misfit, and at least this.
-    chance_share: float = 0.68
-    min_chance_misfit: float = 0.41
+    chance_share: float = 0.58
+    min_chance_misfit: float = 0.55
 
     def costs(self, counts: np.ndarray) -> np.ndarray:
         """The summed cost of (..., CLASSES) counts."""
@@ -79,20 +79,23 @@ class EvidenceModel:
         return max(int(counts[self.costs(counts).argmin(), ON:].sum()), 1)
 
     def misfits(self, counts: np.ndarray, pieces: int) -> np.ndarray:
-        """The cost for each piece, with the floor."""
-        return self._misfits(self.costs(counts), counts, pieces)
+        """The cost, with the floor, for each piece that lies on the map."""
+        return self._misfits(self.costs(counts), counts[..., ON], counts, pieces)
 
-    def _misfits(self, costs: np.ndarray, counts: np.ndarray, pieces: int) -> np.ndarray:
+    def _misfits(
+        self, costs: np.ndarray, fitting: np.ndarray, counts: np.ndarray, pieces: int
+    ) -> np.ndarray:
         new = counts[..., SHORT] + counts[..., UNMAPPED]
         flawless = 1 / (1 + (new / _OBJECT_PIECES) ** 4) / (1 + (_LARGE_VIEW_PIECES / pieces) ** 2)
         misfits = (costs + self.floor_pieces) / pieces + self.floor_share
+        misfits *= np.maximum((pieces + _OBJECT_PIECES) / (fitting + _OBJECT_PIECES), 1)
         return misfits * (1 - _FLAWLESS_RELIEF * flawless)
 
     def forgiving_gaps(self, counts: np.ndarray, pieces: int, usual_misfit: float) -> float:
         """A known place's misfit. In a gap of the map, pieces cost only what they usually do."""
         excess = max(self.unmapped_cost + self.floor_share - usual_misfit, 0.0)
         cost = self.costs(counts) - excess * counts[UNMAPPED]
-        return float(self._misfits(cost, counts, pieces))
+        return float(self._misfits(cost, counts[ON] + counts[UNMAPPED], counts, pieces))
 
     def weight(self, pieces: int) -> float:
         """How many independent pieces a view is worth. It levels off: sites change in chunks."""

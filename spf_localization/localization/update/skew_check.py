@@ -50,7 +50,7 @@ class SkewCheck:
             return False
         deskewed = step.points if self.deskews else deskew(raw, step.twist)
         ratio = _misfit(surfaces, T_local_base, raw) / _misfit(surfaces, T_local_base, deskewed)
-        evidence = self._evidence + math.log(ratio) + self._credit
+        evidence = self._evidence + max(math.log(ratio) + self._credit, -_DECISIVE)
         self._evidence = min(max(evidence, -_DECISIVE), _DECISIVE)
         if abs(self._evidence) < _MARGIN or (self._evidence > 0) == self.deskews:
             return False
