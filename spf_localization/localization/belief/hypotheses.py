@@ -101,6 +101,12 @@ class Hypotheses:
         self._elsewhere_past = max(self._elsewhere_past, least)
         self._elsewhere_evidence = 0.0
 
+    def limit_prior(self, place: Place) -> None:
+        """Cut what a given pose lends a place that ICP may have moved into a look-alike."""
+        if place.is_given:
+            most = self._elsewhere_past + _DRIFTED_LOG_ODDS
+            place.past_log_odds = min(place.past_log_odds, most)
+
     def admit(self, findings: Findings, particles: int, max_places: int = MAX_PLACES) -> None:
         """Take in a search whose newcomers have been classified on the current view."""
         if findings.verdict:
@@ -168,7 +174,8 @@ class Hypotheses:
     def _remove(self, place: Place) -> None:
         """Hand a place's standing to a likelier one at the same spot, or to somewhere else."""
         if twin := self._twin(place, self.places[: self.places.index(place)]):
-            twin.past_log_odds = max(twin.past_log_odds, place.past_log_odds)
+            if place is self.accepted or not twin.is_given:
+                twin.past_log_odds = max(twin.past_log_odds, place.past_log_odds)
             twin.is_given |= place.is_given
             twin.selection_bias = min(twin.selection_bias, place.selection_bias)
         else:

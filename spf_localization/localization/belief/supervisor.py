@@ -22,8 +22,9 @@ from spf_localization.localization.types import Reason, State
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.track import Track
 
-# The robot was moved if a scan misses both maps this many times more than the scans before it.
-_MOVED_SURPRISE = math.log(1.4)
+# A surprise is the log of how many times more than usual a scan misses a map. The robot was moved
+# if the geometric mean over the prior map and the local map passes this.
+_MOVED_SURPRISE = 0.3
 _MIN_MISSES = 10
 _MIN_ENCLOSED_FIT = 0.8
 # Over a step this uncertain, ICP may fall into a look-alike.
@@ -86,7 +87,10 @@ class Supervisor:
             hypotheses.reset_log_odds()
             self._search = None
             self._searches = self._pause_scans = 0
-        elif best and best.is_given and not hypotheses.accepted and _snapped(best.track, motion):
+        for place in hypotheses.places:
+            if place is not hypotheses.accepted and _may_have_jumped(place.track, motion):
+                hypotheses.limit_prior(place)
+        if hypotheses.accepted is None and any(_narrowed(p.track) for p in hypotheses.places):
             hypotheses.limit_lead()
         self._unweighed_scans += 1
         steady = self.state is State.TRACKING and continuous and surprise < _STEADY_SURPRISE
@@ -197,14 +201,24 @@ class Supervisor:
             hypotheses.limit_lead()
 
 
-def _snapped(track: Track, motion: Motion) -> bool:
+def _narrowed(track: Track) -> bool:
     """Whether ICP has just picked one spot from a stretch that may hold several."""
-    return motion.is_unchecked or track.predicted_std_m > max(_MAX_SNAP_M, 2 * track.position_std_m)
+    return track.predicted_std_m > max(_MAX_SNAP_M, 2 * track.position_std_m)
+
+
+def _may_have_jumped(track: Track, motion: Motion) -> bool:
+    return _narrowed(track) or motion.is_unchecked or not track.followed_odometry
 
 
 def _was_moved(motion: Motion, map_surprise: float) -> bool:
     """A scan that still fits the local map shows a changed site, and not a moved robot."""
     unknown_step = motion.step.drift[:3, :3].trace() > _MAX_STEP_STD_M**2
-    map_decides = motion.is_unchecked and math.isfinite(map_surprise)
-    surprise = map_surprise if map_decides else min(map_surprise, motion.surprise)
-    return motion.is_first or unknown_step or surprise > _MOVED_SURPRISE
+    # Each map's surprise is capped, so that neither decides alone.
+    on_map, on_local = (
+        min(max(s, 0), 2 * _MOVED_SURPRISE) for s in (map_surprise, motion.surprise)
+    )
+    if not math.isfinite(map_surprise):
+        on_map = on_local
+    elif motion.is_unchecked:
+        on_local = on_map
+    return motion.is_first or unknown_step or on_map * on_local > _MOVED_SURPRISE**2

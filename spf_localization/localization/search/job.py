@@ -42,8 +42,7 @@ _UNIFORM_NOISES_M = (1.0,) * 20 + (0.6,) * 10
 _MAX_UNIFORM_PLACES = 50
 # A candidate is started though a track stands there if it has this share of that one's cost.
 _CLEARLY_BETTER = 0.8
-# A place near a given pose was picked from few.
-_GIVEN_SELECTION = 0.5
+_ROUGHNESS_LOG_ODDS = 3.5
 _UP_COS = 0.85
 _DISTINCT_RAD_S = 0.5
 
@@ -158,12 +157,13 @@ class Search:
         scores = MODEL.scores(np.array([place.counts for place in places]))
         priors = given.log_priors(np.array([place.track.T_local_base for place in places]), scores)
         best = np.argmax(priors + scores)
-        # A rough pose vouches for the place that it leads to as much as an exact one.
-        priors += GIVEN_LOG_ODDS + min(-priors[best], GIVEN_LOG_ODDS)
+        # A rough pose still vouches for the place that it leads to, if less than an exact one.
+        allowance = min(-priors[best], _ROUGHNESS_LOG_ODDS)
         for place, prior in zip(places, priors, strict=True):
-            place.past_log_odds = max(float(prior), 0.0)
+            place.past_log_odds = max(GIVEN_LOG_ODDS + min(float(prior + allowance), 0.0), 0.0)
             place.is_given = place.past_log_odds > 0
-            place.selection_bias = _GIVEN_SELECTION
+            # The farther from the given pose, the more places it was picked from.
+            place.selection_bias = 1 - 0.5 * math.exp(prior / GIVEN_LOG_ODDS)
         return Findings(places)
 
     def _distinct_steps(self) -> list[Step]:
