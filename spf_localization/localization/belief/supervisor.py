@@ -90,7 +90,10 @@ class Supervisor:
         for place in hypotheses.places:
             if place is not hypotheses.accepted and _may_have_jumped(place.track, motion):
                 hypotheses.limit_prior(place)
-        if hypotheses.accepted is None and any(_narrowed(p.track) for p in hypotheses.places):
+        on_ridges = (
+            p.track for p in hypotheses.places if p.track.predicted_std_m > _MAX_STEP_STD_M
+        )
+        if hypotheses.accepted is None and any(map(_narrowed, on_ridges)):
             hypotheses.limit_lead()
         self._unweighed_scans += 1
         steady = self.state is State.TRACKING and continuous and surprise < _STEADY_SURPRISE
