@@ -167,6 +167,7 @@ def simulated(beams, scans):
 
 def plot_curves(scenes):
     from matplotlib.figure import Figure
+    from matplotlib.ticker import LogLocator, NullFormatter
 
     figure = Figure(figsize=(4.6 * len(scenes), 3.6), layout="constrained")
     for axes, scene in zip(figure.subplots(1, len(scenes), squeeze=False)[0], scenes, strict=True):
@@ -182,6 +183,10 @@ def plot_curves(scenes):
                 axes.annotate(POINT_COUNTS[index], spots[index], **style)
         axes.set(title=scene[0], xlabel="Median time per scan (ms)", ylabel="RMSE (m)")
         axes.margins(0.12)
+        for axis in (axes.xaxis, axes.yaxis):
+            axis.set_major_locator(LogLocator(subs=(1, 2, 5)))
+            axis.set_major_formatter("{x:g}")
+            axis.set_minor_formatter(NullFormatter())
     axes.legend(title="Labels: points", fontsize=8, title_fontsize=8)
     figure.savefig(Path(__file__).parents[1] / "docs/images/speed.png", dpi=110)
 
