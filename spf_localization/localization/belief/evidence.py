@@ -15,8 +15,8 @@ from spf_localization.localization.belief.point_classes import ON, SHORT, UNMAPP
 
 # This many places down a search's list, a candidate shows what chance alone achieves.
 _CHANCE_RANK = 7
-# Runners-up that hardly touch the map say nothing of chance: the search may have been upside down.
-_MAX_RUNNER_UP_MISFIT = 4.3
+# The best of a whole map fits this well by chance, even if the runners-up hardly touch it.
+_MAX_CHANCE_MISFIT = 2.5
 # Things vanish often, but seldom appear just where a look-alike has them. So a large view with no
 # new object in it is spared up to this share of its misfit. An object is about this many pieces,
 # and a large view this many.
@@ -122,8 +122,9 @@ class EvidenceModel:
         # Only tracks were deskewed with a twist of their own. Their rivals could gain as much.
         gain = max(misfits.min() - best, 0.0)
         rival = misfits[comparison.untracked].min(initial=math.inf) - gain
-        runner_up = min(np.sort(misfits)[:_CHANCE_RANK][-1], _MAX_RUNNER_UP_MISFIT)
+        runner_up = np.sort(misfits)[:_CHANCE_RANK][-1]
         chance = max(self.chance_share**selection_bias * runner_up, self.min_chance_misfit)
+        chance = min(chance, _MAX_CHANCE_MISFIT / max(selection_bias, 1e-3) ** 3)
         best = min(best, accepted_misfit)
         return Verdict(best, chance, self.weight(pieces) * math.log(best / min(rival, chance)))
 
