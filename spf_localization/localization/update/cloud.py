@@ -32,6 +32,11 @@ class ParticleCloud:
             offsets -= offsets.mean(axis=0)
         return cls(T_local_base, reshaped(offsets, np.eye(6), covariance), covariance)
 
+    @property
+    def position_std_m(self) -> float:
+        """The root of the summed position variances."""
+        return float(np.sqrt(self.covariance[:3, :3].trace()))
+
     def poses(self) -> np.ndarray:
         """The particles' (N, 4, 4) poses."""
         return self.T_local_base @ se3.exp(np.ascontiguousarray(self.offsets))
@@ -85,7 +90,7 @@ def _principal_axes(covariance: np.ndarray) -> np.ndarray:
 
 
 def reshaped(offsets: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
-    """Steps with one covariance, mapped linearly to have another. Enough of them get it exactly."""
+    """Offsets with one covariance, mapped linearly to another. Enough of them get it exactly."""
     if len(offsets) > _MIN_SPANNING:
         covariance = offsets.T @ offsets / len(offsets) + 1e-9 * covariance
     # With the longest axis first, Cholesky factors only stretch it, and so keep its shape.

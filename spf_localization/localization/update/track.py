@@ -78,7 +78,7 @@ class Track:
     @property
     def position_std_m(self) -> float:
         """The root of the summed position variances."""
-        return float(np.sqrt(self.cloud.covariance[:3, :3].trace()))
+        return self.cloud.position_std_m
 
     def start(self, surfaces: MapSurfaces, steps: list[Step], view_points: np.ndarray) -> None:
         """Take in the (4, N) view that this pose was proposed for, and then its last scan."""
@@ -173,7 +173,7 @@ class Track:
             gained = tried.final.overlap.on_map > _BETTER_RATIO * found.final.overlap.on_map + 10
             if gained and tried.final.miss_rate < found.final.miss_rate:
                 (cloud, step), found = other, tried
-        self.predicted_std_m = float(np.sqrt(cloud.covariance[:3, :3].trace()))
+        self.predicted_std_m = cloud.position_std_m
         self.followed_odometry = found is first and found.innovation < MAX_INNOVATION
 
         shared = SharedPairs(found, surfaces.config.threads)
