@@ -1,7 +1,7 @@
 """Describes the public interface of whichever spf_localization is imported, as lists of facts.
 
 A fact is one line of text. A later version is compatible if it still has every fact of a release.
-Run this file to print a release's record: see README.md.
+Run this file on a release's folder to have it record itself: see README.md.
 """
 
 import argparse
@@ -24,7 +24,7 @@ import spf_localization.stein
 from spf_localization.cli.main import main
 
 CHECKOUT = Path(spf_localization.__file__).resolve().parents[1]
-STORED = Path(__file__).resolve().parent / "v0.1.0"
+RELEASES = sorted(Path(__file__).resolve().parent.glob("v*"))
 NODE_NAME = "spf_localization"
 
 
@@ -170,11 +170,11 @@ def _entry_point(name, *words):
 
 
 @contextlib.contextmanager
-def running_node(parameter_file):
+def running_node(parameter_file, **parameters):
     """A peer of a node that was started on this file, once the node waits for scans."""
     from ros_peer import Peer
 
-    words = [*ros_arguments("/release", {}), "--params-file", parameter_file]
+    words = ["--ros-args", "--params-file", parameter_file, *ros_arguments("/release", parameters)]
     with Peer("/release") as peer, _entry_point("node", *words) as peer.process:
         peer.report(PATIENCE_S, waiting_for=lambda text: "point clouds" in text)
         yield peer
@@ -204,9 +204,9 @@ def player():
         return [f"spf_player takes {flag}" for flag in re.findall(r"\[(--[\w-]+)", process.output)]
 
 
-def broken(section, facts):
+def broken(stored, section, facts):
     """The release's facts that no longer hold, and arguments that old callers now lack."""
-    recorded = set(json.loads((STORED / "interface.json").read_text())[section])
+    recorded = set(json.loads((stored / "interface.json").read_text())[section])
     facts = set(facts)
     problems = {f"gone: {fact}" for fact in recorded - facts if " requires " not in fact}
     for fact in facts - recorded:
@@ -223,11 +223,35 @@ def _is_recorded(owner, recorded):
     return any(f" {fact}".endswith(forms) for fact in recorded)
 
 
+def yard_drive(peer):
+    """The drive on which a release stored its last pose."""
+    from ros_peer import Drive
+
+    from spf_localization.simulation.demo_walk import demo_run
+
+    return Drive(peer, demo_run(3))
+
+
+def _store_last_pose(stored):
+    """Have the node track, and leave its pose in `last_pose.json`."""
+    path = stored / "last_pose.json"
+    path.unlink(missing_ok=True)
+    with running_node(stored / "parameters.yaml", last_pose_path=path) as peer:
+        drive = yard_drive(peer)
+        drive.send_mount()
+        drive.until_tracking(0)
+        peer.wait_for(path.exists)
+
+
 if __name__ == "__main__":
-    with running_node(STORED / "parameters.yaml") as node_peer:
+    folder = Path(sys.argv[1])
+    with running_node(folder / "parameters.yaml") as node_peer:
         node_peer.pause(5)
         sections = {"node": list(node(node_peer))}
-    sections["run_folder"] = run_folder(STORED / "run")
+    sections["run_folder"] = run_folder(folder / "run")
     for describe in (library, commands, parameters, launch_arguments, player):
         sections[describe.__name__] = describe()
-    print(json.dumps({name: sorted(set(facts)) for name, facts in sections.items()}, indent=1))
+    record = {name: sorted(set(facts)) for name, facts in sections.items()}
+    (folder / "interface.json").write_text(json.dumps(record, indent=1) + "\n")
+    if hasattr(spf_localization.Config, "last_pose_path"):
+        _store_last_pose(folder)
