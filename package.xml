@@ -2,7 +2,7 @@
 <?xml-model href="http://download.ros.org/schema/package_format3.xsd" schematypens="http://www.w3.org/2001/XMLSchema"?>
 <package format="3">
   <name>spf_localization</name>
-  <version>0.2.0</version>
+  <version>0.3.0</version>
   <description>3D LiDAR localization in a point cloud map with the Stein particle filter.</description>
   <maintainer email="maintainers@example.com">spf_localization maintainers</maintainer>
   <license>Apache-2.0</license>

@@ -51,7 +51,10 @@ def xyz_rpy_from_pose(pose: np.ndarray) -> np.ndarray:
 
 def is_pose(matrix: ArrayLike) -> bool:
     """Whether this is one finite rigid transform, somewhere on Earth."""
-    pose = np.asarray(matrix, float)
+    try:
+        pose = np.asarray(matrix, float)
+    except (TypeError, ValueError, OverflowError):
+        return False
     if pose.shape != (4, 4) or not np.abs(pose).max() < 1e9:
         return False
     (a, b, c, _), (d, e, f, _), (g, h, i, _), last_row = pose.tolist()
@@ -64,20 +67,39 @@ def is_pose(matrix: ArrayLike) -> bool:
 
 def squared_up(pose: np.ndarray) -> np.ndarray:
     """The pose with its rotation re-orthonormalized, so that rounding errors do not compound."""
-    exact = np.eye(4)
-    exact[:3] = pose[:3]
+    return _squared_up(np.array(pose, float, order="C"))
+
+
+@compiled
+def _squared_up(pose: np.ndarray) -> np.ndarray:
     for _ in range(2):
-        rotation = exact[:3, :3]
-        exact[:3, :3] = 1.5 * rotation - 0.5 * rotation @ rotation.T @ rotation
-    return exact
+        rough = pose.copy()
+        for i in range(3):
+            for j in range(3):
+                pose[i, j] *= 1.5
+                for k in range(3):
+                    for m in range(3):
+                        pose[i, j] -= 0.5 * rough[i, k] * rough[m, k] * rough[m, j]
+            pose[3, i] = 0.0
+    pose[3, 3] = 1.0
+    return pose
 
 
 def invert(poses: np.ndarray) -> np.ndarray:
     """`T_b_a` from `T_a_b`."""
-    inverse = np.array(poses, dtype=float)
-    inverse[..., :3, :3] = np.swapaxes(poses[..., :3, :3], -1, -2)
-    inverse[..., :3, 3:] = -inverse[..., :3, :3] @ poses[..., :3, 3:]
-    return inverse
+    return _invert(np.array(poses, float, order="C").reshape(-1, 4, 4)).reshape(np.shape(poses))
+
+
+@compiled
+def _invert(poses: np.ndarray) -> np.ndarray:
+    inverses = poses.copy()
+    for n in range(len(poses)):
+        for i in range(3):
+            inverses[n, i, 3] = 0.0
+            for j in range(3):
+                inverses[n, i, j] = poses[n, j, i]
+                inverses[n, i, 3] -= poses[n, j, i] * poses[n, j, 3]
+    return inverses
 
 
 def transform_points(T_a_b: np.ndarray, points_b: np.ndarray) -> np.ndarray:

@@ -3,6 +3,7 @@
 import itertools
 import json
 import time
+from collections import Counter
 from collections.abc import Iterator
 from contextlib import closing
 from dataclasses import dataclass, field, replace
@@ -48,6 +49,8 @@ class ReplayJob:
     _skipped: int = field(default=0, init=False)
     _unusable: int = field(default=0, init=False)
     _with_imu: int = field(default=0, init=False)
+    # For each sensor, how many scans had each status.
+    _sensors: dict[str, Counter[str]] = field(default_factory=dict, init=False)
 
     def run(self, events: Iterator[Any], expected_scans: int | None) -> int:
         """Localize every scan and write the results. Returns the exit status."""
@@ -92,6 +95,8 @@ class ReplayJob:
             else:
                 self._unusable += not estimate.usable
                 self._with_imu += localizer.imu_status == "in use"
+                for name, status in estimate.sensors.items():
+                    self._sensors.setdefault(name, Counter())[status] += 1
                 yield estimate, ms
 
     def _record(
@@ -132,6 +137,7 @@ class ReplayJob:
             "skipped_scans": self._skipped,
             "unusable_scans": self._unusable,
             "imu_scans": self._with_imu,
+            "sensors": self._sensors,
             "timing": summary.timing_statistics(table.ms),
             "errors": metrics.error_statistics(comparison, table) if comparison else None,
             "errors_note": errors_note,

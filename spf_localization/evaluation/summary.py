@@ -8,6 +8,7 @@ import numpy as np
 
 from spf_localization.evaluation.metrics import WRONG_M, Comparison
 from spf_localization.evaluation.scan_log import REASONS, STATES, ScanTable
+from spf_localization.localization.motion.health import ABSENT, IN_USE
 from spf_localization.localization.types import Reason
 
 SUMMARY_VERSION = 1
@@ -94,6 +95,7 @@ def figure_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
             rows.append((f"For {counted(count, 'scan')}", Reason(name).text))
     if summary.get("imu"):
         rows.append(("IMU in use", f"for {summary['imu_scans']} of {summary['scans']} scans"))
+    rows += _sensor_rows(summary.get("sensors", {}))
     if summary.get("skipped_scans"):
         rows.append(("Skipped", f"{summary['skipped_scans']} with duplicate or late stamps"))
     if summary.get("unusable_scans"):
@@ -127,6 +129,21 @@ def _tracking_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     if summary["localized"]:
         fix = f"{summary['time_to_localize_s']:.1f} s (scan {summary['scans_to_localize']})"
     return [("Scans tracked", tracked), ("Time to localize", fix)]
+
+
+def _sensor_rows(sensors: dict[str, dict[str, int]]) -> list[tuple[str, str]]:
+    """A row for the sensors that were always in use or absent, and one for each fault."""
+    steady = [
+        f"{', '.join(names)} {status}"
+        for status in (IN_USE, ABSENT)
+        if (names := [name for name, scans in sensors.items() if list(scans) == [status]])
+    ]
+    rows = [("Sensors", "; ".join(steady))] if steady else []
+    for name, scans in sensors.items():
+        if len(scans) > 1 or not scans.keys() & {IN_USE, ABSENT}:
+            parts = (f"for {counted(count, 'scan')} {status}" for status, count in scans.items())
+            rows.append(("Sensor", f"{name}: {'; '.join(parts)}"))
+    return rows
 
 
 def _error_rows(errors: dict[str, Any]) -> list[tuple[str, str]]:

@@ -8,10 +8,14 @@ import numpy as np
 _ABSENT = -1
 
 
-def imu_reading(msg: Any) -> tuple[np.ndarray, np.ndarray] | None:
-    """The angular velocity and the acceleration as sent; None if either is marked as absent."""
-    if _ABSENT in (msg.angular_velocity_covariance[0], msg.linear_acceleration_covariance[0]):
+def imu_reading(msg: Any) -> tuple[np.ndarray, np.ndarray | None] | None:
+    """The angular velocity and the acceleration as sent; None for what is marked as absent.
+
+    Without its rates, a sample is of no use.
+    """
+    if msg.angular_velocity_covariance[0] == _ABSENT:
         return None
-    rate = msg.angular_velocity
-    force = msg.linear_acceleration
-    return np.array([rate.x, rate.y, rate.z]), np.array([force.x, force.y, force.z])
+    rate, force = (
+        np.array([v.x, v.y, v.z]) for v in (msg.angular_velocity, msg.linear_acceleration)
+    )
+    return rate, None if msg.linear_acceleration_covariance[0] == _ABSENT else force

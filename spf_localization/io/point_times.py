@@ -44,8 +44,14 @@ class PointTimes:
         self._sensor = printable(sensor, 100)
         self._votes: Counter[tuple[float, _Origin]] = Counter()
         self._log_once = cache(self._log)
-        # How long after its header stamp the last sweep ended.
+        # How long after its header stamp the last sweep ended, and how long it took if that shows.
         self.sweep_end_s = _USUAL_SWEEP_S
+        self.sweep_s = 0.0
+
+    @property
+    def span_s(self) -> tuple[float, float]:
+        """The last sweep's first and last time offset."""
+        return self.sweep_end_s - self.sweep_s, self.sweep_end_s
 
     def offsets_s(
         self, field: str, times: np.ndarray, points: np.ndarray, stamp_s: float
@@ -81,7 +87,7 @@ class PointTimes:
             origin_s = first * unit_s
         else:
             origin_s = stamp_s if origin is _Origin.ABSOLUTE else 0.0
-        self.sweep_end_s = last * unit_s - origin_s
+        self.sweep_end_s, self.sweep_s = last * unit_s - origin_s, span_s
         return (times * unit_s - origin_s).astype(np.float32)
 
     def _vote(

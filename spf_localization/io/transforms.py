@@ -158,6 +158,13 @@ class TransformBuffer:
                 chain.append(link.parent)
         return chain
 
+    def moves_under(self, frame: str, other: str) -> bool:
+        """Whether a link on /tf lies between a frame and its common ancestor with another."""
+        with self._lock:
+            chain, others = self.ancestry(frame), self.ancestry(other)
+            own = [name for name in chain if name not in others]
+            return len(own) < len(chain) and not all(self._links[name].static for name in own)
+
     def frames(self) -> list[str]:
         """Every frame that a transform names."""
         with self._lock:

@@ -5,12 +5,12 @@ from collections.abc import Sequence
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spf_localization.errors import InputError
-from spf_localization.geometry import is_pose
 from spf_localization.localization.config import Config
+from spf_localization.localization.inputs import arguments
 from spf_localization.localization.inputs.gathering import Gatherer
-from spf_localization.localization.inputs.thinning import MountedScan, ThinnedScan, thin
-from spf_localization.localization.inputs.timeline import PreparedScan, Timeline
+from spf_localization.localization.inputs.thinning import MountedScan, in_base_frame, span_of
+from spf_localization.localization.inputs.timeline import Timeline
+from spf_localization.localization.motion.health import IN_USE
 from spf_localization.localization.motion.odometry import Odometry
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.types import Scan
@@ -26,8 +26,7 @@ class FrontEnd:
         self._timeline = Timeline()
         self._gatherer = Gatherer()
         self._odometry = Odometry()
-        self._scan: PreparedScan | None = None
-        self._T_base_imu = config.T_base_imu
+        self._gyro_is_set_aside = False
 
     @property
     def newest_odometry_s(self) -> float | None:
@@ -41,62 +40,53 @@ class FrontEnd:
 
     @property
     def imu_status(self) -> str:
-        """`none`, `in use` or `set aside`."""
+        """`none`, `in use` or `set aside`. It is in use while its gyro is."""
         if not (self.config.use_imu and self._timeline.imu.received):
             return "none"
-        covered = self._scan is None or self._scan.readings.imu is not None
-        return "in use" if covered and not self._odometry.imu.set_aside else "set aside"
+        return "set aside" if self._gyro_is_set_aside else IN_USE
 
     def add_odometry(self, stamp_s: float, T_odom_base: np.ndarray) -> None:
         """Take in an odometry pose, before the scans that it covers. Unusable ones are ignored."""
-        self._timeline.wheels.add(stamp_s, T_odom_base)
+        pose = arguments.array(T_odom_base, (4, 4), "an odometry pose", "a 4 x 4 pose")
+        self._timeline.wheels.add(arguments.stamp(stamp_s), pose)
 
     def add_imu(
         self,
         stamp_s: float,
         angular_velocity: ArrayLike,
-        acceleration: ArrayLike,
+        acceleration: ArrayLike | None,
         T_base_imu: np.ndarray | None = None,
+        frame: str = "",
     ) -> None:
         """Take in an IMU sample, before the scans that it covers. Unusable ones are ignored.
 
-        Without `T_base_imu`, the mount is the configuration's, or else the LiDAR's.
+        A gyro alone has no `acceleration`. Without `T_base_imu`, the mount is the configuration's,
+        or else the LiDAR's. Of several IMUs, told apart by `frame` or mount, the first is used.
         """
-        if np.shape(angular_velocity) != (3,) or np.shape(acceleration) != (3,):
-            raise InputError("an IMU sample is malformed: pass three rates and three accelerations")
-        if T_base_imu is not None and T_base_imu is not self._T_base_imu:
-            if not is_pose(T_base_imu):
-                raise InputError("the IMU's mount is not a finite rigid transform: check the TF")
-            self._T_base_imu = np.asarray(T_base_imu, float)
-        values = np.concatenate([angular_velocity, acceleration], dtype=float)
-        self._timeline.imu.add([stamp_s, *values.tolist()])
+        sample = [arguments.stamp(stamp_s)]
+        for values in (angular_velocity, (np.nan,) * 3 if acceleration is None else acceleration):
+            wanted = "three rates and three accelerations"
+            sample += arguments.array(values, (3,), "an IMU sample", wanted).tolist()
+        if T_base_imu is not None and T_base_imu is not self._timeline.imu.T_base_imu:
+            T_base_imu = arguments.mount(T_base_imu, "IMU")
+        self._timeline.imu.add(sample, T_base_imu, str(frame))
 
     def _gather(self, clouds: Sequence[tuple[Scan, np.ndarray | None]]) -> list[MountedScan]:
         """The mounted clouds of the next step; none while a sweep is still being gathered."""
-        if not clouds:
-            raise InputError("there is no scan: pass at least one, with its mount")
-        return self._gatherer.add([(scan, self._mount(mount)) for scan, mount in clouds])
+        default = self.config.T_base_sensor
+        return self._gatherer.add(
+            arguments.scans(clouds, _IDENTITY if default is None else default)
+        )
 
-    def _mount(self, T_base_sensor: np.ndarray | None) -> np.ndarray:
-        mount = self.config.T_base_sensor if T_base_sensor is None else T_base_sensor
-        if mount is not None and not is_pose(mount):
-            raise InputError("the sensor's mount is not a finite rigid transform: check the TF")
-        return _IDENTITY if mount is None else np.asarray(mount, float)
-
-    def _advance(
-        self, clouds: list[MountedScan], thinned: ThinnedScan | None = None
-    ) -> Motion | None:
+    def _advance(self, scans: list[MountedScan]) -> Motion | None:
         """Run the motion stage. None for a step that is a duplicate or out of order."""
-        first, T_base_sensor = clouds[0]
-        thinned = thinned or thin(clouds, self.config)
-        scan = self._timeline.advance(first.stamp_s, thinned, self.config)
-        if scan is None:
+        first, T_base_sensor = scans[0]
+        clouds = in_base_frame(scans, self.config, self._timeline.sweep_s)
+        readings = self._timeline.advance(first.stamp_s, span_of(clouds), self.config)
+        if readings is None:
             return None
-        self._scan = scan
-        if self._timeline.imu_is_missing:
-            self._odometry.imu.notice(
-                "The IMU is set aside: its samples are NaN, late, silent or on another clock "
-                "than the clouds; check its driver"
-            )
-        T_base_imu = T_base_sensor if self._T_base_imu is None else self._T_base_imu
-        return self._odometry.advance(scan, T_base_imu, self.config)
+        mounts = (readings.T_base_imu, self.config.T_base_imu, T_base_sensor)
+        T_base_imu = next(mount for mount in mounts if mount is not None)
+        motion = self._odometry.advance(clouds, readings, T_base_imu, self.config)
+        self._gyro_is_set_aside = readings.imu is not None and not self._odometry.uses_gyro
+        return motion

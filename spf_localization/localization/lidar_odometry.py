@@ -8,7 +8,7 @@ import numpy as np
 from spf_localization.geometry import transform_points
 from spf_localization.localization.config import Config
 from spf_localization.localization.front_end import FrontEnd
-from spf_localization.localization.inputs.thinning import MountedScan, merged_points
+from spf_localization.localization.inputs.thinning import MountedScan, in_base_frame
 
 
 @dataclass(frozen=True, eq=False)
@@ -44,6 +44,7 @@ class LidarOdometry(FrontEnd):
             return []
         clouds, T_odom_base, deskew = self._held
         self._held = None
-        points_base = deskew(merged_points(clouds, self.config)[0])[:3].T.astype(float)
+        valid = in_base_frame(clouds, self.config, self._timeline.sweep_s)
+        points_base = deskew(np.hstack([cloud.points for cloud in valid]))[:3].T.astype(float)
         points_odom = transform_points(T_odom_base, points_base)
         return [PlacedScan(clouds[0][0].stamp_s, T_odom_base, points_odom)]

@@ -1,5 +1,6 @@
 """The localizer that the replay and the node both run."""
 
+import logging
 import math
 from collections.abc import Sequence
 from dataclasses import replace
@@ -8,35 +9,32 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spf_localization.errors import InputError
-from spf_localization.geometry import invert, is_pose, squared_up
+from spf_localization.errors import NUMERICAL_FAILURES, InputError
+from spf_localization.geometry import is_pose, squared_up
 from spf_localization.localization import se3
 from spf_localization.localization.belief.supervisor import Supervisor
 from spf_localization.localization.config import Config
 from spf_localization.localization.front_end import FrontEnd
-from spf_localization.localization.inputs.firing_order import with_inferred_times
+from spf_localization.localization.inputs import arguments
 from spf_localization.localization.inputs.odometry_buffer import OdometryReading
-from spf_localization.localization.inputs.thinning import thin
-from spf_localization.localization.motion.state import POSE, TWIST, MotionState
-from spf_localization.localization.motion.types import Motion, Step
-from spf_localization.localization.registration.pairs import deskew
+from spf_localization.localization.motion.odometry import Extrapolator
+from spf_localization.localization.motion.state import STEP, TWIST
+from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.search.given_pose import GivenPose
 from spf_localization.localization.search.lattice import warm_up_index
 from spf_localization.localization.types import (
     Estimate,
     Extrapolation,
     Hypothesis,
-    Reason,
     Scan,
     State,
 )
 from spf_localization.localization.update.map_surfaces import MapSurfaces
-from spf_localization.localization.update.skew_check import SkewCheck
 from spf_localization.mapping.point_map import PointMap
 
+_log = logging.getLogger(__name__)
 # A place is right if the robot is within this distance of it.
 _RIGHT_M = 1.0
-_AIDING_FIT = 0.7
 _MAX_EXTRAPOLATION_S = 1.0
 
 
@@ -44,8 +42,10 @@ class _Last(NamedTuple):
     """What the last step left, in one piece so that another thread can read it."""
 
     estimate: Estimate
+    # Whether it is tracking, and no new pose or search has been asked for since.
+    is_tracked: bool
     motion: Motion
-    state: MotionState
+    extrapolator: Extrapolator
     reading: OdometryReading | None
 
 
@@ -64,11 +64,14 @@ class Localizer(FrontEnd):
         *,
         search_slice_s: float | None = None,
     ) -> None:
+        if not isinstance(point_map, PointMap):
+            raise InputError("the map is no PointMap: pass load_map(path) or PointMap.from_points")
+        if not isinstance(config, Config | None):
+            raise InputError("the configuration is no Config: pass Config(**settings)")
         super().__init__(config or Config())
         self.search_slice_s = search_slice_s
         self._map = point_map
         self._supervisor = Supervisor(np.random.default_rng(self.config.seed))
-        self._skew: SkewCheck | None = None
         self._last: _Last | None = None
         if (T_map_start := self.config.T_map_start) is not None:
             self.set_pose(T_map_start)
@@ -77,16 +80,16 @@ class Localizer(FrontEnd):
         """Start from a pose as a prior, which may be rough or wrong, above all in height."""
         if not is_pose(T_map_base):
             raise InputError("the initial pose is not a finite rigid transform: pass a 4 x 4 pose")
-        covariance = np.zeros((6, 6)) if covariance is None else np.asarray(covariance, float)
-        if covariance.shape != (6, 6) or not np.isfinite(covariance).all():
-            raise InputError("the initial pose's covariance is unusable: pass a finite 6 x 6")
-        T_local_base = squared_up(np.asarray(T_map_base, float))
-        T_local_base[:3, 3] -= self._map.origin_m
-        self._supervisor.restart(GivenPose.of(T_local_base, covariance))
+        what, wanted = "the initial pose's covariance", "a finite 6 x 6"
+        covariance = np.zeros((6, 6)) if covariance is None else covariance
+        covariance = arguments.array(covariance, (6, 6), what, wanted).astype(float)
+        if not np.isfinite(covariance).all():
+            raise InputError(f"{what} is unusable: pass {wanted}")
+        self._restart(GivenPose.of(self._in_local(np.asarray(T_map_base, float)), covariance))
 
     def start_global_search(self) -> None:
         """Forget the pose, and look for the robot in the whole map."""
-        self._supervisor.restart(None)
+        self._restart(None)
 
     def update(self, scan: Scan, T_base_sensor: np.ndarray | None = None) -> Estimate | None:
         """The estimate at the scan's stamp, or None for a duplicate or out-of-order scan.
@@ -98,42 +101,18 @@ class Localizer(FrontEnd):
     def update_together(self, clouds: Sequence[tuple[Scan, np.ndarray | None]]) -> Estimate | None:
         """`update` with the scans of several LiDARs and their mounts, at the first one's stamp."""
         if not (gathered := self._gather(clouds)):
-            return self._between_steps(clouds[0][0].stamp_s)
-        timing = (self._timeline.sweep_s, self.config.sweep_stamp)
-        timed = [(with_inferred_times(scan, *timing), mount) for scan, mount in gathered]
-        thinned = thin(timed, self.config)
-        if self._skew is None and thinned.usable:
-            # Times that were only inferred must first prove themselves.
-            self._skew = SkewCheck(any(scan.offsets_s is not None for scan, _ in gathered))
-        deskews = self._skew is None or self._skew.deskews
-        motion = self._advance(gathered, thinned if deskews else thinned.untimed())
-        if motion is None:
-            return None
-        step = motion.step
-
-        def other_way() -> Step:
-            points = thinned.untimed().points if deskews else deskew(thinned.points, step.twist)
-            return replace(step, points=points)
-
-        if self._odometry.is_starting and thinned.span_s[0] < thinned.span_s[1]:
-            motion.candidates.append(other_way())
-        estimate = self._step(motion)
-        best = self._supervisor.hypotheses.best
-        if estimate.reason is Reason.ON_MAP and best and self._skew:
-            surfaces = MapSurfaces(self._map, self.config)
-            if self._skew.check(surfaces, best.track.T_local_base, thinned.points, step):
-                estimate = self._step_again(motion, other_way())
-                self._odometry.clear_map()
-        return estimate
+            return self._between_steps(self._gatherer.newest_s)
+        motion = self._advance(gathered)
+        return None if motion is None else self._step(motion)
 
     def refine(self) -> Estimate | None:
         """Update with the last scan again, as if standing still. None before the first scan."""
-        return self._last and self._step_again(self._last.motion, self._last.motion.step)
+        return self._last and self._step(self._last.motion.again())
 
     def extrapolate(self, stamp_s: float) -> Extrapolation | None:
         """The last estimate carried to a later stamp. None unless it is tracking and recent."""
-        last = self._last
-        if last is None or not last.estimate.state is self._supervisor.state is State.TRACKING:
+        stamp_s, last = arguments.stamp(stamp_s), self._last
+        if last is None or not last.is_tracked:
             return None
         return self._extrapolated(last, stamp_s)
 
@@ -146,7 +125,6 @@ class Localizer(FrontEnd):
         small = replace(self._map, stands=np.array([[*points[0], 0, 0, 1]], np.float32))
         scratch = Localizer(small, Config(min_range_m=0.0, particles=14))
         scratch.set_pose(guess)
-        scratch._odometry.imu.notice = lambda *_: None  # type: ignore[method-assign, assignment]
         for stamp_s in np.arange(-0.1, 0.3, 0.02):
             scratch.add_imu(stamp_s, (0, 0, 0), (0, 0, 9.8))
         floor = np.mgrid[-5:5:0.4, -5:5:0.4, -1:0].reshape(3, -1).T
@@ -155,32 +133,34 @@ class Localizer(FrontEnd):
         MapSurfaces(self._map, self.config).nearest(np.zeros((3, 1), np.float32))
         warm_up_index(self._map)
 
+    def _restart(self, given: GivenPose | None) -> None:
+        self._supervisor.restart(given)
+        self._last = self._last and self._last._replace(is_tracked=False)
+
     def _step(self, motion: Motion) -> Estimate:
-        self._supervisor.step(MapSurfaces(self._map, self.config), motion, self.search_slice_s)
-        self._guide_odometry()
-        estimate = self._estimate(motion)
+        try:
+            self._supervisor.step(MapSurfaces(self._map, self.config), motion, self.search_slice_s)
+            estimate = self._estimate(motion)
+        except NUMERICAL_FAILURES as error:
+            _log.warning("The filter starts afresh after a numerical failure (%s)", error)
+            self._resume(motion)
+            estimate = self._estimate(motion)
         if estimate.T_map_base is not None:
             self._map.prefetch(estimate.T_map_base[:3, 3] - self._map.origin_m)
-        reading = self._timeline.wheels.at(motion.stamp_s)
-        self._last = _Last(estimate, motion, self._odometry.state, reading)
+        extrapolator = self._odometry.extrapolator(self.config)
+        is_tracked = estimate.state is State.TRACKING
+        self._last = _Last(estimate, is_tracked, motion, extrapolator, self._timeline.last_reading)
         return estimate
 
-    def _step_again(self, motion: Motion, step: Step) -> Estimate:
-        still = replace(step, T_last_base=np.eye(4), drift=np.zeros((6, 6)))
-        return self._step(replace(motion, candidates=[still], is_first=False, surprise=0.0))
-
-    def _guide_odometry(self) -> None:
-        """A tracked pose gives the odometry its first twist, and a new one if it has gone wrong."""
-        place = self._supervisor.hypotheses.best
-        tracking = self._supervisor.state is State.TRACKING
-        self._odometry.is_aided = tracking and self._supervisor.fit > _AIDING_FIT
-        if self._supervisor.was_moved and self._scan:
-            self._odometry.restart_after_move(self._scan, self.config)
-        elif place and self._scan and (tracking or place.is_given):
-            astray = not place.track.followed_odometry
-            if place.track.twist_fix and (astray or self._odometry.is_starting):
-                self._odometry.restart_with_twist(self._scan, place.track.twist_fix)
-                place.track.twist_fix = None
+    def _resume(self, motion: Motion) -> None:
+        """Start again from the last tracked pose, if there is one, as from a given pose."""
+        given = self._supervisor.given
+        if self._last and self._last.is_tracked:
+            estimate = self._last.estimate
+            assert estimate.T_map_base is not None and estimate.covariance is not None
+            given = GivenPose.of(self._in_local(estimate.T_map_base), estimate.covariance)
+            given = given.after(motion.step)
+        self._supervisor.restart(given, is_current=False)
 
     def _between_steps(self, stamp_s: float) -> Estimate | None:
         """The estimate for a cloud that is held until its view is complete."""
@@ -200,20 +180,20 @@ class Localizer(FrontEnd):
         if estimate.T_map_base is None or not 0 <= elapsed_s <= _MAX_EXTRAPOLATION_S:
             return None
         readings = self._timeline.readings(stamp_s, elapsed_s, (0, 0), last.reading, self.config)
-        state = self._odometry.predict(last.state.reset(POSE, 0.0, 0.0), readings, self.config)
-        T_last_base = invert(last.state.T_odom_base) @ state.T_odom_base
-        T_map_base = estimate.T_map_base @ T_last_base
+        try:
+            state = last.extrapolator.predict(readings, self.config)
+        except NUMERICAL_FAILURES:
+            return None
         assert estimate.covariance is not None
-        lever = np.eye(6)
-        lever[:3, 3:] = -se3.cross_matrix((T_map_base - estimate.T_map_base)[:3, 3])
-        to_map = se3.rotate_both(T_map_base[:3, :3])
-        covariance = lever @ estimate.covariance @ lever.T
-        covariance += to_map @ state.covariance[POSE, POSE] @ to_map.T
-        twist = state.values[TWIST]
-        return Extrapolation(stamp_s, T_map_base, covariance, twist, state.covariance[TWIST, TWIST])
+        T_map_base, noise = estimate.T_map_base @ state.T_last_base, state.covariance
+        covariance = se3.carried(
+            estimate.covariance, estimate.T_map_base, T_map_base, noise[STEP, STEP]
+        )
+        return Extrapolation(
+            stamp_s, T_map_base, covariance, state.values[TWIST], noise[TWIST, TWIST]
+        )
 
     def _estimate(self, motion: Motion) -> Estimate:
-        assert self._scan
         supervisor = self._supervisor
         tracks = [place.track for place in supervisor.hypotheses.places]
         hypotheses = []
@@ -224,24 +204,30 @@ class Localizer(FrontEnd):
             pose = self._in_map(track.T_local_base)
             hypotheses.append(Hypothesis(pose, float(probability), len(track)))
         best = tracks[0] if tracks else None
-        unsteady = np.diag([0, 0, 0, *[motion.unsteady_rad**2] * 3])
-        particles = [track.cloud.poses() for track in tracks] or [np.empty((0, 4, 4))]
+        clouds = [track.cloud.widened(motion.unsteady) for track in tracks]
+        particles = [cloud.poses() for cloud in clouds] or [np.empty((0, 4, 4))]
         return Estimate(
             stamp_s=motion.stamp_s,
             state=supervisor.state,
             T_map_base=hypotheses[0].T_map_base if best else None,
-            covariance=best.cloud.pose_covariance() + unsteady if best else None,
+            covariance=clouds[0].pose_covariance() if best else None,
             particles=self._in_map(np.concatenate(particles)),
             hypotheses=tuple(hypotheses),
             fit=supervisor.fit,
             usable=motion.thinned.usable,
             points_base=(best or motion.step).points[:3].T,
-            T_odom_base=self._scan.readings.T_odom_base,
+            T_odom_base=motion.T_odom_base,
             iterations=best.iterations if best else 0,
-            twist=(best or motion.step).twist.copy(),
+            twist=motion.twist.copy(),
             map_support=float(best.support.mean()) if best else 0.0,
             reason=supervisor.reason,
+            sensors=dict(motion.sensors),
         )
+
+    def _in_local(self, T_map_base: np.ndarray) -> np.ndarray:
+        T_local_base = squared_up(T_map_base)
+        T_local_base[:3, 3] -= self._map.origin_m
+        return T_local_base
 
     def _in_map(self, T_local_base: np.ndarray) -> np.ndarray:
         T_map_base = T_local_base.copy()

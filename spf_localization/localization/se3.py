@@ -8,7 +8,10 @@ import math
 import numpy as np
 from scipy.spatial.transform import Rotation
 
+from spf_localization.geometry import pairwise_local
 from spf_localization.jit import compiled
+
+_IDENTITY = np.eye(4)
 
 
 @compiled
@@ -49,18 +52,58 @@ def log(poses: np.ndarray) -> np.ndarray:
     return np.hstack([poses[:, :3, 3] - once / 2 + twice, turns])
 
 
+@compiled
+def between(T_first: np.ndarray, T_second: np.ndarray) -> np.ndarray:
+    """`log` of the step from one pose to another."""
+    outer, step = np.empty((1, 1, 6)), np.zeros(6)
+    pairwise_local(T_first.reshape(1, 4, 4), T_second.reshape(1, 4, 4), outer)
+    for i in range(3):
+        for j in range(3):
+            step[i] += T_first[j, i] * outer[0, 0, j]
+            step[3 + i] += T_first[j, i] * outer[0, 0, 3 + j]
+    u, v, w, x, y, z = step[0], step[1], step[2], step[3], step[4], step[5]
+    angle = max(math.sqrt(x * x + y * y + z * z), 1e-3)
+    second = (1 - angle / 2 / math.tan(angle / 2)) / angle**2
+    cx, cy, cz = y * w - z * v, z * u - x * w, x * v - y * u
+    step[0] += second * (y * cz - z * cy) - cx / 2
+    step[1] += second * (z * cx - x * cz) - cy / 2
+    step[2] += second * (x * cy - y * cx) - cz / 2
+    return step
+
+
+def tangent(pose: np.ndarray) -> np.ndarray:
+    """`log` of one pose."""
+    return between(_IDENTITY, pose)
+
+
 def cross_matrix(vector: np.ndarray) -> np.ndarray:
     """The matrix that takes the cross product with `vector` from the left."""
     x, y, z = vector.tolist()
     return np.array([[0.0, -z, y], [z, 0.0, -x], [-y, x, 0.0]])
 
 
+@compiled
 def transport(T_old_new: np.ndarray) -> np.ndarray:
     """The 6 x 6 matrix that takes a pose error in the old frame to the same error in the new."""
-    rotation = T_old_new[:3, :3].T
-    adjoint = rotate_both(rotation)
-    adjoint[:3, 3:] = -rotation @ cross_matrix(T_old_new[:3, 3])
+    adjoint = np.zeros((6, 6))
+    for i in range(3):
+        for j in range(3):
+            k, m = (j + 1) % 3, (j + 2) % 3
+            adjoint[i, j] = adjoint[3 + i, 3 + j] = T_old_new[j, i]
+            adjoint[i, 3 + j] = (
+                T_old_new[m, i] * T_old_new[k, 3] - T_old_new[k, i] * T_old_new[m, 3]
+            )
     return adjoint
+
+
+def carried(
+    covariance: np.ndarray, T_map_last: np.ndarray, T_map_base: np.ndarray, noise: np.ndarray
+) -> np.ndarray:
+    """A covariance along the map's axes after a step, whose own is `noise` along the base's."""
+    lever = np.eye(6)
+    lever[:3, 3:] = -cross_matrix((T_map_base - T_map_last)[:3, 3])
+    to_map = rotate_both(T_map_base[:3, :3])
+    return lever @ covariance @ lever.T + to_map @ noise @ to_map.T
 
 
 def rotate_both(rotation: np.ndarray) -> np.ndarray:

@@ -13,6 +13,8 @@ class Scan:
     stamp_s: float
     points_sensor: np.ndarray
     offsets_s: np.ndarray | None = None
+    # Which of several LiDARs it is from. Without a name they are told apart by their mounts.
+    sensor: str = ""
 
 
 class State(str, Enum):
@@ -107,6 +109,9 @@ class Estimate:
     # 0 to 1: how far the prior map, not dead reckoning, holds the position.
     map_support: float = 0.0
     reason: Reason = Reason.SEARCH_RUNNING
+    # `in use`, `absent` or `set aside: <why>` for `lidar`, `gyro`, `accelerometer`, `wheels` and
+    # `gnss`. With several LiDARs, also for each `lidar <name>`.
+    sensors: dict[str, str] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, eq=False)

@@ -24,10 +24,16 @@ def key_of(i: int, j: int, k: int) -> int:
 
 
 @inlined
+def mixed(key: int) -> int:
+    """A hash of a key, whose low bits pick a slot."""
+    return (key ^ (key >> 29)) * -7046029254386353131 >> 32
+
+
+@inlined
 def slot_of(table: np.ndarray, key: int) -> int:
     """The slot that holds the key, or the empty one where it belongs, whose row is -1."""
     mask = len(table) - 1
-    slot = ((key ^ (key >> 29)) * -7046029254386353131 >> 32) & mask
+    slot = mixed(key) & mask
     while table[slot, 0] != key and table[slot, 0] != _EMPTY:
         slot = (slot + 1) & mask
     return slot

@@ -3,6 +3,7 @@
 from collections.abc import Callable
 
 import numpy as np
+from scipy.linalg import lapack
 
 from spf_localization.stein.model import Belief, Mode
 from spf_localization.stein.modes import moments
@@ -13,11 +14,11 @@ Transition = Callable[[np.ndarray], np.ndarray]
 
 def square_root(covariance: np.ndarray) -> np.ndarray:
     """A matrix R with R R^T = covariance, which may be singular."""
-    try:
-        return np.linalg.cholesky(covariance)
-    except np.linalg.LinAlgError:
-        variances, axes = np.linalg.eigh(covariance)
-        return axes * np.sqrt(np.maximum(variances, 0))
+    root, failed = lapack.dpotrf(covariance, lower=1)
+    if not failed:
+        return root
+    variances, axes = np.linalg.eigh(covariance)
+    return axes * np.sqrt(np.maximum(variances, 0))
 
 
 def draw(

@@ -117,8 +117,9 @@ def odometry(at_s, matrix=None, log_s=None, child="base_link", topic="/odom"):
     return Entry(topic, at_s if log_s is None else log_s, make)
 
 
-def imu(at_s, log_s=None, frame="imu", topic="/imu", absent=False):
-    """It turns about z at as many rad/s as its time says."""
+def imu(at_s, log_s=None, frame="imu", topic="/imu", absent=False, sample=None):
+    """Without a `sample` of rates and forces, its rate about z in rad/s equals its time."""
+    rate, force = sample or ((0.0, 0.0, at_s), (0.0, 0.0, 9.8))
 
     def make(m):
         return m(
@@ -126,10 +127,10 @@ def imu(at_s, log_s=None, frame="imu", topic="/imu", absent=False):
             m.header(T0 + at_s, frame),
             m("geometry_msgs/Quaternion", 0.0, 0.0, 0.0, 0.0),
             np.full(9, -1.0),
-            m("geometry_msgs/Vector3", 0.0, 0.0, at_s),
-            np.zeros(9),
-            m("geometry_msgs/Vector3", 0.0, 0.0, 9.8),
+            m("geometry_msgs/Vector3", *rate),
             np.full(9, -float(absent)),
+            m("geometry_msgs/Vector3", *(np.zeros(3) if force is None else force)),
+            np.full(9, -float(absent or force is None)),
         )
 
     return Entry(topic, at_s if log_s is None else log_s, make)

@@ -5,6 +5,7 @@ import pytest
 
 from spf_localization.io.clocks import Clocks
 from spf_localization.io.cloud_merger import CloudMerger
+from spf_localization.io.lidar_units import LidarUnits
 
 ROS_S = 1.7e9
 
@@ -72,6 +73,23 @@ def test_every_cloud_is_used_once_in_steps_that_move_forward(stamps_s, late_s):
     assert (np.diff([step[0][1] for step in steps]) > 0).all()
     assert len(steps) <= max(40, len(stamps_s)) + 3
     assert np.sum(waits_s > 0) <= 6
+
+
+@pytest.mark.parametrize(
+    "offsets_s", [[0], [0, 0], [0, 0.03], [0, 0.05], [0, 0.001, 0.06], [0] * 4]
+)
+def test_lidars_in_one_frame_are_counted_by_their_overlapping_sweeps(offsets_s):
+    rng, units = np.random.default_rng(0), LidarUnits("a")
+    jitter_s = 0.02 if len(offsets_s) == 1 else 0.001
+    stamps_s = (TENS[:, None] + offsets_s).ravel() + rng.uniform(0, jitter_s, 40 * len(offsets_s))
+    names = [units.name_of(stamp_s, rng.bytes(99), 0.1) for stamp_s in stamps_s]
+    turns = np.reshape(names, (40, -1))[10:]
+    assert len(set(turns[0])) == len(offsets_s) and (turns == turns[0]).all()
+
+
+def test_a_cloud_that_is_sent_twice_is_no_second_lidar():
+    units = LidarUnits("a")
+    assert {units.name_of(t, str(t).encode(), 0.1) for t in TENS.repeat(2)} == {"a"}
 
 
 def test_equal_stamps_share_a_step():

@@ -6,9 +6,15 @@ from functools import cache
 import numpy as np
 
 from spf_localization import Config, Localizer, PointMap, Scan, State
-from spf_localization.geometry import local, pose_from_xyz_rpy
+from spf_localization.geometry import invert, local, pose_from_xyz_rpy
+from spf_localization.localization import se3
+from spf_localization.localization.front_end import FrontEnd
 from spf_localization.simulation import routes, scenarios, sites
 from spf_localization.simulation.demo_walk import demo_run
+from spf_localization.simulation.imu import Imu
+
+# An IMU's: upside down, turned and off centre.
+MOUNT = pose_from_xyz_rpy([0.1, -0.05, 0.04, np.pi, 0, 0.3])
 
 
 @cache
@@ -28,6 +34,12 @@ def drive(seconds, speed_m_s=1.2, **changes):
     return walk(
         seconds, **{"route": route, "T_base_sensor": mast, "odometry_error": 0.02, **changes}
     )
+
+
+def shaken(seconds, mount=MOUNT, **imu):
+    """The walk, with the sensor swung at 350 deg/s."""
+    run = walk(seconds, route_start_s=5, imu=Imu(T_base_imu=mount, **imu))
+    return replace(run, route=routes.shaken(run.route))
 
 
 @cache
@@ -89,6 +101,25 @@ def play(
     played = Played([localizer.update(scan, run.T_base_sensor) for scan in scans], truth)
     played.localizer = localizer
     return played
+
+
+@dataclass
+class Followed:
+    steps: list
+    nees: np.ndarray
+
+
+def steps_of(run, spoil=None):
+    """The odometry's steps, and each one's squared Mahalanobis distance from the true step."""
+    front_end, truth = FrontEnd(Config()), run.T_map_base(run.stamps_s)
+    feed(front_end, run)
+    steps, nees = [], []
+    for index, true_step in enumerate(invert(np.vstack([truth[:1], truth[:-1]])) @ truth):
+        scan = spoil(index, run.scan(index)) if spoil else run.scan(index)
+        steps.append(step := front_end._advance([(scan, run.T_base_sensor)]).step)
+        error = se3.between(step.T_last_base, true_step)
+        nees.append(error @ np.linalg.solve(step.covariance, error))
+    return Followed(steps, np.array(nees))
 
 
 def feed(localizer, run, odometry=None, imu=None):

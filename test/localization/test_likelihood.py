@@ -5,9 +5,9 @@ from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
 from spf_localization import Config, Scan
+from spf_localization.geometry import invert, local
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import thin
-from spf_localization.localization.inputs.timeline import twist_between
 from spf_localization.localization.registration import pairs
 from spf_localization.localization.registration.degeneracy import remove_degenerate
 from spf_localization.localization.registration.icp import linearize_at, register
@@ -23,7 +23,7 @@ def scene():
     run = walk(2)
     now, later = run.T_map_base(run.stamps_s[10:12])
     points = thin([(run.scan(10), run.T_base_sensor)], Config()).points
-    points = pairs.deskew(points, twist_between(now, later, 0.1))
+    points = pairs.deskew(points, local(np.eye(4), invert(now) @ later) / 0.1)
     now[:3, 3] -= yard_map().origin_m
     return points, now
 
@@ -91,6 +91,8 @@ def test_exponential_coordinates_match_the_matrix_exponential():
         assert pose == pytest.approx(expm(generator), abs=1e-9)
     assert se3.log(se3.exp(steps)) == pytest.approx(steps, abs=1e-8)
     move = se3.exp(steps[-1:])[0]
+    for step, pose in zip(steps, move @ se3.exp(steps), strict=True):
+        assert se3.between(move, pose) == pytest.approx(step, abs=1e-8)
     carried = move @ se3.exp(steps @ se3.transport(move).T)
     assert carried == pytest.approx(se3.exp(steps) @ move, abs=1e-8)
 

@@ -1,69 +1,196 @@
-import logging
+"""The odometry against known answers: the simulator's truth, scipy, and finite differences."""
+
 from dataclasses import replace
-from functools import cache
 
 import numpy as np
 import pytest
-from localizer_runs import drive, feed, play, walk, yard_map
+from localizer_runs import MOUNT, drive, feed, play, shaken, steps_of, walk, yard_map
+from scipy.linalg import expm
+from scipy.spatial.transform import Rotation
 
-from spf_localization import Config, Localizer, PointMap, Reason, State
+from spf_localization import Config, Localizer, PointMap, Reason, Scan, State
 from spf_localization.geometry import invert, local, pose_from_xyz_rpy
+from spf_localization.localization import se3
+from spf_localization.localization.inputs.thinning import thin
 from spf_localization.localization.inputs.timeline import Readings
 from spf_localization.localization.lidar_odometry import LidarOdometry
+from spf_localization.localization.motion import kinematic
 from spf_localization.localization.motion import state as entries
-from spf_localization.localization.motion.inertial import ImuModel, by_imu
-from spf_localization.localization.motion.state import MotionState
+from spf_localization.localization.motion.axes import AxesFit, Fit
+from spf_localization.localization.motion.imu_check import ImuModel
+from spf_localization.localization.motion.local_map import LocalMap
+from spf_localization.localization.motion.matching import match
+from spf_localization.localization.motion.prediction import predict
+from spf_localization.localization.motion.state import SIZE, STEP, SWEEP, MotionState
+from spf_localization.localization.registration.noise import NoiseModel
 from spf_localization.simulation import routes, scenarios
 from spf_localization.simulation.imu import GRAVITY_M_S2, Imu
 from spf_localization.simulation.lidar import Lidar
 
-MOUNT = pose_from_xyz_rpy([0.1, -0.05, 0.04, np.pi, 0, 0.3])
-CHI2_95 = 7.815
+CHI2_95, CHI2_95_6D = 7.815, 12.592
+ACCELERATION_STD = np.array([2.0, 3.0])
 
 
-def shaken(seconds, mount=MOUNT, **imu):
-    run = walk(seconds, route_start_s=5, imu=Imu(T_base_imu=mount, **imu))
-    return replace(run, route=routes.shaken(run.route))
-
-
-def true_start(run):
-    """The state at the first stamp, and the readings of the step that follows."""
-    before, now, after = run.T_map_base(run.stamps_s[0] + np.array([-1, 0, 1]) / 1024)
-    values = np.zeros(entries.SIZE)
-    values[entries.VELOCITY] = 512 * (after - before)[:3, 3] @ now[:3, :3]
-    values[entries.GRAVITY] = (0, 0, -GRAVITY_M_S2)
-    samples = np.array([[s - run.stamps_s[1], *w, *a] for s, w, a in run.imu_samples])
-    return MotionState(now, values, np.eye(entries.SIZE)), Readings(0.1, imu=samples)
-
-
-def exact_run(mount=MOUNT):
+def true_start(mount=MOUNT):
+    """A run with a perfect IMU, the state at its first stamp, and the next step's samples."""
     silent = dict.fromkeys(["gyro_bias_rad_s", "gyro_noise_rad_s", "accel_bias_m_s2"], 0)
-    return shaken(1, mount, accel_noise_m_s2=0, **silent)
+    run = shaken(1, mount, accel_noise_m_s2=0, **silent)
+    before, now, after = run.T_map_base(run.stamps_s[0] + np.array([-1, 0, 1]) / 1024)
+    values = np.zeros(SIZE)
+    values[entries.VELOCITY] = 512 * (after - before)[:3, 3] @ now[:3, :3]
+    values[entries.GRAVITY] = (0, 0, -GRAVITY_M_S2) @ now[:3, :3]
+    samples = np.array([[s - run.stamps_s[1], *w, *a] for s, w, a in run.imu_samples])
+    model = ImuModel(mount[:3, 3].copy(), Fit(mount[:3, :3], 1.0, None))
+    imu = model.read(Readings(run.stamps_s[1], 0.1, (0, 0.1), imu=samples))
+    return run, MotionState(now, np.eye(4), values, np.zeros((SIZE, SIZE))), imu
 
 
 def test_integration_follows_the_true_path_through_step_and_sweep():
-    run = exact_run()
-    prediction = by_imu(*true_start(run), (0, 0.1), ImuModel(MOUNT))
+    run, state, imu = true_start()
+    predicted, sweep = predict(state, 0.1, (0, 0.1), ACCELERATION_STD, imu)
     truth, at_end = run.T_map_base(run.stamps_s[1:3])
-    assert np.abs(local(truth, prediction.state.T_odom_base)).max() < 1e-3
-    moved = prediction.deskew(np.array([[10], [2], [1], [0.1]], np.float32))[:3, 0]
+    assert np.abs(local(truth, predicted.stepped().T_odom_base)).max() < 1e-3
+    point = np.array([[10], [2], [1], [0.1]], np.float32)
+    moved = sweep.deskew(point, predicted.values[SWEEP])[:3, 0]
     assert moved == pytest.approx((invert(truth) @ at_end @ [10, 2, 1, 1])[:3], abs=0.01)
 
 
-@pytest.mark.parametrize("entry", [*range(9), *range(13, 23)])
-def test_the_inertial_transition_matches_finite_differences(entry):
+@pytest.mark.parametrize(
+    ("has_imu", "entry"),
+    [(True, entry) for entry in np.r_[0:9, 43:SIZE]] + [(False, entry) for entry in range(18)],
+)
+def test_the_transition_matches_finite_differences(has_imu, entry):
     # The transition leaves out how a gyro's bias acts through the lever arm, which is tiny.
-    mount = pose_from_xyz_rpy([0, 0, 0, np.pi, 0, 0.3])
-    state, readings = true_start(exact_run(mount))
-    error = 1e-3 * np.eye(entries.SIZE)[entry]
-    nominal, nudged = (
-        by_imu(s, readings, (0, 0.1), ImuModel(mount))
-        for s in (state, state.corrected(error, state.covariance))
+    _, state, imu = true_start(pose_from_xyz_rpy([0, 0, 0, np.pi, 0, 0.3]))
+    error = 1e-3 * np.eye(SIZE)[entry]
+    nominal, nudged, unsure = (
+        predict(start, 0.1, (0, 0.1), ACCELERATION_STD, imu if has_imu else None)[0].stepped()
+        for start in (state, state.corrected(error, state.covariance), state.widened(error[None]))
     )
-    step = invert(nominal.state.T_odom_base) @ nudged.state.T_odom_base
-    velocity = step[:3, :3] @ nudged.state.values[6:9] - nominal.state.values[6:9]
-    numeric = 1e3 * np.append(local(np.eye(4), step), velocity)
-    assert nominal.transition[:9, entry] == pytest.approx(numeric, abs=0.25 * np.abs(numeric).max())
+    numeric = np.append(
+        se3.between(nominal.T_odom_base, nudged.T_odom_base), (nudged.values - nominal.values)[6:9]
+    )
+    gained = (unsure.covariance - nominal.covariance)[:9, :9]
+    column = gained @ numeric / np.sqrt(numeric @ gained @ numeric)
+    assert column == pytest.approx(numeric, abs=0.25 * np.abs(numeric).max())
+
+
+@pytest.mark.parametrize("elapsed_s", [0.05, 0.4, 3.0])
+@pytest.mark.parametrize("part", [0, 1])
+def test_coasting_matches_van_loans_matrix_exponential(part, elapsed_s):
+    fading_s = kinematic._ACCELERATION_S[part]
+    system = np.array([[0, 1, 0], [0, -1 / kinematic._TWIST_S[part], 1], [0, 0, -1 / fading_s]])
+    density = np.diag([0, kinematic._JOLT_S[part], 2 / fading_s]) * ACCELERATION_STD[part] ** 2
+    both = expm(np.block([[-system, density], [np.zeros((3, 3)), system.T]]) * elapsed_s)
+    transition, noise, chains = np.zeros((18, 18)), np.zeros((18, 18)), np.arange(18).reshape(6, 3)
+    kinematic.coast(transition, noise, chains, elapsed_s, ACCELERATION_STD)
+    block = np.ix_(chains[3 * part], chains[3 * part])
+    assert transition[block][:, 1:] == pytest.approx(both[3:, 3:].T[:, 1:], abs=1e-6)
+    assert noise[block] == pytest.approx(both[3:, 3:].T @ both[:3, 3:], rel=0.02)
+
+
+def test_a_measurement_matches_the_information_form():
+    rng = np.random.default_rng(0)
+    root, jacobian, residual = rng.normal(size=(SIZE, SIZE)), rng.normal(size=(6, SIZE)), np.ones(6)
+    state = MotionState(np.eye(4), np.eye(4), np.zeros(SIZE), root @ root.T + np.eye(SIZE))
+    after, length2 = state.measured(jacobian, residual, np.full(6, 0.5))
+    covariance = np.linalg.inv(np.linalg.inv(state.covariance) + 2 * jacobian.T @ jacobian)
+    error = 2 * covariance @ jacobian.T @ residual
+    spread = jacobian @ state.covariance @ jacobian.T + 0.5 * np.eye(6)
+    assert after.covariance == pytest.approx(covariance, abs=1e-8)
+    assert after.values[SWEEP] == pytest.approx(error[SWEEP])
+    assert se3.tangent(after.T_last_base) == pytest.approx(error[STEP], abs=1e-6)
+    assert length2 == pytest.approx(residual @ np.linalg.solve(spread, residual))
+
+
+def test_a_match_recovers_a_known_pose_twist_and_angular_acceleration():
+    start = walk(1).T_map_base(walk(1).stamps_s[0])
+    shift, rate, swing = np.array([0.2, -0.1, 0.05]), np.array([0.1, 0, -0.4]), np.array([0, 3, 5])
+
+    def route(times_s):
+        poses, t = np.tile(np.eye(4), (len(times_s), 1, 1)), times_s[:, None]
+        poses[:, :3, :3] = Rotation.from_rotvec(rate * t + swing * t**2 / 2).as_matrix()
+        poses[:, :3, 3] = shift + (1.5, 0, 0) * t
+        return start @ poses
+
+    local_map, still = LocalMap(), walk(1, route=lambda t: np.tile(start, (len(t), 1, 1)))
+    for index in range(5):
+        local_map.insert(np.eye(4), thin([(still.scan(index), np.eye(4))], Config()).dense, 0.0)
+    points = thin([(walk(1, route=route).scan(0), np.eye(4))], Config()).points
+    prior = np.diag(np.repeat([0.2, 0.02, 2, 0.5, 1, 10], 3) ** 2)
+    found = match(local_map, points, np.eye(4), prior, NoiseModel(0.02)).correction
+    assert found[:6] == pytest.approx([*shift, 0, 0, 0], abs=0.015)
+    assert found[6:12] == pytest.approx([1.5, 0, 0, *rate], abs=0.15)
+    assert found[15:] == pytest.approx(swing, abs=1.5)
+
+
+@pytest.mark.parametrize("spread", [(1, 1, 1), (0, 0, 1)])
+def test_the_axes_fit_finds_what_the_motion_shows(spread):
+    rng, fit = np.random.default_rng(0), AxesFit()
+    rotation = Rotation.from_euler("xyz", [2.0, 0.3, -1]).as_matrix()
+    for turn in rng.normal(size=(30, 1, 3)) * spread:
+        fit.add(np.degrees(turn @ rotation), turn + rng.normal(0, 0.01, 3))
+    found = fit.better_than(Fit(np.eye(3), 1.0, None), (1.0, np.radians(1)))
+    assert found.scale == np.radians(1) and fit.better_than(found) is None
+    if all(spread):
+        assert found.only_axis is None and found.rotation == pytest.approx(rotation, abs=0.01)
+    else:
+        assert abs(found.only_axis @ rotation[2]) > 0.999
+        assert found.rotation[2] == pytest.approx(rotation[2], abs=0.01)
+
+
+def test_the_steps_do_not_depend_on_the_map_or_the_belief():
+    run = drive(2, imu=Imu())
+    alone = [step.T_last_base for step in steps_of(run).steps]
+    for start in (None, run.T_map_base(run.stamps_s[0])):
+        localizer = Localizer(yard_map())
+        feed(localizer, run)
+        if start is not None:
+            localizer.set_pose(start)
+        for index, T_last_base in enumerate(alone):
+            localizer.update(run.scan(index), run.T_base_sensor)
+            assert np.array_equal(localizer._last.motion.step.T_last_base, T_last_base)
+
+
+def covered(index, scan):
+    return Scan(scan.stamp_s, np.empty((0, 3))) if 15 <= index < 25 else scan
+
+
+def test_the_true_step_lies_in_its_95_percent_region_90_to_99_percent_of_the_time():
+    runs = [
+        make(5, seed=seed, route_start_s=7 * seed, imu=imu)
+        for seed, (make, imu) in enumerate(
+            [(walk, None), (drive, None), (walk, Imu()), (walk, None)]
+        )
+    ]
+    for spoil in (None, covered):
+        nees = np.concatenate([steps_of(run, spoil).nees[1:] for run in runs])
+        assert 0.9 <= np.mean(nees < CHI2_95_6D) <= 0.99
+
+
+def test_with_no_witness_the_covariance_grows_with_what_the_robot_could_do():
+    followed = steps_of(walk(3), covered)
+    blind = followed.steps[15:25]
+    assert not any(step.witnesses for step in blind) and followed.nees[15:25].max() < CHI2_95_6D
+    # A second at the assumed 2 m/s² is a metre.
+    assert 0.5 < np.sqrt(sum(step.drift[0, 0] for step in blind)) < 2
+    assert followed.steps[14].witnesses == followed.steps[-1].witnesses == {"lidar"}
+
+
+def test_a_scan_with_no_overlap_witnesses_nothing():
+    def far_off(index, scan):
+        return replace(scan, points_sensor=np.add(scan.points_sensor, (0, 0, 40 * (index == 10))))
+
+    steps = steps_of(drive(1.1), far_off).steps
+    assert steps[9].witnesses == {"lidar", "wheels"} and not steps[10].witnesses
+    assert steps[10].covariance[0, 0] > 0.5**2
+
+
+def test_a_handheld_walk_with_no_imu_is_tracked_to_a_centimetre():
+    run = replace(scenarios.campus_handheld(5), route_start_s=60)
+    points = run.map_points
+    played = play(run, PointMap.from_points(points[points[:, 0] > 25]))
+    assert played.tracking.all() and played.rmse_m <= 0.01
 
 
 def test_an_imu_carries_a_shaken_sensor_that_is_lost_without_it():
@@ -81,52 +208,8 @@ def test_late_stamps_and_biases_are_estimated(delay_s):
     exact = replace(run, imu=replace(run.imu, gyro_bias_rad_s=0)).imu_samples
     bias = MOUNT[:3, :3] @ (run.imu_samples[0][1] - exact[0][1])
     assert played.tracking[5:].all() and played.error_m[10:].max() < 0.03
-    assert values[entries.TIME_OFFSET] == pytest.approx(delay_s, abs=0.001)
+    assert values[entries.TIME_OFFSET.start] == pytest.approx(delay_s, abs=0.001)
     assert values[entries.GYRO_BIAS] == pytest.approx(bias, abs=0.004)
-
-
-@cache
-def without_imu():
-    return play(walk(4))
-
-
-def with_imu(spoil):
-    run = walk(4, imu=Imu())
-    return play(run, imu=[spoil(index, *sample) for index, sample in enumerate(run.imu_samples)])
-
-
-TURNED = np.array([[0, -1, 0], [-1, 0, 0], [0, 0, -1]])
-HABITS = {
-    "in g": lambda _, s, w, a: (s, w, a / GRAVITY_M_S2),
-    "in deg/s": lambda _, s, w, a: (s, np.degrees(w), a / GRAVITY_M_S2),
-    "axes are not": lambda _, s, w, a: (s, TURNED @ w, TURNED @ a),
-}
-
-
-@pytest.mark.parametrize("words", HABITS)
-def test_a_drivers_habit_is_worked_out_and_named(words, caplog):
-    with caplog.at_level(logging.INFO, "spf_localization"):
-        played = with_imu(HABITS[words])
-    assert sum(words in message for message in caplog.messages) == 1
-    assert played.tracking.all() and played.localizer.imu_status == "in use"
-    assert played.error_deg[20:].mean() < 0.6 * without_imu().error_deg[20:].mean()
-
-
-FAULTS = {
-    "saturated": lambda _, s, w, a: (s, w.clip(-0.1, 0.1), a),
-    "nan": lambda index, s, w, a: (s, w * (np.nan if index > 200 else 1), a),
-    "frozen": lambda index, s, w, a: (s, w if index < 200 else np.array([0.1, 0, 0.5]), a),
-    "late": lambda _, s, w, a: (s + 0.4, w, a),
-    "another clock": lambda _, s, w, a: (s - 1.6e9, w, a),
-}
-
-
-@pytest.mark.parametrize("fault", FAULTS)
-def test_a_faulty_imu_is_set_aside_and_does_no_harm(fault, caplog):
-    played = with_imu(FAULTS[fault])
-    assert sum("set aside" in message for message in caplog.messages) == 1
-    assert played.localizer.imu_status == "set aside"
-    assert played.tracking.all() and played.rmse_m < without_imu().rmse_m + 0.004
 
 
 def test_wheels_and_imu_may_each_stop_and_start():

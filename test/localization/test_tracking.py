@@ -138,7 +138,7 @@ def test_standing_still_neither_drifts_nor_collapses():
     run = replace(moving, route=lambda times_s: moving.route(0 * times_s))
     start = run.T_map_base(run.stamps_s[0]) @ pose_from_xyz_rpy([0.8, -0.6, 0, 0, 0, 0.2])
     played = play(run, start=start)
-    assert played.tracking.all() and played.error_m[5:].max() < 0.025
+    assert played.tracking.all() and played.error_m[5:].max() < 0.02
     assert played.spread_m[-50:].mean() > 0.7 * played.spread_m[10:20].mean()
 
 

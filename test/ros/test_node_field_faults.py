@@ -162,7 +162,7 @@ def test_slow_update_drops_old_scans_and_blocks_nothing(peer, yard_run):
     heavy = {"particles": 1500, "nearest_search": "kdtree", "scan_points": 100}
     peer.activate(heavy | {"transform_tolerance": 0.1})
     drive = Drive(peer, yard_run).track(8)
-    assert peer.set_parameters({"scan_points": 8000}).successful
+    assert peer.set_parameters({"scan_points": 16000}).successful
     burst = [drive.cloud(index) for index in range(8, 12)]
     drive.send_odometry(drive.stamp_s + 0.1)
     peer.particles.clear()

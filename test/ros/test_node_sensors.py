@@ -6,13 +6,14 @@ from dataclasses import replace
 import numpy as np
 import pytest
 import ros_messages as messages
+from diagnostic_msgs.msg import DiagnosticStatus
 from nav_msgs.msg import Odometry
 from rclpy.qos import QoSProfile, ReliabilityPolicy
 from ros_peer import Drive
 from scipy.spatial import cKDTree
 from sensor_msgs.msg import Imu, LaserScan, PointCloud2
 
-from spf_localization.geometry import invert, local, pose_from_xyz_rpy
+from spf_localization.geometry import invert, local, pose_from_xyz_rpy, transform_points
 from spf_localization.localization.types import Scan
 from spf_localization.simulation import imu
 from spf_localization.simulation.lidar import Lidar
@@ -166,6 +167,83 @@ def test_livox_messages_are_read_and_another_type_is_named(peer, yard_run):
     drive.cloud = cloud
     drive.scans(range(12, 14))
     assert drive.error_m() < 0.1
+
+
+def test_a_gyro_alone_is_used_a_second_imu_is_named_and_a_wild_sample_is_dropped(peer, imu_run):
+    peer.activate()
+    log, drive = peer.new_output(), Drive(peer, imu_run, odometry_on=())
+    samples = list(enumerate(imu_run.imu_samples))
+
+    def send_imu(until_s):
+        while samples[0][1][0] < until_s + 1e-3:
+            index, (stamp_s, rate, force) = samples.pop(0)
+            gyro = messages.imu(stamp_s, rate + 1000 * (index == 150), 0 * force)
+            gyro.linear_acceleration_covariance[0] = -1
+            peer.publish("imu", gyro)
+            peer.publish("imu", messages.imu(stamp_s + 0.001, -rate, force, "imu_2"))
+
+    drive.send_imu = send_imu
+    drive.track(20)
+    report = peer.report(scans=20, imu="in use")
+    assert "gyro: in use; accelerometer: set aside: it sends no usable" in report["sensors"]
+    assert report["level"] == DiagnosticStatus.WARN and "'imu_2' is not" in log()
+
+
+def test_clouds_in_the_odometrys_frame(peer, yard_run):
+    peer.activate()
+    drive = Drive(peer, yard_run)
+
+    def cloud(index):
+        scan = yard_run.scan(index)
+        drive.stamp_s, T_odom_base = yard_run.odometry[5 * index]
+        T_base_map = invert(yard_run.T_map_base(scan.stamp_s))
+        poses = yard_run.T_map_base(scan.stamp_s + scan.offsets_s.astype(float))
+        poses = T_odom_base @ T_base_map @ poses @ yard_run.T_base_sensor
+        points = transform_points(poses, scan.points_sensor)
+        return messages.cloud(replace(scan, points_sensor=points), "odom")
+
+    drive.cloud = cloud
+    drive.track()
+    assert drive.error_m() < 0.03 and peer.transforms[-1].child_frame_id == "odom"
+
+
+def test_a_lidar_on_a_motor(peer, yard_run):
+    def joint(times_s):
+        return yard_run.T_base_sensor @ pose_from_xyz_rpy(np.outer(times_s, [0, 0, 0, 0, 0, 4]))
+
+    peer.activate()
+    lidar = replace(yard_run, route=lambda t: yard_run.route(t) @ joint(t), T_base_sensor=np.eye(4))
+    drive = Drive(peer, yard_run, odometry_on=())
+
+    def cloud(index):
+        drive.stamp_s, times_s = yard_run.stamps_s[index], index / 10 + np.arange(10) / 100
+        times_s = np.append(times_s, times_s[-1] + 0.0099)
+        for time_s, mount in zip(times_s, joint(times_s), strict=True):
+            peer.publish(
+                "/tf", messages.transform(FIRST_STAMP_S + time_s, "base_link", "lidar", mount)
+            )
+        return messages.cloud(lidar.scan(index))
+
+    drive.cloud, drive.send_mount = cloud, lambda: None
+    drive.track()
+    assert drive.error_m() < 0.03 and peer.report(scans=12)["fit"] > "0.9"
+
+
+def test_lidars_that_share_a_topic_a_frame_and_their_stamps(peer, yard_run):
+    peer.activate()
+    drive = Drive(peer, yard_run)
+    drive.track()
+    for index in range(12, 36):
+        scan, halves = yard_run.scan(index), []
+        for side in (scan.points_sensor[:, 0] > 0, scan.points_sensor[:, 0] <= 0):
+            points = np.where(side[:, None], scan.points_sensor, np.nan)
+            halves.append(messages.cloud(replace(scan, points_sensor=points)))
+        drive.stamp_s = scan.stamp_s
+        drive.send_odometry(drive.stamp_s + 0.1)
+        peer.publish("points", halves[0])
+        peer.scan(halves[1])
+    report = peer.report(sensors=lambda text: "unit 2: in use" in text)
+    assert drive.error_m() < 0.05 and report["skipped_scans"] == "0"
 
 
 def test_a_bad_topic_name_is_refused(peer):

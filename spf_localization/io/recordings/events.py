@@ -7,6 +7,7 @@ import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.io.cloud import decode_cloud
+from spf_localization.io.mounts import Mount
 from spf_localization.io.point_times import PointTimes
 from spf_localization.io.recordings.containers.messages import Message
 from spf_localization.localization.types import Scan
@@ -18,7 +19,7 @@ class MotionInputs(Protocol):
     def add_odometry(self, stamp_s: float, T_odom_base: np.ndarray) -> None: ...
 
     def add_imu(
-        self, stamp_s: float, angular_velocity: Any, acceleration: Any, T_base_imu: Any
+        self, stamp_s: float, angular_velocity: Any, acceleration: Any, T_base_imu: Any, frame: str
     ) -> None: ...
 
 
@@ -40,12 +41,15 @@ class ImuEvent:
 
     stamp_s: float
     angular_velocity: np.ndarray
-    acceleration: np.ndarray
+    acceleration: np.ndarray | None
     T_base_imu: np.ndarray
+    frame: str
 
     def add_to(self, inputs: MotionInputs) -> None:
         """Hand the sample over."""
-        inputs.add_imu(self.stamp_s, self.angular_velocity, self.acceleration, self.T_base_imu)
+        inputs.add_imu(
+            self.stamp_s, self.angular_velocity, self.acceleration, self.T_base_imu, self.frame
+        )
 
 
 @dataclass(frozen=True, eq=False)
@@ -54,6 +58,8 @@ class RecordedCloud:
 
     stamp_s: float
     frame: str
+    # The name of its LiDAR.
+    sensor: str
     cloud: Any
     message: Message
     point_times: PointTimes
@@ -64,8 +70,8 @@ class RecordedCloud:
             scan = decode_cloud(self.cloud, max_points, self.point_times)
         except InputError:
             self.message.channel.notice("has malformed clouds: they are taken as empty")
-            return Scan(self.stamp_s, np.empty((0, 3), np.float32))
-        return replace(scan, stamp_s=self.stamp_s)
+            return Scan(self.stamp_s, np.empty((0, 3), np.float32), sensor=self.sensor)
+        return replace(scan, stamp_s=self.stamp_s, sensor=self.sensor)
 
 
 @dataclass(frozen=True, eq=False)
@@ -73,7 +79,7 @@ class CloudEvent:
     """One step: the clouds of one LiDAR or several, the newest first, with their mounts."""
 
     clouds: list[RecordedCloud]
-    mounts: list[np.ndarray]
+    mounts: list[Mount]
 
     @property
     def stamp_s(self) -> float:
@@ -83,16 +89,16 @@ class CloudEvent:
     @property
     def T_base_sensor(self) -> np.ndarray:
         """The first cloud's mount."""
-        return self.mounts[0]
+        return self.mounts[0].T_base_sensor
 
     def decode(self, max_points: int | None = None) -> Scan:
         """The first cloud's scan."""
-        return self.clouds[0].decode(max_points)
+        return self.mounts[0].applied(self.clouds[0].decode(max_points))[0]
 
     def decode_all(self, max_points: int | None = None) -> list[tuple[Scan, np.ndarray]]:
         """Each cloud's scan, of at most `max_points`, with its `T_base_sensor`."""
-        scans = [cloud.decode(max_points) for cloud in self.clouds]
-        return list(zip(scans, self.mounts, strict=True))
+        pairs = zip(self.clouds, self.mounts, strict=True)
+        return [mount.applied(cloud.decode(max_points)) for cloud, mount in pairs]
 
 
 Event = OdometryEvent | ImuEvent | CloudEvent

@@ -8,6 +8,7 @@ from typing import Any
 from spf_localization.errors import InputError
 from spf_localization.io.clocks import MAX_LATENCY_S, Clocks
 from spf_localization.io.cloud import decode_cloud, stamp_s
+from spf_localization.io.lidar_units import LidarUnits
 from spf_localization.io.point_times import PointTimes
 from spf_localization.io.recordings.containers.messages import Message
 from spf_localization.io.recordings.events import RecordedCloud
@@ -35,6 +36,7 @@ class Lidars:
         self.topics = topics
         self._recording = recording
         self._point_times: dict[str, PointTimes] = {}
+        self._units: dict[str, LidarUnits] = {}
         self._clocks = Clocks()
         self._streams: set[str] = set()
         firsts = [self._first_cloud(topic) for topic in topics]
@@ -69,7 +71,10 @@ class Lidars:
             return None
         frame, sensor = self._observe(cloud, message)
         at_s = stamp_s(cloud.header.stamp) + self.offset_s(sensor)
-        return RecordedCloud(at_s, frame, cloud, message, self._point_times[sensor])
+        point_times = self._point_times[sensor]
+        units = self._units.setdefault(sensor, LidarUnits(sensor))
+        unit = units.name_of(at_s, cloud.data, point_times.sweep_s)
+        return RecordedCloud(at_s, frame, unit, cloud, message, point_times)
 
     def observe(self, stream: str, at_s: float, log_ns: int) -> None:
         """Take note of when a message of any stream was stamped and logged."""

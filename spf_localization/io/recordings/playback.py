@@ -21,6 +21,7 @@ from spf_localization.io.recordings.lidars import Lidars, sensor_name
 from spf_localization.io.recordings.recording import Recording
 from spf_localization.io.recordings.rig import Rig
 from spf_localization.io.recordings.sample_queue import SampleQueue
+from spf_localization.io.transforms import frame_name
 from spf_localization.localization.config import Config
 
 __all__ = ["CloudEvent", "Event", "ImuEvent", "OdometryEvent", "Playback"]
@@ -129,7 +130,7 @@ class Playback:
             elif message.topic not in self._lidars.topics:
                 self._take_odometry(message)
             elif cloud := self._lidars.read(message):
-                pending += merger.add(sensor_name(message.topic, cloud.frame), cloud.stamp_s, cloud)
+                pending += merger.add(cloud.sensor, cloud.stamp_s, cloud)
             oldest_ns = (pending[0][0].message if pending else message).log_ns
             yield from self._odometry.stale(oldest_ns)
             yield from self._imu.stale(oldest_ns)
@@ -151,13 +152,12 @@ class Playback:
             return
         if (reading := imu_reading(sample)) is None:
             message.channel.notice(
-                f"has samples on {message.topic} whose rates or accelerations are marked as "
-                "absent: they are skipped"
+                f"has samples on {message.topic} whose rates are marked as absent: they are skipped"
             )
             return
         at_s = self._on_cloud_clock(stamp_s(sample.header.stamp), message)
-        T_base_imu = self._rig.imu_mount(sample.header.frame_id)
-        self._imu.add(message.log_ns, ImuEvent(at_s, *reading, T_base_imu))
+        frame = frame_name(sample.header.frame_id)
+        self._imu.add(message.log_ns, ImuEvent(at_s, *reading, self._rig.imu_mount(frame), frame))
 
     def _on_cloud_clock(self, at_s: float, message: Message) -> float:
         self._lidars.observe(message.topic, at_s, message.log_ns)
@@ -180,13 +180,17 @@ class Playback:
                 )
             return True
         return not missing and not any(
-            self._rig.mount_is_pending(cloud.frame, self._tf_time_s(cloud)) for cloud in step
+            self._rig.mount_is_pending(c.frame, self._tf_time_s(c), c.point_times.span_s)
+            for c in step
         )
 
     def _release(self, step: _Step) -> Iterator[Event]:
         for queue in (self._odometry, self._imu):
             yield from queue.before(step[0].stamp_s, _end_s(step), step[0].message.log_ns)
-        mounts = [self._rig.mount(c.message.topic, c.frame, self._tf_time_s(c)) for c in step]
+        mounts = [
+            self._rig.mount(c.message.topic, c.frame, self._tf_time_s(c), c.point_times.span_s)
+            for c in step
+        ]
         yield CloudEvent(step, mounts)
 
     def _tf_time_s(self, cloud: RecordedCloud) -> float:

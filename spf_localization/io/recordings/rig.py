@@ -10,6 +10,7 @@ from spf_localization.errors import InputError
 from spf_localization.geometry import invert
 from spf_localization.io.cloud import stamp_s
 from spf_localization.io.files import printable
+from spf_localization.io.mounts import Mount, in_fixed_frame, is_fixed, on_joint
 from spf_localization.io.recordings import topics
 from spf_localization.io.recordings.containers.messages import Message
 from spf_localization.io.recordings.lidars import Lidars
@@ -88,17 +89,25 @@ class Rig:
                 poses.append((at_s, T_odom_child @ T_child_base))
         return poses
 
-    def mount_is_pending(self, frame: str, at_s: float) -> bool:
-        """Whether the mount comes from /tf and has not been played up to this time yet."""
-        if self._T_base_sensor is not None:
+    def mount_is_pending(self, frame: str, at_s: float, span_s: tuple[float, float]) -> bool:
+        """Whether the mount comes from /tf, which has not been played up to this cloud yet."""
+        if self._T_base_sensor is not None and not self._is_fixed(frame):
             return False
-        return self._played_tf.lookup(self.base_frame, frame, at_s) is None
+        until_s = at_s + max(span_s[1], 0.0) * self._is_on_joint(frame, span_s)
+        return self._played_tf.lookup(self.base_frame, frame, until_s) is None
 
-    def mount(self, topic: str, frame: str, at_s: float | None) -> np.ndarray:
-        """A LiDAR's `T_base_sensor` at a time, or as near to it as TF has one."""
-        T_base_sensor = self._in_base(frame, at_s)
-        if T_base_sensor is not None:
-            return T_base_sensor
+    def mount(
+        self, topic: str, frame: str, at_s: float | None, span_s: tuple[float, float] = (0.0, 0.0)
+    ) -> Mount:
+        """A LiDAR's mount over a sweep, or as near to that time as TF has one."""
+        T_base_frame = self._in_base(frame, at_s)
+        if T_base_frame is not None:
+            if self._is_fixed(frame):
+                tf = self._played_tf
+                return in_fixed_frame(tf, self.base_frame, T_base_frame, self._T_base_sensor)
+            if at_s is not None and self._is_on_joint(frame, span_s):
+                return on_joint(T_base_frame, lambda t: self._in_base(frame, at_s + t), span_s)
+            return Mount(T_base_frame)
         cause = (
             f"{self._name} has no transform from {printable(self.base_frame)!r} to the cloud's "
             f"frame {printable(frame)!r} on {printable(topic, 100)}"
@@ -106,26 +115,35 @@ class Rig:
         if self._T_base_sensor is None or topic != self._points_topic:
             raise InputError(f"{cause}: with several LiDARs, record their mounts on /tf_static")
         self._warn_once(f"{cause}: sensor_pose is taken for it too")
-        return self._T_base_sensor
+        return Mount(self._T_base_sensor)
 
     def imu_mount(self, frame: str) -> np.ndarray:
         """`T_base_imu` from imu_pose, else from TF, else the main LiDAR's mount."""
         if self._T_base_imu is not None:
             return self._T_base_imu
         if frame not in self._imu_mounts:
-            T_base_imu = self._in_base(frame_name(frame) or self.sensor_frame, None)
-            if T_base_imu is None:
+            T_base_imu = self._in_base(frame, None) if frame else None
+            if T_base_imu is None and frame:
                 self._warn_once(
                     f"{self._name} has no transform to the IMU's frame {printable(frame)!r}, so "
                     "the IMU is taken to sit at the LiDAR: if not, set set_imu_pose and imu_pose"
                 )
-                T_base_imu = self.mount(self._points_topic, self.sensor_frame, None)
+            if T_base_imu is None:
+                T_base_imu = self.mount(self._points_topic, self.sensor_frame, None).T_base_sensor
             self._imu_mounts[frame] = T_base_imu
         return self._imu_mounts[frame]
 
+    def _is_fixed(self, frame: str) -> bool:
+        buffers = (self._played_tf, self._ahead_tf)
+        return any(is_fixed(tf, frame, self.base_frame, self._odom_frame) for tf in buffers)
+
+    def _is_on_joint(self, frame: str, span_s: tuple[float, float]) -> bool:
+        """Whether a cloud has point times, and its LiDAR moves on the base."""
+        return span_s[0] < span_s[1] and self._played_tf.moves_under(frame, self.base_frame)
+
     def _in_base(self, frame: str, at_s: float | None) -> np.ndarray | None:
         """`T_base_frame`. With sensor_pose, TF places the frame relative to the main LiDAR."""
-        if self._T_base_sensor is not None:
+        if self._T_base_sensor is not None and not self._is_fixed(self.sensor_frame):
             T_sensor_frame = self._lookup(self.sensor_frame, frame, at_s)
             if T_sensor_frame is not None:
                 return self._T_base_sensor @ T_sensor_frame

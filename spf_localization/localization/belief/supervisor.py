@@ -45,16 +45,21 @@ class Supervisor:
         self._rng = rng
         self._view = View()
         # Whether the robot may have been moved just before the last scan.
-        self.was_moved = False
+        self._was_moved = False
         self.restart(None)
 
-    def restart(self, given: GivenPose | None) -> None:
-        """Forget the pose, and search near a given one or everywhere."""
+    def restart(self, given: GivenPose | None, is_current: bool = True) -> None:
+        """Forget the pose, and search near a given one or everywhere.
+
+        The given pose is that of the next scan if it `is_current`, and else that of the last.
+        """
         self.state = State.SEARCHING
         self.reason = Reason.SEARCH_RUNNING
         self.hypotheses = Hypotheses(-GIVEN_LOG_ODDS if given else 0.0, self._rng)
         self.fit = 0.0
-        self._given = given
+        self.given = given
+        # Whether it is the pose at an earlier scan, which could not be searched.
+        self._given_is_waiting = not is_current
         self._asked_to_search = given is None
         self._search: Search | None = None
         self._scan_misfit = math.inf
@@ -65,19 +70,24 @@ class Supervisor:
     def step(self, surfaces: MapSurfaces, motion: Motion, slice_s: float | None) -> None:
         """Advance and weigh the hypotheses, search for at most `slice_s`, and set the state."""
         hypotheses = self.hypotheses
+        if self.given and self._given_is_waiting:
+            self.given = self.given.after(motion.step)
+        self._given_is_waiting = self._search is None
         for place in hypotheses.places:
             place.track.advance(surfaces, motion)
         surprise = self._update_fit(surfaces, motion) if hypotheses.best else math.inf
         # Walls that the map does not know, all round the sensor, may be carrying it elsewhere.
         in_unmapped_cabin = (
-            motion.enclosed and hypotheses.best is not None and self.fit < _MIN_ENCLOSED_FIT
+            motion.thinned.is_enclosed
+            and hypotheses.best is not None
+            and self.fit < _MIN_ENCLOSED_FIT
         )
         moved = in_unmapped_cabin or _was_moved(motion, surprise)
         best = hypotheses.best
         trusted = best.track if best and (best is hypotheses.accepted or best.is_given) else None
         # The scan of a move was deskewed with the twist from before it, so it leaves the view too.
-        unbroken = not (moved or self.was_moved)
-        self.was_moved = moved and not motion.is_first
+        unbroken = not (moved or self._was_moved)
+        self._was_moved = moved and not motion.is_first
         continuous = unbroken and (trusted is None or trusted.followed_odometry)
         self._view, renewed = self._view.advanced(motion, continuous)
         if trusted:
@@ -87,8 +97,10 @@ class Supervisor:
             hypotheses.reset_log_odds()
             self._search = None
             self._searches = self._pause_scans = 0
+        fits_by_chance = hypotheses.searched and not hypotheses.beats_chance
         for place in hypotheses.places:
-            if place is not hypotheses.accepted and _may_have_jumped(place.track, motion):
+            is_doubtful = fits_by_chance or _may_have_jumped(place.track, motion)
+            if place is not hypotheses.accepted and is_doubtful:
                 hypotheses.limit_prior(place)
         on_ridges = (
             p.track for p in hypotheses.places if p.track.predicted_std_m > _MAX_STEP_STD_M
@@ -141,7 +153,7 @@ class Supervisor:
             self.hypotheses.admit(findings, surfaces.config.particles, search.max_places)
             self._scan_misfit = math.inf
             if search.given:
-                self._given = None
+                self.given = None
             else:
                 self._searches += 1
                 in_vain = 1 if self.hypotheses.beats_chance else self._searches
@@ -149,12 +161,12 @@ class Supervisor:
 
     def _next_search(self, surfaces: MapSurfaces, motion: Motion) -> Search | None:
         hypotheses = self.hypotheses
-        if not motion.thinned.usable or not (self._given or self._search_is_due()):
+        if not motion.thinned.usable or not (self.given or self._search_is_due()):
             return None
         if self._unweighed_scans:
             self._weigh(surfaces)
         # Without recovery a search only verifies.
-        proposes = bool(self._given) or self._asked_to_search or surfaces.config.recovery
+        proposes = bool(self.given) or self._asked_to_search or surfaces.config.recovery
         # Every other search of a scan that fits nowhere tries a less likely up direction.
         retry = self._searches % 2 and not hypotheses.beats_chance
         return Search(
@@ -163,7 +175,7 @@ class Supervisor:
             self._view,
             hypotheses,
             self._rng,
-            given=self._given,
+            given=self.given,
             levelling_index=1 + self._searches // 2 if retry else 0,
             proposes=proposes,
         )
@@ -186,7 +198,7 @@ class Supervisor:
                 position_std_m=best.track.position_std_m,
                 was_tracked=best is hypotheses.accepted,
                 is_given=best.is_given,
-                is_coasting=motion.is_coasting,
+                is_coasting=not (motion.thinned.usable or motion.step.witnesses),
                 support=float(best.track.support[0]),
                 pieces=hypotheses.pieces,
                 through_share=best.counts[THROUGH] / hypotheses.pieces,
@@ -215,7 +227,7 @@ def _may_have_jumped(track: Track, motion: Motion) -> bool:
 
 def _was_moved(motion: Motion, map_surprise: float) -> bool:
     """A scan that still fits the local map shows a changed site, and not a moved robot."""
-    unknown_step = motion.step.drift[:3, :3].trace() > _MAX_STEP_STD_M**2
+    unknown_step = motion.step.covariance[:3, :3].trace() > _MAX_STEP_STD_M**2
     # Each map's surprise is capped, so that neither decides alone.
     on_map, on_local = (
         min(max(s, 0), 2 * _MOVED_SURPRISE) for s in (map_surprise, motion.surprise)

@@ -3,14 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
+from itertools import accumulate
+from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.errors import InputError
 from spf_localization.jit import compiled
-from spf_localization.limits import MAX_SCAN_POINTS
 from spf_localization.localization.config import Config
+from spf_localization.localization.inputs.firing_order import inferred_times
 from spf_localization.localization.types import Scan
+from spf_localization.mapping.hashing import mixed
 
 # A scan and its `T_base_sensor`.
 MountedScan = tuple[Scan, np.ndarray]
@@ -26,6 +28,21 @@ _COARSEST_CELL_M = 0.8
 _LEVELS = 5
 
 
+class Cloud(NamedTuple):
+    """One scan's valid (4, M) points in the base frame, as in `ThinnedScan`."""
+
+    points: np.ndarray
+    T_base_sensor: np.ndarray
+    sensor: str
+    fingerprint: int
+    times_are_given: bool
+
+    @property
+    def origin_m(self) -> np.ndarray:
+        """Where its rays start."""
+        return self.T_base_sensor[:3, 3]
+
+
 @dataclass(frozen=True, eq=False)
 class ThinnedScan:
     """(4, M) float32 points: rows of x, y, z in the base frame, and the time after the stamp."""
@@ -35,22 +52,26 @@ class ThinnedScan:
     count: int
     # (3, count): where each matched point's ray starts.
     origins: np.ndarray
+    # The first LiDAR's mount, and whether any driver gave the times.
+    T_base_sensor: np.ndarray
+    times_are_given: bool
 
     @cached_property
     def points(self) -> np.ndarray:
         """The points to match."""
         return np.ascontiguousarray(self.dense[:, : self.count])
 
-    def untimed(self) -> "ThinnedScan":
-        """The same points, as if all had been measured at the stamp."""
-        dense = self.dense.copy()
-        dense[3] = 0
-        return ThinnedScan(dense, self.count, self.origins)
+    @cached_property
+    def far_points(self) -> np.ndarray:
+        """The points to match that lie `beyond_body`."""
+        return self.beyond_body(self.points)
 
     def beyond_body(self, points: np.ndarray) -> np.ndarray:
         """Those of its (4, M) points that are too far from the sensor to belong to the robot."""
-        rays = points[:3] - self.origins[:, :1] if self.count else points[:3]
-        return points.compress(np.einsum("ik,ik->k", rays, rays) > BODY_RADIUS_M**2, axis=1)
+        if not self.count:
+            return points
+        is_far = _is_beyond(points, self.origins[:, 0].copy(), BODY_RADIUS_M)
+        return points if is_far.all() else points.compress(is_far, axis=1)
 
     @property
     def usable(self) -> bool:
@@ -58,10 +79,22 @@ class ThinnedScan:
         return self.count >= MIN_POINTS
 
     @cached_property
+    def is_enclosed(self) -> bool:
+        """Whether every return is so near that it may move with the sensor, as in a lift."""
+        return self.usable and self.far_points.shape[1] < MIN_POINTS
+
+    @cached_property
     def span_s(self) -> tuple[float, float]:
         """The first and last time offset."""
         times_s = self.dense[3]
         return (float(times_s.min()), float(times_s.max())) if self.count else (0.0, 0.0)
+
+
+def untimed(points: np.ndarray) -> np.ndarray:
+    """(4, M) points as if all had been measured at the stamp."""
+    at_once = points.copy()
+    at_once[3] = 0
+    return at_once
 
 
 def subsample(points: np.ndarray, count: int) -> np.ndarray:
@@ -74,61 +107,100 @@ def decode_budget(config: Config) -> int:
     return _DECODED_PER_KEPT * max(config.scan_points, 1200)
 
 
-def merged_points(clouds: Sequence[MountedScan], config: Config) -> tuple[np.ndarray, np.ndarray]:
-    """The clouds' (4, M) valid points, timed from the first one's stamp, and where each ends."""
-    parts = [_in_base_frame(scan, mount, clouds[0][0].stamp_s, config) for scan, mount in clouds]
-    ends = np.cumsum([part.shape[1] for part in parts])
-    return parts[0] if len(parts) == 1 else np.hstack(parts), ends
+def fingerprint(scan: Scan) -> int:
+    """A number that only a copy of the scan's points shares."""
+    points = scan.points_sensor
+    return hash((len(points), points[:: 1 + 2 * (len(points) // 1000)].tobytes()))
 
 
-def thin(clouds: Sequence[MountedScan], config: Config) -> ThinnedScan:
+def in_base_frame(
+    scans: Sequence[MountedScan], config: Config, sweep_s: float | None = None
+) -> list[Cloud]:
+    """The scans' valid points, timed from the first one's stamp.
+
+    With `sweep_s`, points that come with no times get them from their order, if it shows any.
+    """
+    clouds = []
+    for scan, mount in scans:
+        offsets_s = scan.offsets_s if config.deskew else None
+        if config.deskew and offsets_s is None and sweep_s:
+            offsets_s = inferred_times(scan.points_sensor, sweep_s, config.sweep_stamp)
+        points = _in_base_frame(scan.points_sensor, offsets_s, mount, config)
+        points[3] += scan.stamp_s - scans[0][0].stamp_s
+        key = fingerprint(scan) + points.shape[1]
+        clouds.append(Cloud(points, mount, scan.sensor, key, scan.offsets_s is not None))
+    return clouds
+
+
+def span_of(clouds: Sequence[Cloud]) -> tuple[float, float]:
+    """The first and last time offset."""
+    times_s = [cloud.points[3] for cloud in clouds if cloud.points.size]
+    first_s = min((times.min() for times in times_s), default=0.0)
+    return float(first_s), float(max((times.max() for times in times_s), default=0.0))
+
+
+def thin(scans: Sequence[MountedScan], config: Config) -> ThinnedScan:
+    """`thinned_from` for scans as they come."""
+    return thinned_from(in_base_frame(scans, config), config)
+
+
+def thinned_from(clouds: Sequence[Cloud], config: Config) -> ThinnedScan:
     """Merge clouds, and keep `scan_points` of them spread through space."""
-    points, ends = merged_points(clouds, config)
+    parts = [cloud.points for cloud in clouds] or [np.empty((4, 0), np.float32)]
+    points = parts[0] if len(parts) == 1 else np.hstack(parts)
     kept, count = _spread(points, config.scan_points, _DENSE_PER_KEPT * config.scan_points)
-    origins = np.array([mount[:3, 3] for _, mount in clouds], np.float32).T
-    sensors = ends.searchsorted(kept[:count], "right")
-    return ThinnedScan(points.take(kept, axis=1), count, origins.take(sensors, axis=1))
+    origins = np.array([cloud.origin_m for cloud in clouds], np.float32).reshape(-1, 3).T
+    counts = kept[:count].searchsorted(list(accumulate(cloud.points.shape[1] for cloud in clouds)))
+    counts[1:] = counts[1:] - counts[:-1]
+    return ThinnedScan(
+        points.take(kept, axis=1),
+        count,
+        origins.repeat(counts, axis=1),
+        clouds[0].T_base_sensor if clouds else np.eye(4),
+        any(cloud.times_are_given for cloud in clouds),
+    )
 
 
 def _in_base_frame(
-    scan: Scan, T_base_sensor: np.ndarray, stamp_s: float, config: Config
+    points_sensor: np.ndarray, offsets_s: np.ndarray | None, mount: np.ndarray, config: Config
 ) -> np.ndarray:
-    shape = np.shape(scan.points_sensor)
-    if len(shape) != 2 or shape[1] != 3 or shape[0] > MAX_SCAN_POINTS:
-        raise InputError(f"a scan has shape {shape}: pass (N, 3) with N up to {MAX_SCAN_POINTS:,}")
-    if scan.offsets_s is not None and np.shape(scan.offsets_s) != shape[:1]:
-        raise InputError("a scan's offsets_s do not match its points: pass one for each, or None")
-    timed = config.deskew and scan.offsets_s is not None
-    rows = _valid_points(
-        np.require(scan.points_sensor, np.float32, ["C", "W"]),
-        np.require(scan.offsets_s if timed else np.zeros(shape[0]), np.float32, ["C", "W"]),
-        np.require(T_base_sensor, float, ["C", "W"]),
-        config.min_range_m,
-        config.max_range_m,
-    )
-    if not np.abs(rows[3]).max(initial=0) <= _MAX_SWEEP_S:
-        rows[3] = 0
-    rows[3] += scan.stamp_s - stamp_s
-    return rows
+    times_s = np.zeros(len(points_sensor)) if offsets_s is None else offsets_s
+    with np.errstate(over="ignore"):
+        points, times_s = (np.require(a, np.float32, ["C", "W"]) for a in (points_sensor, times_s))
+    mount = np.require(mount, float, ["C", "W"])
+    return _valid_points(points, times_s, mount, config.min_range_m, config.max_range_m)
+
+
+@compiled
+def _is_beyond(points: np.ndarray, origin: np.ndarray, radius_m: float) -> np.ndarray:
+    x, y, z = origin[0], origin[1], origin[2]
+    is_far = np.empty(points.shape[1], np.bool_)
+    for k in range(len(is_far)):
+        range2 = (points[0, k] - x) ** 2 + (points[1, k] - y) ** 2 + (points[2, k] - z) ** 2
+        is_far[k] = range2 > radius_m**2
+    return is_far
 
 
 @compiled
 def _valid_points(
     points: np.ndarray, times_s: np.ndarray, mount: np.ndarray, min_m: float, max_m: float
 ) -> np.ndarray:
-    """The (4, M) points within range, moved by the mount."""
+    """The (4, M) points within range, moved by the mount. Times that are no sweep's become zero."""
     valid = np.empty(len(points), np.int64)
     count = 0
     for n in range(len(points)):
         range2 = points[n, 0] ** 2 + points[n, 1] ** 2 + points[n, 2] ** 2
         valid[count] = n
         count += min_m**2 < range2 <= max_m**2
-    rows = np.empty((4, count), np.float32)
+    rows, is_sweep = np.empty((4, count), np.float32), True
     for k in range(count):
         x, y, z = points[valid[k], 0], points[valid[k], 1], points[valid[k], 2]
         for i in range(3):
             rows[i, k] = mount[i, 0] * x + mount[i, 1] * y + mount[i, 2] * z + mount[i, 3]
         rows[3, k] = times_s[valid[k]]
+        is_sweep &= abs(rows[3, k]) <= _MAX_SWEEP_S
+    for k in range(0 if is_sweep else count):
+        rows[3, k] = 0
     return rows
 
 
@@ -151,7 +223,7 @@ def _spread(points: np.ndarray, budget: int, dense_budget: int) -> tuple[np.ndar
         for n in range(count):
             key = int(points[0, n] * per_m + 1e5) << 42 | int(points[1, n] * per_m + 1e5) << 21
             key |= int(points[2, n] * per_m + 1e5)
-            slot = ((key ^ (key >> 29)) * -7046029254386353131 >> 32) & mask
+            slot = mixed(key) & mask
             fresh[found] = n
             found += (seen[slot] != level) & ~chosen[n]
             seen[slot] = level

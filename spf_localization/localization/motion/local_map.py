@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from spf_localization.jit import compiled, inlined
-from spf_localization.mapping.hashing import key_of
+from spf_localization.mapping.hashing import key_of, mixed
 from spf_localization.mapping.surfaces import least_axis
 
 # Voxel sizes double from level to level. Sparse and distant surfaces need the large ones.
@@ -23,15 +23,17 @@ _MIN_WIDTH = 0.1
 _FLAT_ROUGHNESS = 0.2
 # Columns of a voxel's row. Positions count from the voxel's corner.
 _COUNT, _SEEN_M, _FITTED, _SUMS, _SQUARES = 0, 1, 2, 3, 6
-_NORMAL, _THICKNESS, _ROUGHNESS, _COLUMNS = 12, 15, 16, 17
+_NORMAL, _THICKNESS, _ROUGHNESS, _SHIFTS, _COLUMNS = 12, 15, 16, 17, 20
+# After the rows of `pairs`, a plane has the mean of the shifts that came with its points.
+MEAN_SHIFT = slice(9, 12)
 
 
 class LocalMap:
-    """`Surfaces` in the odometry's own frame, of a fixed size in memory."""
+    """In the odometry's own frame. Its memory is fixed by `slots`, a power of two."""
 
-    def __init__(self) -> None:
-        self._keys = np.zeros(_SLOTS, np.int64)
-        self._voxels = np.zeros((_SLOTS, _COLUMNS), np.float32)
+    def __init__(self, slots: int = _SLOTS) -> None:
+        self._keys = np.zeros(slots, np.int64)
+        self._voxels = np.zeros((slots, _COLUMNS), np.float32)
         self._travelled_m = 0.0
         # How many scans went in since the map was last empty.
         self.scans = 0
@@ -42,19 +44,25 @@ class LocalMap:
         self._travelled_m = 0.0
         self.scans = 0
 
-    def insert(self, T_odom_base: np.ndarray, points: np.ndarray, step_m: float) -> None:
-        """Add deskewed points, seen after the robot moved `step_m`."""
+    def insert(
+        self,
+        T_odom_base: np.ndarray,
+        points: np.ndarray,
+        step_m: float,
+        shifts: np.ndarray | None = None,
+    ) -> None:
+        """Add deskewed points, seen after the robot moved `step_m`. See `skew` for the shifts."""
+        turned = np.zeros((3, points.shape[1]), np.float32)
+        if shifts is not None:
+            turned = T_odom_base[:3, :3].astype(np.float32) @ shifts
         self._travelled_m += step_m
         self.scans += 1
-        _insert(self._keys, self._voxels, self._travelled_m, T_odom_base, points)
+        _insert(self._keys, self._voxels, self._travelled_m, T_odom_base, points, turned)
 
-    def planes(
-        self, T_odom_base: np.ndarray, points: np.ndarray, noise_m: float
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """See `Surfaces`. Voxels smaller than the expected error are passed over."""
-        first = min(max(math.ceil(math.log2(4 * noise_m / _FINEST_VOXEL_M)), 0), _LEVELS - 2)
-        stored = (self._keys, self._voxels, self._travelled_m)
-        return points, _planes(*stored, T_odom_base, points, first)
+    @property
+    def stored(self) -> tuple[np.ndarray, np.ndarray, float]:
+        """The first arguments of `find_planes`."""
+        return self._keys, self._voxels, self._travelled_m
 
 
 @inlined
@@ -68,7 +76,9 @@ def _placed(pose: np.ndarray, points: np.ndarray, k: int) -> tuple[float, float,
 
 
 @inlined
-def _locate(x: float, y: float, z: float, level: int) -> tuple[int, int, float, float, float]:
+def _locate(
+    slots: int, x: float, y: float, z: float, level: int
+) -> tuple[int, int, float, float, float]:
     """A position's voxel key and slot, and the position from that voxel's corner."""
     size_m = _FINEST_VOXEL_M * (1 << level)
     # The levels are staggered, so that a wall on one level's boundary is inside another's voxel.
@@ -76,18 +86,23 @@ def _locate(x: float, y: float, z: float, level: int) -> tuple[int, int, float, 
     x, y, z = x + shift_m, y + shift_m, z + shift_m
     i, j, k = math.floor(x / size_m), math.floor(y / size_m), math.floor(z / size_m)
     key = key_of(i, j, _LEVELS * k + level) + 1
-    slot = ((key ^ (key >> 29)) * -7046029254386353131 >> 32) & (_SLOTS - 1)
+    slot = mixed(key) & (slots - 1)
     return key, slot, x - i * size_m, y - j * size_m, z - k * size_m
 
 
 @compiled
 def _insert(
-    keys: np.ndarray, voxels: np.ndarray, travelled_m: float, pose: np.ndarray, points: np.ndarray
+    keys: np.ndarray,
+    voxels: np.ndarray,
+    travelled_m: float,
+    pose: np.ndarray,
+    points: np.ndarray,
+    shifts: np.ndarray,
 ) -> None:
     for level in range(_LEVELS):
         for k in range(points.shape[1]):
             x, y, z = _placed(pose, points, k)
-            key, slot, x, y, z = _locate(x, y, z, level)
+            key, slot, x, y, z = _locate(len(keys), x, y, z, level)
             if keys[slot] != key or travelled_m - voxels[slot, _SEEN_M] > _MEMORY_M:
                 keys[slot] = key
                 for column in range(_COLUMNS):
@@ -98,6 +113,8 @@ def _insert(
                 moments = (x, y, z, x * x, y * y, z * z, x * y, x * z, y * z)
                 for column in range(9):
                     voxels[slot, _SUMS + column] += moments[column]
+                for axis in range(3):
+                    voxels[slot, _SHIFTS + axis] += shifts[axis, k]
 
 
 @compiled
@@ -122,21 +139,25 @@ def _fit_plane(voxel: np.ndarray, size_m: float) -> None:
 
 
 @compiled
-def _planes(
+def find_planes(
     keys: np.ndarray,
     voxels: np.ndarray,
     travelled_m: float,
     pose: np.ndarray,
     points: np.ndarray,
-    first_level: int,
+    noise_m: float,
 ) -> np.ndarray:
-    """For each point the plane of its smallest flat voxel, or else of its thinnest one."""
-    planes = np.zeros((9, points.shape[1]), np.float32)
+    """For each point the plane of its smallest flat voxel, or else of its thinnest one.
+
+    Voxels smaller than the expected error are passed over.
+    """
+    first_level = min(max(math.ceil(np.log2(4 * noise_m / _FINEST_VOXEL_M)), 0), _LEVELS - 2)
+    planes = np.zeros((12, points.shape[1]), np.float32)
     for k in range(points.shape[1]):
         px, py, pz = _placed(pose, points, k)
         planes[8, k] = -1
         for level in range(first_level, _LEVELS):
-            key, slot, x, y, z = _locate(px, py, pz, level)
+            key, slot, x, y, z = _locate(len(keys), px, py, pz, level)
             if keys[slot] != key:
                 continue
             count = voxels[slot, _COUNT]
@@ -154,6 +175,8 @@ def _planes(
             for column in range(5):
                 planes[3 + column, k] = voxels[slot, _NORMAL + column]
             planes[8, k] = size_m
+            for axis in range(3):
+                planes[9 + axis, k] = voxels[slot, _SHIFTS + axis] / count
             if voxels[slot, _ROUGHNESS] < _FLAT_ROUGHNESS:
                 break
     return planes

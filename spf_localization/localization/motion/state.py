@@ -1,38 +1,52 @@
-"""The state of the odometry's Kalman filter, and what a motion model predicts from it."""
+"""The state of the odometry's error-state Kalman filter."""
 
-from collections.abc import Callable
 from dataclasses import dataclass, replace
 
 import numpy as np
 
 from spf_localization.geometry import squared_up
+from spf_localization.jit import compiled
+from spf_localization.linalg import (
+    inverse_root,
+    product,
+    sandwich,
+    solve,
+    transposed,
+)
 from spf_localization.localization import se3
 
-# Entries of the error state. Vectors are along the base's axes, but gravity is along the odometry
-# frame's. DRIFT is the position error that the local map has taken over.
-POSITION, ROTATION, VELOCITY, RATE = slice(0, 3), slice(3, 6), slice(6, 9), slice(9, 12)
-POSE, TWIST, REGISTERED = slice(0, 6), slice(6, 12), slice(0, 12)
-WHEEL_SCALE, TIME_OFFSET = 12, 13
-GYRO_BIAS, ACCEL_BIAS, GRAVITY, DRIFT = slice(14, 17), slice(17, 20), slice(20, 23), slice(23, 26)
-SIZE = 26
+# Entries of the error state. Every vector is along the base's current axes, linear before angular.
+# The pose is relative to the local map. Twist and acceleration describe the sweep at the stamp.
+POSE, TWIST, ACCELERATION = slice(0, 6), slice(6, 12), slice(12, 18)
+VELOCITY, RATE = slice(6, 9), slice(9, 12)
+SWEEP, REGISTERED = slice(6, 18), slice(0, 18)
+# The last step, and the sum of the steps' errors that no scan has observed.
+STEP, DRIFT = slice(18, 24), slice(24, 30)
+# How far the local map's scans were deskewed short of their true `SWEEP`. It warps the map.
+WARP = slice(30, 42)
+WHEEL_SCALE, TIME_OFFSET = slice(42, 43), slice(43, 44)
+GYRO_BIAS, ACCEL_BIAS, GRAVITY = slice(44, 47), slice(47, 50), slice(50, 53)
+SIZE = 53
+IDENTITY = np.eye(SIZE)
 # Standard deviations of a twist of which nothing is known, and of a fresh odometry's scale.
-UNKNOWN_TWIST = np.repeat([10.0, 1.0], 3)
+UNKNOWN_TWIST = np.repeat([10.0, 1.5], 3)
 UNKNOWN_WHEEL_SCALE = 0.03
 
 
 @dataclass(frozen=True, eq=False)
 class MotionState:
-    """The pose in the odometry's own frame, and the other values by their error's index."""
+    """The pose in the odometry's own frame, the last step, and the other values by their entry."""
 
     T_odom_base: np.ndarray
+    T_last_base: np.ndarray
     values: np.ndarray
     covariance: np.ndarray
 
     @classmethod
-    def unknown(cls) -> "MotionState":
-        """At the origin, with any twist."""
-        state = cls(np.eye(4), np.zeros(SIZE), np.zeros((SIZE, SIZE)))
-        state = state.reset(slice(WHEEL_SCALE, WHEEL_SCALE + 1), 1.0, UNKNOWN_WHEEL_SCALE)
+    def unknown(cls, T_odom_base: np.ndarray) -> "MotionState":
+        """A state with any twist."""
+        state = cls(T_odom_base, np.eye(4), np.zeros(SIZE), np.zeros((SIZE, SIZE)))
+        state = state.reset(WHEEL_SCALE, 1.0, UNKNOWN_WHEEL_SCALE)
         return state.reset(TWIST, 0.0, UNKNOWN_TWIST)
 
     def reset(
@@ -44,66 +58,62 @@ class MotionState:
         covariance = self.covariance.copy()
         covariance[part] = covariance[:, part] = 0
         np.fill_diagonal(covariance[part, part], np.square(std))
-        return MotionState(self.T_odom_base, values, covariance)
+        return MotionState(self.T_odom_base, self.T_last_base, values, covariance)
+
+    def with_values(self, part: slice, value: np.ndarray | float) -> "MotionState":
+        """The state with other values of some entries, and the same errors."""
+        values = self.values.copy()
+        values[part] = value
+        return MotionState(self.T_odom_base, self.T_last_base, values, self.covariance)
+
+    def transformed(self, matrix: np.ndarray) -> "MotionState":
+        """The state whose error is `matrix` times this one's."""
+        covariance = sandwich(matrix, self.covariance)
+        return MotionState(self.T_odom_base, self.T_last_base, self.values, covariance)
+
+    def widened(self, errors: np.ndarray) -> "MotionState":
+        """The state with each row of `errors` as one more independent standard deviation."""
+        return replace(self, covariance=self.covariance + errors.T @ errors)
 
     def corrected(self, error: np.ndarray, covariance: np.ndarray) -> "MotionState":
         """The state after a Kalman update."""
-        step = se3.moved(np.eye(4), error[POSE])
+        pose, step = se3.exp(np.array([error[POSE], error[STEP]]))
         values = self.values + error
-        values[POSE] = values[DRIFT] = 0
-        values[VELOCITY] = values[VELOCITY] @ step[:3, :3]
-        symmetric = 0.5 * (covariance + covariance.T)
-        return MotionState(squared_up(self.T_odom_base @ step), values, symmetric)
+        values[POSE] = values[STEP] = values[DRIFT] = 0
+        return MotionState(self.T_odom_base @ pose, self.T_last_base @ step, values, covariance)
 
-    def with_less_pose_variance(self, share: float) -> "MotionState":
-        """The state once the local map has taken over a share of the pose's variance."""
-        kept = np.ones(SIZE)
-        kept[POSE] = np.sqrt(1 - share)
-        return replace(self, covariance=self.covariance * np.outer(kept, kept))
+    def measured(
+        self, jacobian: np.ndarray, residual: np.ndarray, variances: np.ndarray
+    ) -> tuple["MotionState", float]:
+        """The state after a linear measurement, and the residual's squared Mahalanobis length."""
+        error, covariance, length2 = _kalman(self.covariance, jacobian, residual, variances)
+        return self.corrected(error, covariance), length2
 
-    def split_off_drift(self, unobserved: np.ndarray) -> tuple["MotionState", np.ndarray]:
-        """The state once the local map shares the unobserved part of the pose's error.
-
-        `unobserved` projects onto that part. Also returns the covariance that the drift gains,
-        which is more than the part's own if it repeats earlier errors, as a wrong scale does.
-        """
-        moved = np.eye(SIZE)
-        moved[POSE, POSE] -= unobserved
-        moved[DRIFT, POSE] = unobserved[POSITION]
-        gained = unobserved @ self.covariance[POSE, POSE] @ unobserved.T
-        repeated = self.covariance[DRIFT, POSE] @ unobserved[POSITION].T
-        variances, axes = np.linalg.eigh(repeated + repeated.T)
-        gained[POSITION, POSITION] += (axes * np.maximum(variances, 0)) @ axes.T
-        return replace(self, covariance=moved @ self.covariance @ moved.T), gained
+    def stepped(self) -> "MotionState":
+        """The state once the pose has made the step."""
+        matrix = IDENTITY.copy()
+        matrix[POSE, POSE] = matrix[DRIFT, DRIFT] = se3.transport(self.T_last_base)
+        matrix[POSE, STEP] = IDENTITY[STEP, STEP]
+        T_odom_base = squared_up(self.T_odom_base @ self.T_last_base)
+        covariance = sandwich(matrix, self.covariance)
+        return MotionState(T_odom_base, self.T_last_base, self.values, covariance)
 
 
-@dataclass(frozen=True, eq=False)
-class Prediction:
-    """One motion model's state at the next stamp, and its way to deskew the scan there."""
-
-    state: MotionState
-    transition: np.ndarray
-    deskew: Callable[[np.ndarray], np.ndarray]
+def mahalanobis2(error: np.ndarray, covariance: np.ndarray) -> float:
+    """The squared Mahalanobis length of an error."""
+    return float(error @ solve(covariance.copy(), error))
 
 
-def transition_over(T_last_base: np.ndarray) -> np.ndarray:
-    """The error's transition matrix for a move that depends on no other entry of the state."""
-    transition = np.eye(SIZE)
-    transition[POSE, POSE] = se3.transport(T_last_base)
-    transition[VELOCITY, VELOCITY] = transition[DRIFT, DRIFT] = T_last_base[:3, :3].T
-    return transition
-
-
-def propagate(
-    state: MotionState,
-    T_last_base: np.ndarray,
-    twist: np.ndarray,
-    transition: np.ndarray,
-    noise_std: np.ndarray,
-) -> MotionState:
-    """The state after a move, with independent noise on each entry."""
-    values = state.values.copy()
-    values[TWIST] = twist
-    covariance = transition @ state.covariance @ transition.T
-    covariance.flat[:: SIZE + 1] += noise_std**2
-    return MotionState(state.T_odom_base @ T_last_base, values, covariance)
+@compiled
+def _kalman(
+    covariance: np.ndarray, jacobian: np.ndarray, residual: np.ndarray, variances: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, float]:
+    spread = sandwich(jacobian, covariance)
+    for i in range(len(variances)):
+        spread[i, i] += variances[i]
+    root = inverse_root(spread)
+    cross = product(root, product(jacobian, covariance))
+    whitened = product(root, residual.reshape(-1, 1))
+    error = product(transposed(whitened), cross)[0]
+    length2 = product(transposed(whitened), whitened)[0, 0]
+    return error, covariance - product(transposed(cross), cross), length2

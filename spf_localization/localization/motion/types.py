@@ -8,31 +8,33 @@ import numpy as np
 
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import ThinnedScan
-from spf_localization.localization.motion.state import MotionState
+
+
+class SkewDoubt(NamedTuple):
+    """What a scan would be if the odometry, which cannot tell yet, took its skew the wrong way."""
+
+    probability: float
+    # Whether the odometry deskews. The points the other way, and the twist that leads to them.
+    deskews: bool
+    other_points: np.ndarray
+    twist: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One motion model's move since the last scan. Covariances are 6 x 6, in the base frame."""
+    """The move since the last scan. Covariances are 6 x 6, in the base frame."""
 
     T_last_base: np.ndarray
-    # The error that stays and adds up from step to step, and the error of this scan alone.
-    drift: np.ndarray
-    jitter: np.ndarray
-    twist: np.ndarray
-    twist_covariance: np.ndarray
-    # The (4, M) points to match, deskewed.
-    points: np.ndarray
-    # The odometry's state if this model is right.
-    state: MotionState
-
-
-class TwistFix(NamedTuple):
-    """What the prior map says of a step's twist."""
-
-    step: Step
-    correction: np.ndarray
+    # Of this step's error; and what the error of the sum of all steps gains by it. That is less
+    # if the next step takes the error back, and more if the step repeats an error of earlier ones.
     covariance: np.ndarray
+    drift: np.ndarray
+    # The believed sensors that measured it: `lidar`, `gyro`, `accelerometer`, `wheels`.
+    witnesses: frozenset[str]
+    # The (4, M) points to match, deskewed, and the covariance of the twist that they still have.
+    points: np.ndarray
+    twist_covariance: np.ndarray
+    skew_doubt: SkewDoubt | None = None
 
 
 @dataclass(frozen=True, eq=False)
@@ -40,37 +42,42 @@ class Motion:
     """The odometry's result for one scan."""
 
     stamp_s: float
+    # The clouds of the LiDARs in use.
     thinned: ThinnedScan
-    # The step that the odometry chose, then those of other models, for a track that it misleads.
-    candidates: list[Step]
+    step: Step
+    twist: np.ndarray
+    # Whether no scan leads up to this one: it is the first, or the clock jumped back.
     is_first: bool
     # The log of how many times more than usual the scan missed the local map.
     surprise: float
-    # Whether every return is so near that it may move with the sensor, as in a lift.
-    enclosed: bool
-    # Whether the scan is unusable, and neither wheels nor an IMU measured the step.
-    is_coasting: bool
     # Whether the step rests on the local map's first two scans alone, with nothing to check it.
     is_unchecked: bool
-    # Against gravity, if an IMU is in use.
+    # Against gravity, if an accelerometer is in use.
     up_base: np.ndarray | None
-    # By how much a constant twist misplaces the start of a sweep whose turn is not steady.
-    unsteady_rad: float
+    # The six variances by which unknown accelerations misplace a sweep that is taken as steady.
+    unsteady: np.ndarray
     # Deskews any (4, M) points of this scan; and those of the scan before, if that is now better.
     deskew: Callable[[np.ndarray], np.ndarray]
     deskew_previous: Callable[[np.ndarray], np.ndarray] | None
-
-    @property
-    def step(self) -> Step:
-        """The step that the odometry chose."""
-        return self.candidates[0]
+    # The wheels' own pose, if they gave one.
+    T_odom_base: np.ndarray | None
+    sensors: dict[str, str]
 
     def after(self, earlier: "Motion") -> "Motion":
         """The motion from before an earlier scan, which is then skipped."""
         transport = se3.transport(self.step.T_last_base)
+        drift = transport @ earlier.step.drift @ transport.T
         step = replace(
             self.step,
             T_last_base=earlier.step.T_last_base @ self.step.T_last_base,
-            drift=transport @ earlier.step.drift @ transport.T + self.step.drift,
+            covariance=drift + self.step.covariance,
+            drift=drift + self.step.drift,
+            witnesses=earlier.step.witnesses & self.step.witnesses,
         )
-        return replace(self, candidates=[step])
+        return replace(self, step=step)
+
+    def again(self) -> "Motion":
+        """The same scan once more, with no move."""
+        none = np.zeros((6, 6))
+        still = replace(self.step, T_last_base=np.eye(4), covariance=none, drift=none)
+        return replace(self, step=still, is_first=False, surprise=0.0)

@@ -6,9 +6,9 @@ Noisy normals fake information along them. That noise is taken out of the pairs.
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
 from spf_localization.jit import compiled
+from spf_localization.linalg import generalized_eigh, product, solve_any
 from spf_localization.localization.registration.pairs import (
     OFF_EDGE2,
     RESIDUAL,
@@ -36,25 +36,37 @@ class Degeneracy(NamedTuple):
         if not self.duals.size:
             return np.zeros((6, 6))
         spread = covariance @ self.duals
-        return spread @ np.linalg.solve(self.duals.T @ spread, self.duals.T)
+        return spread @ solve_any(self.duals.T @ spread, self.duals.T)
 
 
-NONE_DEGENERATE = Degeneracy(np.zeros((6, 0)), np.zeros((6, 0)))
 ALL_DEGENERATE = Degeneracy(np.eye(6), np.eye(6))
 
 
 def remove_degenerate(pairs: np.ndarray, points: np.ndarray) -> Degeneracy:
     """Flatten the pairs along weak directions, in place. Returns those that no surface faces."""
+    directions, duals = flatten_weak(pairs, points)
+    return Degeneracy(directions.T, duals.T)
+
+
+@compiled
+def flatten_weak(pairs: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """`remove_degenerate` for compiled callers. Directions and duals come as (K, 6) rows."""
     inliers, scatter, metric = _scatter_and_metric(pairs, points)
-    shares, directions, failed = lapack.dsygv(scatter, metric)
-    if failed or shares[-1] < _WEAK_SHARE:
-        return ALL_DEGENERATE
-    if shares[0] > _WEAK_SHARE:
-        return NONE_DEGENERATE
-    weak = np.ascontiguousarray(directions.T[shares < _WEAK_SHARE])
-    duals = weak @ metric
-    pinned = _flatten(pairs, points, inliers, weak, duals)
-    return Degeneracy(weak[~pinned].T, duals[~pinned].T)
+    shares, directions = generalized_eigh(scatter, metric)
+    if not shares[-1] > _WEAK_SHARE:
+        return np.eye(6), np.eye(6)
+    weak = 0
+    while shares[weak] < _WEAK_SHARE:
+        weak += 1
+    directions = directions[:weak]
+    duals = product(directions, metric)
+    pinned = _flatten(pairs, points, inliers, directions, duals)
+    count = 0
+    for n in range(len(pinned)):
+        for i in range(6):
+            directions[count, i], duals[count, i] = directions[n, i], duals[n, i]
+        count += not pinned[n]
+    return directions[:count], duals[:count]
 
 
 @compiled

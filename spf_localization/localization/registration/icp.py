@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.linalg import lapack
 
+from spf_localization.linalg import inverse_any
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.registration.degeneracy import Degeneracy, remove_degenerate
@@ -26,20 +27,20 @@ from spf_localization.localization.registration.pairs import (
 
 # A rotation moves a typical point by this many metres a radian.
 LEVER_M = 15.0
-_COARSE_POINTS = 400
-_COARSEST_NOISE_M = 0.6
-_NOISE_RATIO = 0.45
+COARSE_POINTS = 400
+COARSEST_NOISE_M = 0.6
+NOISE_RATIO = 0.45
 # The coarse stages trust the scan more than the filter does, so as to escape a bad prediction.
-_COARSE_WORTH_POINTS = 500
-_MAX_ITERATIONS = 8
+COARSE_WORTH_POINTS = 500
+MAX_ITERATIONS = 8
 # Pairs mean nothing beyond this: metres, radians, and both per second.
-_MAX_STEP = np.repeat([2.0, 0.3, 10.0, 2.0], 3)
+MAX_STEP = np.repeat([2.0, 0.3, 10.0, 2.0], 3)
 # A stage ends at a step shorter than this squared Mahalanobis distance.
-_COARSE_CONVERGED = 4.0
-_CONVERGED = 0.5
+COARSE_CONVERGED = 4.0
+CONVERGED = 0.5
 # A correction beyond this squared Mahalanobis distance shows that the prediction was wrong.
 MAX_INNOVATION = 30.0
-_INLIER_M = 0.1
+INLIER_M = 0.1
 
 
 class Overlap(NamedTuple):
@@ -66,7 +67,7 @@ class Linearization:
     @cached_property
     def overlap(self) -> Overlap:
         """How many points lie on the map, and how many have a plane at all."""
-        return Overlap(*count_inliers(self.pairs, self.planes, _INLIER_M))
+        return Overlap(*count_inliers(self.pairs, self.planes, INLIER_M))
 
     @property
     def miss_rate(self) -> float:
@@ -125,18 +126,18 @@ def register(
     variances = prior.diagonal()
     variances = variances[:6] + np.abs(points[3]).max() ** 2 * variances[6:]
     reach_m = 2 * np.sqrt(variances[:3].max() + LEVER_M**2 * variances[3:].max())
-    stage_m = min(reach_m, _COARSEST_NOISE_M)
-    few = subsample(points, _COARSE_POINTS)
+    stage_m = min(reach_m, COARSEST_NOISE_M)
+    few = subsample(points, COARSE_POINTS)
     patches = noise.patches(points)
     while stage_m > 2 * noise.noise_m:
-        weight = noise.overlap * min(_COARSE_WORTH_POINTS, patches) / few.shape[1]
-        correction = descend(few, correction, stage_m, weight, _COARSE_CONVERGED)[0]
-        stage_m *= _NOISE_RATIO
+        weight = noise.overlap * min(COARSE_WORTH_POINTS, patches) / few.shape[1]
+        correction = descend(few, correction, stage_m, weight, COARSE_CONVERGED)[0]
+        stage_m *= NOISE_RATIO
     weight = noise.point_weight(points.shape[1], min(effective_points, patches))
-    results = [descend(points, correction, noise.noise_m, weight, _CONVERGED)]
-    if patches < _COARSE_WORTH_POINTS and reach_m > _COARSEST_NOISE_M:
+    results = [descend(points, correction, noise.noise_m, weight, CONVERGED)]
+    if patches < COARSE_WORTH_POINTS and reach_m > COARSEST_NOISE_M:
         # A blurred view of so little can fit best far from where the sharp one does.
-        results.append(descend(points, start, noise.noise_m, weight, _CONVERGED))
+        results.append(descend(points, start, noise.noise_m, weight, CONVERGED))
         results.sort(key=lambda result: descend.cost(result[1], weight))
     correction, final, hessian = results[0]
     innovation = float(correction @ descend.precision @ correction)
@@ -144,8 +145,8 @@ def register(
         error = np.concatenate([correction[:6], noise.twist_trust * correction[6:]])
         prior = prior + np.outer(error, error)
         descend = _Descent(surfaces, T_map_predicted, prior)
-        correction, final, hessian = descend(points, correction, noise.noise_m, weight, _CONVERGED)
-    return Registration(correction, final, weight, prior, np.linalg.inv(hessian), innovation)
+        correction, final, hessian = descend(points, correction, noise.noise_m, weight, CONVERGED)
+    return Registration(correction, final, weight, prior, inverse_any(hessian), innovation)
 
 
 def as_predicted(
@@ -160,8 +161,8 @@ def as_predicted(
     """The registration of one correction as it stands, with no ICP."""
     final = linearize_at(surfaces, points, T_map_predicted, correction, noise.noise_m)
     weight = noise.point_weight(points.shape[1], min(effective_points, noise.patches(points)))
-    precision = weight * final.hessian + np.linalg.inv(prior)
-    return Registration(correction, final, weight, prior, np.linalg.inv(precision), 0.0)
+    precision = weight * final.hessian + inverse_any(prior)
+    return Registration(correction, final, weight, prior, inverse_any(precision), 0.0)
 
 
 class _Descent:
@@ -170,7 +171,7 @@ class _Descent:
     def __init__(self, surfaces: Surfaces, T_map_predicted: np.ndarray, prior: np.ndarray) -> None:
         self._surfaces = surfaces
         self._T_map_predicted = T_map_predicted
-        self.precision = np.linalg.inv(prior)
+        self.precision = inverse_any(prior)
 
     def cost(self, at: Linearization, weight: float) -> float:
         """The negative log posterior."""
@@ -182,7 +183,7 @@ class _Descent:
     ) -> tuple[np.ndarray, Linearization, np.ndarray]:
         """The correction, the last linearization, and the posterior's precision."""
         last_step = None
-        for _ in range(_MAX_ITERATIONS):
+        for _ in range(MAX_ITERATIONS):
             now = linearize_at(self._surfaces, points, self._T_map_predicted, correction, noise_m)
             hessian = weight * now.hessian + self.precision
             gradient = weight * now.gradient + self.precision @ correction
@@ -192,7 +193,7 @@ class _Descent:
                 # Foliage fakes curvature, so that steps fall short by a steady ratio.
                 ratio = -float(last_step @ gradient) / float(last_step @ hessian @ last_step)
                 gain = 1 / (1 - min(max(ratio, -1.0), 0.6))
-            last_step = step * min(gain, 1 / (np.abs(step / _MAX_STEP).max() + 1e-12))
+            last_step = step * min(gain, 1 / (np.abs(step / MAX_STEP).max() + 1e-12))
             correction = correction + last_step
             if -step @ gradient < tol:
                 break

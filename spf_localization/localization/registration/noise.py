@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spf_localization.jit import compiled
+from spf_localization.linalg import solve_any
 from spf_localization.localization.registration.pairs import OFF_EDGE2, RESIDUAL, WEIGHT, WIDTH2
 
 # No sensor and map agree better than this, however clean the residuals look.
@@ -57,7 +58,7 @@ class NoiseModel:
             return replace(self, overlap=_MIN_OVERLAP)
         noise_m = max(1.48 * float(np.partition(residuals_m, middle)[middle]), _MIN_NOISE_M)
         # The sandwich variance over the model's own. The identity holds degenerate directions.
-        steps = np.linalg.solve(hessian[:6, :6] + np.eye(6), gradients.T)
+        steps = solve_any(hessian[:6, :6] + np.eye(6), gradients.T)
         inflation = max(float(np.vdot(gradients.T, steps)) / 6, 0.05)
         overlap = min(4 * len(residuals_m) / points.shape[1], 1.0) ** 2
         rate = max(1 / (self.scans + 1), 0.2)

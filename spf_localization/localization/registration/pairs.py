@@ -27,24 +27,28 @@ class Surfaces(Protocol):
 
 
 @compiled
-def deskew(points: np.ndarray, twist: np.ndarray) -> np.ndarray:
-    """(4, M) points moved to the scan's stamp at a constant twist. They keep their times."""
+def deskew(points: np.ndarray, motion: np.ndarray) -> np.ndarray:
+    """(4, M) points moved to the scan's stamp. They keep their times.
+
+    `motion` is the twist at the stamp (6), or that and a constant acceleration (12).
+    """
     moved = np.empty_like(points)
     f = np.float32
-    vx, vy, vz = f(twist[0]), f(twist[1]), f(twist[2])
-    wx, wy, wz = f(twist[3]), f(twist[4]), f(twist[5])
+    m = np.zeros(12, np.float32)
+    for i in range(len(motion)):
+        m[i] = motion[i] if i < 6 else 0.5 * motion[i]
     for k in range(points.shape[1]):
-        x, y, z, time_s = points[0, k], points[1, k], points[2, k], points[3, k]
-        u, v, w = wx * time_s, wy * time_s, wz * time_s
+        x, y, z, t = points[0, k], points[1, k], points[2, k], points[3, k]
+        u, v, w = (m[3] + m[9] * t) * t, (m[4] + m[10] * t) * t, (m[5] + m[11] * t) * t
         # Rodrigues' formula, by its series.
         sixth = (u * u + v * v + w * w) * f(1 / 6)
         a = f(1) - sixth
         b = f(0.5) - f(0.25) * sixth
         cx, cy, cz = v * z - w * y, w * x - u * z, u * y - v * x
-        moved[0, k] = x + a * cx + b * (v * cz - w * cy) + vx * time_s
-        moved[1, k] = y + a * cy + b * (w * cx - u * cz) + vy * time_s
-        moved[2, k] = z + a * cz + b * (u * cy - v * cx) + vz * time_s
-        moved[3, k] = time_s
+        moved[0, k] = x + a * cx + b * (v * cz - w * cy) + (m[0] + m[6] * t) * t
+        moved[1, k] = y + a * cy + b * (w * cx - u * cz) + (m[1] + m[7] * t) * t
+        moved[2, k] = z + a * cz + b * (u * cy - v * cx) + (m[2] + m[8] * t) * t
+        moved[3, k] = t
     return moved
 
 
@@ -97,6 +101,28 @@ def linearize(
     return pairs
 
 
+@compiled
+def move_pairs(pairs: np.ndarray, step: np.ndarray) -> float:
+    """Change the residuals, in place, by a small step that is laid out as in `normal_equations`.
+
+    Returns the root mean square of the change.
+    """
+    terms, count = np.zeros(18, np.float32), pairs.shape[1]
+    for i in range(len(step)):
+        terms[i] = step[i] if i < 12 else 0.5 * step[i]
+    changes, total = np.zeros(count, np.float32), np.float32(0)
+    for i in range(6):
+        for k in range(count):
+            time_s = pairs[TIME, k]
+            changes[k] += pairs[i, k] * (
+                terms[i] + (terms[6 + i] + terms[12 + i] * time_s) * time_s
+            )
+    for k in range(count):
+        pairs[RESIDUAL, k] += changes[k]
+        total += changes[k] * changes[k]
+    return math.sqrt(total / count)
+
+
 def robust_cost(pairs: np.ndarray) -> float:
     """The summed Geman-McClure cost. A point with no plane costs as much as any outlier."""
     distances2 = pairs[RESIDUAL] ** 2 + pairs[OFF_EDGE2]
@@ -106,7 +132,10 @@ def robust_cost(pairs: np.ndarray) -> float:
 
 @compiled
 def normal_equations(pairs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
-    """The robust cost's Gauss-Newton matrix and gradient: by the pose (6), or also twist (12)."""
+    """The robust cost's Gauss-Newton matrix and gradient.
+
+    They are by the pose (6), by that and the twist (12), or by the acceleration too (18).
+    """
     count = pairs.shape[1]
     rows = np.empty((size + 1, count), np.float32)
     roots = np.empty(count, np.float32)
@@ -118,8 +147,9 @@ def normal_equations(pairs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarr
         for k in range(count):
             rows[i, k] = roots[k] * pairs[i, k]
     for i in range(size - 6):
+        factor = np.float32(1.0 if i < 6 else 0.5)
         for k in range(count):
-            rows[6 + i, k] = roots[k] * pairs[i, k] * pairs[TIME, k]
+            rows[6 + i, k] = factor * rows[i, k] * pairs[TIME, k]
     hessian = np.empty((size, size))
     gradient = np.empty(size)
     for i in range(size):

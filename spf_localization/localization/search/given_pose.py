@@ -6,6 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from spf_localization.geometry import local
+from spf_localization.localization import se3
+from spf_localization.localization.motion.types import Step
 
 _X_Y_YAW = [0, 1, 5]
 # The standard deviations of a pose that comes with no covariance, and the least of one that does.
@@ -37,6 +39,12 @@ class GivenPose:
         np.fill_diagonal(correlation, 1)
         values, axes = np.linalg.eigh(correlation.clip(-1, 1))
         return cls(T_local_base, (axes * np.maximum(values, 1e-3)) @ axes.T * np.outer(std, std))
+
+    def after(self, step: Step) -> "GivenPose":
+        """The pose once the robot has made a step."""
+        T_local_base = self.T_local_base @ step.T_last_base
+        moved = se3.carried(self.covariance, self.T_local_base, T_local_base, step.drift)
+        return GivenPose.of(T_local_base, moved)
 
     @property
     def radius_m(self) -> float:

@@ -20,7 +20,7 @@ from spf_localization.localization.belief.hypotheses import (
 from spf_localization.localization.belief.place import Place, same_place
 from spf_localization.localization.belief.view import View
 from spf_localization.localization.inputs.thinning import subsample
-from spf_localization.localization.motion.types import Motion, Step
+from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.search.candidates import (
     Candidates,
     find_candidates,
@@ -44,7 +44,8 @@ _MAX_UNIFORM_PLACES = 50
 _CLEARLY_BETTER = 0.8
 _ROUGHNESS_LOG_ODDS = 3.5
 _UP_COS = 0.85
-_DISTINCT_RAD_S = 0.5
+# A room's ceiling mirrors its floor, and most bases stand upright.
+_UPRIGHT_LOG_ODDS = 1.0
 
 
 class _Known(NamedTuple):
@@ -80,7 +81,6 @@ class Search:
         self.max_places = _MAX_UNIFORM_PLACES if uniform else MAX_PLACES
         self._surfaces = surfaces
         self._motion = self._newest = motion
-        self._steps = list(motion.candidates)
         self._view = view
         self._rng = rng
         self._known = [
@@ -119,7 +119,7 @@ class Search:
                 motion = self._backlog.popleft()
                 for track in tracks:
                     needed = not self._backlog or track.position_std_m > _CATCH_UP_STD_M
-                    track.advance(self._surfaces, motion, needed or len(motion.candidates) > 1)
+                    track.advance(self._surfaces, motion, needed)
             if self._backlog:
                 yield
         return findings
@@ -130,15 +130,10 @@ class Search:
         if given:
             guesses = given.T_local_base[None]
             stands = stands_near(point_map, given.T_local_base[:3, 3], given.radius_m)
-        tried = []
-        for step in self._distinct_steps():
-            view = self._view.with_scan(step.points)
-            sets = self._levellings(view)
-            ways = sets[levelling_index % len(sets)]
-            found = yield from find_candidates(point_map, view, stands, ways, guesses)
-            tried.append((found, view, step))
-        found, self._view, step = min(tried, key=lambda one: MODEL.costs(one[0].counts).min())
-        self._steps.sort(key=lambda other: other is not step)
+        self._view = view = self._view.with_scan(self._motion.step.points)
+        sets = self._levellings(view)
+        ways = sets[levelling_index % len(sets)]
+        found = yield from find_candidates(point_map, view, stands, ways, guesses)
         scores = MODEL.scores(found.counts)
         if given:
             scores += given.log_priors(found.poses, scores)
@@ -153,6 +148,9 @@ class Search:
             scores = np.append(0.0, scores)
         places, untracked = yield from self._start_places(found, scores)
         if not given:
+            for place in places:
+                if place.track.T_local_base[:3, 2] @ point_map.up < 0:
+                    place.past_log_odds -= _UPRIGHT_LOG_ODDS
             return self._compare(places, found, untracked)
         scores = MODEL.scores(np.array([place.counts for place in places]))
         priors = given.log_priors(np.array([place.track.T_local_base for place in places]), scores)
@@ -166,16 +164,10 @@ class Search:
             place.selection_bias = 1 - 0.5 * math.exp(prior / GIVEN_LOG_ODDS)
         return Findings(places)
 
-    def _distinct_steps(self) -> list[Step]:
-        """With no scan before it, a scan is searched both as an IMU deskews it and as it is."""
-        first, *others = self._steps
-        turns = [np.linalg.norm(step.twist[3:] - first.twist[3:]) for step in others]
-        differs = self._motion.is_first and max(turns, default=0) > _DISTINCT_RAD_S
-        return [first, others[int(np.argmax(turns))]] if differs else [first]
-
     def _levellings(self, view: View) -> list[list[Levelling]]:
         sensor_m = self._motion.thinned.origins[:, 0].astype(float)
-        sets = levellings(view.points[:3].T.astype(float), sensor_m)
+        is_up_unusual = self._surfaces.point_map.up[2] < _UP_COS
+        sets = levellings(view.points[:3].T.astype(float), sensor_m, is_up_unusual)
         if (up := self._motion.up_base) is None:
             return sets
         upright = [[way for way in ways if way.up @ up > _UP_COS] for ways in sets]
@@ -254,7 +246,7 @@ class Search:
 
     def _start(self, T_local_base: np.ndarray) -> Place:
         track = Track(T_local_base, min(self._surfaces.config.particles, 50), self._rng)
-        track.start(self._surfaces, self._steps, self._view.points)
+        track.start(self._surfaces, self._motion.step, self._view.points)
         place = Place(track)
         place.classify(self._surfaces.point_map, self._view)
         return place

@@ -20,7 +20,9 @@ class Levelling(NamedTuple):
     height_m: float
 
 
-def levellings(points_base: np.ndarray, sensor_in_base_m: np.ndarray) -> list[list[Levelling]]:
+def levellings(
+    points_base: np.ndarray, sensor_in_base_m: np.ndarray, is_up_unusual: bool = False
+) -> list[list[Levelling]]:
     """The ways to stand an (N, 3) scan on the map, likeliest first, in sets to try together."""
     rays = points_base - sensor_in_base_m
     ranges_m = np.linalg.norm(rays, axis=1)
@@ -43,7 +45,9 @@ def levellings(points_base: np.ndarray, sensor_in_base_m: np.ndarray) -> list[li
     # The shape of a building does not tell its floor from its ceiling, so its map may be inverted.
     inverted = [Levelling(-up, -height_m) for up, height_m in floor]
     walls = best(np.abs(normals[:, 2]) <= _UPRIGHT_COS)
-    sets = [floor, above + ceiling, *([guess] for guess in guesses), walls, inverted]
+    sets = [floor, above + ceiling, *([guess] for guess in guesses), walls]
+    # An axis other than z was most likely told from the map's shape, which hardly shows its sign.
+    sets.insert(1 if is_up_unusual else len(sets), inverted)
     return [ways for ways in sets if ways]
 
 

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from spf_localization.geometry import local
+from spf_localization.linalg import eigh, solve_any
 from spf_localization.localization import se3
 from spf_localization.localization.registration.icp import LEVER_M
 from spf_localization.stein.prediction import square_root
@@ -65,6 +66,12 @@ class ParticleCloud:
         offsets = reshaped(offsets + draws, covariance, covariance)
         return ParticleCloud(self.T_local_base @ T_last_base, offsets, covariance)
 
+    def widened(self, variances: np.ndarray) -> "ParticleCloud":
+        """The cloud stretched along each of its six axes, until it has that much more variance."""
+        factors = np.sqrt(1 + variances / np.maximum(self.covariance.diagonal(), 1e-18))
+        covariance = self.covariance * factors * factors[:, None]
+        return ParticleCloud(self.T_local_base, self.offsets * factors, covariance)
+
     def resized(self, count: int, rng: np.random.Generator) -> "ParticleCloud":
         """A cloud of another size, with the same quantiles along its longest axis."""
         dual = _METRES * _principal_axes(self.covariance)[:, 0]
@@ -86,7 +93,7 @@ class ParticleCloud:
 
 def _principal_axes(covariance: np.ndarray) -> np.ndarray:
     """As columns, longest first, with rotations scaled to metres."""
-    return np.linalg.eigh(covariance * np.outer(_METRES, _METRES))[1][:, ::-1]
+    return eigh(covariance * np.outer(_METRES, _METRES))[1][:, ::-1]
 
 
 def reshaped(offsets: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -97,4 +104,4 @@ def reshaped(offsets: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) ->
     axes = _principal_axes(wanted)
     to_axes = axes * _METRES[:, None]
     have, want = (square_root(to_axes.T @ matrix @ to_axes) for matrix in (covariance, wanted))
-    return offsets @ to_axes @ np.linalg.solve(have.T, want.T) @ (axes.T / _METRES)
+    return offsets @ to_axes @ solve_any(have.T, want.T) @ (axes.T / _METRES)

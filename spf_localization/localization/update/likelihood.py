@@ -3,6 +3,7 @@
 import numpy as np
 
 from spf_localization.jit import compiled
+from spf_localization.linalg import inverse_any, solve_any
 from spf_localization.localization.registration.icp import (
     Registration,
     as_predicted,
@@ -31,10 +32,8 @@ class SharedPairs:
         self._found = found
         self._threads = threads
         hessian = found.point_weight * found.final.hessian
-        self._twist_precision = np.linalg.inv(found.prior[6:, 6:])
-        self._twist_by_pose = -np.linalg.solve(
-            hessian[6:, 6:] + self._twist_precision, hessian[6:, :6]
-        ).T
+        self._twist_precision = inverse_any(found.prior[6:, 6:])
+        self._twist_by_pose = -solve_any(hessian[6:, 6:] + self._twist_precision, hessian[6:, :6]).T
         self.curvature = hessian[:6, :6] + self._twist_by_pose @ hessian[6:, :6]
 
     def __call__(self, steps: np.ndarray) -> Evaluation:

@@ -1,13 +1,13 @@
 """One hypothesis's pose: its particles are predicted, carried by ICP, and settled by Stein."""
 
-from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
 
 from spf_localization.geometry import invert
+from spf_localization.linalg import eigh, solve_any
 from spf_localization.localization import se3
-from spf_localization.localization.motion.types import Motion, Step, TwistFix
+from spf_localization.localization.motion.types import Motion, Step
 from spf_localization.localization.registration.degeneracy import ALL_DEGENERATE
 from spf_localization.localization.registration.icp import (
     MAX_INNOVATION,
@@ -20,6 +20,7 @@ from spf_localization.localization.registration.pairs import deskew
 from spf_localization.localization.update.cloud import ParticleCloud, reshaped
 from spf_localization.localization.update.likelihood import SharedPairs, own_pairs
 from spf_localization.localization.update.map_surfaces import MapSurfaces
+from spf_localization.localization.update.skew_choice import chosen, taken
 from spf_localization.localization.update.slide import slide
 from spf_localization.stein.baselines import UPDATES
 from spf_localization.stein.model import Belief, Likelihood, Mode, Options
@@ -31,7 +32,7 @@ _PROPOSAL = np.diag(np.repeat([0.5, 0.05], 3) ** 2)
 _VIEW_ERROR = np.diag(np.repeat([0.1, 0.01], 3) ** 2)
 # Map errors repeat from scan to scan, so what earlier scans saw must fade by this factor.
 _MAX_FORGETTING = 3.0
-# A scan that misses the map this many times more than the last gets other tries. One of those
+# A scan that misses the map this many times more than the last gets a wide try. That
 # must put this many times more points on the map.
 _RETRY_MISS_RATIO = 1.2
 _BETTER_RATIO = 1.05
@@ -57,13 +58,12 @@ class Track:
         self.predicted_std_m = 0.0
         # Whether the last scan was where the odometry put it.
         self.followed_odometry = True
-        # The last scan as this track deskews it, and the twist that it does so with.
+        # The last scan as this track deskews it.
         self.points = np.empty((4, 0), np.float32)
-        self.twist = np.zeros(6)
-        self.twist_fix: TwistFix | None = None
         self._rng = rng
         self._noise = NoiseModel()
         self._miss_rate = 0.0
+        self._deskews: bool | None = None
         self._forgetting_noise = np.zeros((6, 6))
         self._target: tuple[ParticleCloud, Likelihood] | None = None
 
@@ -80,9 +80,9 @@ class Track:
         """The root of the summed position variances."""
         return self.cloud.position_std_m
 
-    def start(self, surfaces: MapSurfaces, steps: list[Step], view_points: np.ndarray) -> None:
+    def start(self, surfaces: MapSurfaces, step: Step, view_points: np.ndarray) -> None:
         """Take in the (4, N) view that this pose was proposed for, and then its last scan."""
-        prior = self._prior(self.cloud, steps[0])
+        prior = self._prior(self.cloud, taken(step, None))
         effective_points = surfaces.config.effective_points
         found = register(
             surfaces, view_points, self.T_local_base, prior, self._noise, effective_points
@@ -93,21 +93,23 @@ class Track:
         T_local_base = se3.moved(self.T_local_base, found.correction[:6])
         covariance = found.covariance[:6, :6] + _VIEW_ERROR
         cloud = ParticleCloud.drawn(T_local_base, covariance, len(self), self._rng)
-        self._update(surfaces, ((cloud, step) for step in steps))
+        self._update(surfaces, cloud, step, may_retry=False)
 
     def advance(self, surfaces: MapSurfaces, motion: Motion, use_scan: bool = True) -> None:
         """Predict to the motion's scan, and update with it."""
+        step, held = motion.step, self.support[0]
+        # Where the map held the last pose, the errors of earlier steps no longer count.
+        noise = held * step.covariance + (1 - held) * step.drift
         if use_scan and motion.thinned.usable:
-            self._update(surfaces, self._predictions(motion))
+            self._update(surfaces, self._predicted(step, noise + self._forgetting_noise), step)
             return
-        step = motion.step
-        self.cloud = self._predicted(step, 0.0)
-        self.points, self.twist = step.points, step.twist
+        self.cloud = self._predicted(step, noise)
+        self.points = step.points
         self.iterations = 0
         self.predicted_std_m = self.position_std_m
         self.support = np.zeros(3)
         self.followed_odometry = True
-        self._target = self.twist_fix = None
+        self._target = None
 
     def take_prior(self, T_local_prior: np.ndarray, covariance: np.ndarray) -> None:
         """Along the degenerate directions, take a given pose and its base-frame covariance."""
@@ -133,17 +135,8 @@ class Track:
         steps = se3.log(invert(prior.T_local_base) @ np.concatenate([self.cloud.poses(), poses]))
         self._settle(surfaces, prior, steps, likelihood, np.zeros((6, 6)))
 
-    def _predictions(self, motion: Motion) -> Iterator[tuple[ParticleCloud, Step]]:
-        """The odometry's step, then those of the other models, then a wide guess."""
-        for step in motion.candidates:
-            yield (
-                self._predicted(step, self._forgetting_noise + self.support[0] * step.jitter),
-                step,
-            )
-        yield self._predicted(motion.step, _WIDE_STEP), motion.step
-
-    def _predicted(self, step: Step, noise: np.ndarray | float) -> ParticleCloud:
-        cloud = self.cloud.predicted(step.T_last_base, step.drift + noise, self._rng)
+    def _predicted(self, step: Step, noise: np.ndarray) -> ParticleCloud:
+        cloud = self.cloud.predicted(step.T_last_base, noise, self._rng)
         shrink = np.minimum(_MAX_STD / np.sqrt(cloud.covariance.diagonal()), 1)
         covariance = cloud.covariance * np.outer(shrink, shrink)
         return ParticleCloud(cloud.T_local_base, cloud.offsets * shrink, covariance)
@@ -164,15 +157,19 @@ class Track:
         return register(*problem, config.effective_points, slide(surfaces, cloud, step.points))
 
     def _update(
-        self, surfaces: MapSurfaces, predictions: Iterator[tuple[ParticleCloud, Step]]
+        self, surfaces: MapSurfaces, cloud: ParticleCloud, step: Step, may_retry: bool = True
     ) -> None:
-        cloud, step = next(predictions)
-        found = first = self._register(surfaces, cloud, step)
-        while self._misses_more(found) and (other := next(predictions, None)):
-            tried = self._register(surfaces, *other)
+        found = self._register(surfaces, cloud, taken(step, self._deskews))
+        if self._deskews is None and (deskews := chosen(step, found)) is not None:
+            self._deskews = deskews
+            found = self._register(surfaces, cloud, taken(step, deskews))
+        first, step = found, taken(step, self._deskews)
+        if may_retry and self._misses_more(found):
+            wide = self._predicted(step, step.drift + _WIDE_STEP)
+            tried = self._register(surfaces, wide, step)
             gained = tried.final.overlap.on_map > _BETTER_RATIO * found.final.overlap.on_map + 10
             if gained and tried.final.miss_rate < found.final.miss_rate:
-                (cloud, step), found = other, tried
+                cloud, found = wide, tried
         self.predicted_std_m = cloud.position_std_m
         self.followed_odometry = found is first and found.innovation < MAX_INNOVATION
 
@@ -230,18 +227,16 @@ class Track:
         final = found.final
         self.degeneracy = final.degeneracy
         self.points = deskew(step.points, found.correction[6:])
-        self.twist = step.twist + found.correction[6:]
-        self.twist_fix = TwistFix(step, found.correction[6:], found.covariance[6:, 6:])
         self._noise = self._noise.updated(final.points, final.pairs, final.hessian)
         self._miss_rate = final.miss_rate
         # What this scan alone leaves of a position variance, whatever the rotation.
         vague = np.diag([_HALF_SUPPORT_M**-2] * 3 + [1.0] * 3)
-        left = np.linalg.eigvalsh(np.linalg.inv(information + vague)[:3, :3]) / _HALF_SUPPORT_M**2
+        left = eigh(solve_any(information + vague, np.eye(6, 3))[:3])[0] / _HALF_SUPPORT_M**2
         self.support = np.clip(1 - left[::-1], 0, 1)
         # The next prediction gains noise only along what this scan pinned down, and no more than
         # the scan took away.
         root = square_root(self.cloud.covariance)
-        kept, axes = np.linalg.eigh(root.T @ np.linalg.solve(found.prior[:6, :6], root))
+        kept, axes = eigh(root.T @ solve_any(found.prior[:6, :6], root))
         axes = (np.eye(6) - found.unobserved) @ root @ axes
         self._forgetting_noise = (
             axes * np.clip(1 / np.maximum(kept, 1e-6) - 1, 0, _MAX_FORGETTING)

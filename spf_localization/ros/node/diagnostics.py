@@ -9,6 +9,7 @@ from collections import Counter, deque
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.node import Node
 
+from spf_localization.localization.motion.health import SET_ASIDE
 from spf_localization.localization.types import Estimate, Reason, State
 
 _log = logging.getLogger(__name__)
@@ -129,6 +130,7 @@ class Diagnostics:
     def _publish(self) -> None:
         estimate = self._estimate
         state = estimate.state if estimate else State.SEARCHING
+        sensors = estimate.sensors if estimate else {}
         recent_s = [row for row in self._recent_s if row[0] > time.monotonic() - _RECENT_S]
         span_s = recent_s[-1][0] - recent_s[0][0] if recent_s else 0.0
         latency_ms = f"{1e3 * statistics.median(r[1] for r in recent_s):.1f}" if recent_s else ""
@@ -143,11 +145,12 @@ class Diagnostics:
             "latency_ms": latency_ms,
             **{name: self._counts[name] for name in _COUNTERS},
             **self._inputs,
+            "sensors": "; ".join(f"{name}: {status}" for name, status in sensors.items()),
             "last_refusal": self._last_refusal,
         }
         if state is State.LOST:
             level = DiagnosticStatus.ERROR
-        elif state is State.SEARCHING or self._waiting_for:
+        elif state is State.SEARCHING or self._waiting_for or SET_ASIDE in str(values["sensors"]):
             level = DiagnosticStatus.WARN
         else:
             level = DiagnosticStatus.OK

@@ -48,17 +48,18 @@ class ImuInput:
 
     def _on_messages(self, batch: list[Imu]) -> None:
         topic = self.subscription.topic
-        header = batch[-1].header
-        last_s = stamp_s(header.stamp)
+        last_s = stamp_s(batch[-1].header.stamp)
         offset_s = self._clock.offset_s(topic, last_s)
-        T_base_imu = self._frames.imu_mount(frame_name(header.frame_id), last_s + offset_s)
+        frames = {frame_name(message.header.frame_id) for message in batch}
+        mounts = {frame: self._frames.imu_mount(frame, last_s + offset_s) for frame in frames}
         for message in batch:
             if reading := imu_reading(message):
                 sample_s = stamp_s(message.header.stamp) + offset_s
-                self._localizer.add_imu(sample_s, *reading, T_base_imu)
+                frame = frame_name(message.header.frame_id)
+                self._localizer.add_imu(sample_s, *reading, mounts[frame], frame)
             else:
                 self._frames.log_once(
-                    f"Not using {topic}, which lacks rates or accelerations: choose a raw IMU topic"
+                    f"Not using {topic}, which lacks rates: choose a raw IMU topic"
                 )
         self._received_s = time.monotonic()
         if self._localizer.imu_status == "in use":

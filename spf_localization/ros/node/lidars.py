@@ -13,6 +13,7 @@ from sensor_msgs.msg import PointCloud2
 from spf_localization.errors import InputError
 from spf_localization.io.cloud import decode_cloud
 from spf_localization.io.cloud_merger import CloudMerger
+from spf_localization.io.lidar_units import LidarUnits, fingerprint
 from spf_localization.io.livox import is_livox_type
 from spf_localization.io.point_times import PointTimes
 from spf_localization.io.transforms import frame_name
@@ -50,8 +51,9 @@ class Lidars:
         self._offer = offer
         self._merger = CloudMerger[Cloud]()
         self._point_times: dict[str, PointTimes] = {}
+        self._units: dict[str, LidarUnits] = {}
         self._received_s: dict[str, float] = {}
-        self._latest: deque[tuple[str, Any]] = deque(maxlen=2 * _DEPTH)
+        self._latest: deque[tuple[str, Any, int]] = deque(maxlen=2 * _DEPTH)
         self.subscriptions = [
             MatchedSubscription(
                 node, PointCloud2, topic, partial(self._on_messages, index), _DEPTH, is_livox_type
@@ -102,9 +104,9 @@ class Lidars:
         sensor = f"{subscription.topic} in frame {frame}"
         stamp = message.header.stamp
         if subscription.may_repeat:
-            if (sensor, stamp) in self._latest:
+            if (copy := (sensor, stamp, fingerprint(message.data))) in self._latest:
                 return
-            self._latest.append((sensor, stamp))
+            self._latest.append(copy)
         if not (frame or message.width):
             # Some drivers start with empty clouds that have no frame yet.
             raise InputError("it is empty and has no frame_id: check the driver if this lasts")
@@ -119,8 +121,10 @@ class Lidars:
         if offset_s := self._clock.lidar_offset_s(sensor, end_s):
             scan = replace(scan, stamp_s=scan.stamp_s + offset_s)
             stamp = time_message(scan.stamp_s)
-        cloud = Cloud(scan, frame, stamp, end_s + offset_s)
-        for step in self._merger.add(sensor, scan.stamp_s, cloud):
+        units = self._units.setdefault(sensor, LidarUnits(sensor))
+        unit = units.name_of(scan.stamp_s, message.data, point_times.sweep_s)
+        cloud = Cloud(replace(scan, sensor=unit), frame, stamp, point_times.span_s)
+        for step in self._merger.add(unit, scan.stamp_s, cloud):
             self._offer(step)
 
 

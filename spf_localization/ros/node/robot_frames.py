@@ -8,6 +8,7 @@ import numpy as np
 
 from spf_localization.geometry import invert
 from spf_localization.io.cloud import stamp_s
+from spf_localization.io.mounts import Mount, in_fixed_frame, is_fixed, on_joint
 from spf_localization.io.transforms import TransformBuffer, frame_name, pose_from_message
 from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.types import Estimate
@@ -90,17 +91,29 @@ class RobotFrames:
         """Note the frame of a LiDAR on `points`."""
         self._main_frames.append(frame)
 
-    def mount(self, sensor: str, scan_s: float) -> np.ndarray | None:
-        """`T_base_sensor` at a scan's stamp, or None while TF does not have it."""
-        T_base_sensor = self._in_base(sensor, scan_s, nearest=False)
-        if T_base_sensor is not None or self._T_base_sensor is None:
-            return T_base_sensor
-        if sensor not in self._main_frames:
+    def mount(self, sensor: str, scan_s: float, span_s: tuple[float, float]) -> Mount | None:
+        """A LiDAR's mount over a sweep, or None while TF does not have it at the stamp."""
+        T_base_frame = self._in_base(sensor, scan_s, nearest=False)
+        if self._is_fixed(sensor):
+            if T_base_frame is None:
+                return None
+            return in_fixed_frame(self._buffer, self.base, T_base_frame, self._T_base_sensor)
+        if T_base_frame is not None:
+            if not self._is_on_joint(sensor, span_s):
+                return Mount(T_base_frame)
+            return on_joint(T_base_frame, lambda t: self._in_base(sensor, scan_s + t, True), span_s)
+        if self._T_base_sensor is None or sensor not in self._main_frames:
             return None
         self.log_once(
             f"TF does not place the cloud frame {sensor!r}: sensor_pose is taken for it too"
         )
-        return self._T_base_sensor
+        return Mount(self._T_base_sensor)
+
+    def joint_is_behind(self, sensor: str, scan_s: float, span_s: tuple[float, float]) -> bool:
+        """Whether a LiDAR is on a joint that TF has yet to give at the sweep's end."""
+        if not self._is_on_joint(sensor, span_s):
+            return False
+        return self._in_base(sensor, scan_s + span_s[1], nearest=False) is None
 
     def missing_mount(self, sensor: str) -> str:
         """The transform that a LiDAR lacks, with the remedy."""
@@ -167,10 +180,18 @@ class RobotFrames:
             self._logged.add(text)
             _log.log(level, "%s", text)
 
+    def _is_fixed(self, frame: str) -> bool:
+        return is_fixed(self._buffer, frame, self.base, self.odom)
+
+    def _is_on_joint(self, frame: str, span_s: tuple[float, float]) -> bool:
+        """Whether a cloud has point times, and its LiDAR moves on the base."""
+        return span_s[0] < span_s[1] and self._buffer.moves_under(frame, self.base)
+
     def _in_base(self, frame: str, at_s: float, nearest: bool) -> np.ndarray | None:
         """`T_base_frame`. With sensor_pose, TF may place the frame relative to the main LiDAR."""
-        if self._T_base_sensor is not None and self._main_frames:
-            T_sensor_frame = self._buffer.lookup(self._main_frames[0], frame, at_s, nearest=nearest)
+        main = self._main_frames[0] if self._main_frames else None
+        if self._T_base_sensor is not None and main is not None and not self._is_fixed(main):
+            T_sensor_frame = self._buffer.lookup(main, frame, at_s, nearest=nearest)
             if T_sensor_frame is not None:
                 return self._T_base_sensor @ T_sensor_frame
         return self._buffer.lookup(self.base, frame, at_s, nearest=nearest)

@@ -7,9 +7,8 @@ from collections import deque
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import numpy as np
-
 from spf_localization.errors import InputError
+from spf_localization.io.mounts import Mount
 from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.types import Estimate, Scan, State
 from spf_localization.ros.node.diagnostics import Diagnostics
@@ -37,8 +36,8 @@ class Cloud(NamedTuple):
     frame: str
     # The scan's stamp as a message, which a float would round.
     stamp: Any
-    # When its sweep ended.
-    end_s: float
+    # The times of its first and last point, after the stamp.
+    span_s: tuple[float, float]
 
 
 class _Step(NamedTuple):
@@ -139,7 +138,7 @@ class Worker:
         slice_s = step.period_s * (_TRACKING_SEARCH_SHARE if self._tracking else _SEARCH_SHARE)
         self._localizer.search_slice_s = min(max(slice_s, _MIN_SLICE_S), _MAX_SLICE_S)
         self.updating = True
-        estimate = self._localizer.update_together([(cloud.scan, T) for cloud, T in mounted])
+        estimate = self._localizer.update_together([mount.applied(c.scan) for c, mount in mounted])
         self.updating = False
         if estimate is None:
             self._diagnostics.count("skipped_scans")
@@ -149,8 +148,8 @@ class Worker:
         self._publish(estimate, self._stamp)
         self._diagnostics.record(estimate, step.received_s)
 
-    def _wait_for_inputs(self, step: _Step) -> list[tuple[Cloud, np.ndarray]]:
-        """The clouds that have a `T_base_sensor`, once the other inputs are in or the wait is over.
+    def _wait_for_inputs(self, step: _Step) -> list[tuple[Cloud, Mount]]:
+        """The clouds that have a mount, once the other inputs are in or the wait is over.
 
         With no mount at all, the step is kept until a newer one comes. During the brief wait it is
         kept even then: if TF is always more than a scan behind, no cloud would ever be used.
@@ -159,13 +158,19 @@ class Worker:
         while not self._stopping:
             self._run_commands()
             late = time.monotonic() >= deadline_s
-            mounts = [(c, self._frames.mount(c.frame, c.scan.stamp_s)) for c in step.clouds]
+            turning = not late and any(
+                self._frames.joint_is_behind(c.frame, c.scan.stamp_s, c.span_s) for c in step.clouds
+            )
+            mounts = [
+                (c, self._frames.mount(c.frame, c.scan.stamp_s, c.span_s)) for c in step.clouds
+            ]
             mounted = [(cloud, T) for cloud, T in mounts if T is not None]
             missing = {cloud.frame for cloud, T in mounts if T is None}
             unlinked = self.unlinked_frames - {cloud.frame for cloud, _ in mounted}
             self.unlinked_frames = unlinked | missing if late else unlinked
             # One LiDAR that is known to lack its mount must not delay the others each time.
-            if mounted and missing <= self.unlinked_frames and self._caught_up(step, late):
+            ready = mounted and not turning and missing <= self.unlinked_frames
+            if ready and self._caught_up(step, late):
                 return mounted
             if late and self._newest:
                 break
@@ -178,5 +183,5 @@ class Worker:
             if late:
                 self._frames.give_up_waiting()
             return late
-        end_s = max(cloud.end_s for cloud in step.clouds)
+        end_s = max(cloud.scan.stamp_s + cloud.span_s[1] for cloud in step.clouds)
         return late or not (self._imu and self._imu.is_behind(end_s))

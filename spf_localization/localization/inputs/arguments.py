@@ -1,0 +1,64 @@
+"""Checks the types and shapes of what a program passes to the library."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+from spf_localization.errors import InputError
+from spf_localization.geometry import is_pose
+from spf_localization.limits import MAX_SCAN_POINTS
+from spf_localization.localization.inputs.thinning import MountedScan
+from spf_localization.localization.types import Scan
+
+
+def stamp(value: Any) -> float:
+    """A time in seconds, which may be NaN."""
+    if isinstance(value, float):
+        return value
+    return float(array(value, (), "a stamp", "seconds as a number"))
+
+
+def array(value: Any, shape: tuple[int, ...] | None, what: str, wanted: str) -> np.ndarray:
+    """Real numbers in an array, of this shape if one is given."""
+    try:
+        # Ragged lists give objects in old releases of numpy, and an error in new ones.
+        values = np.asarray(value)
+    except (TypeError, ValueError):
+        values = np.array(None)
+    if values.dtype.kind not in "fiu" or shape not in (None, values.shape):
+        raise InputError(f"{what} is malformed: pass {wanted}")
+    return values
+
+
+def mount(value: Any, sensor: str) -> np.ndarray:
+    """A sensor's pose in the base frame."""
+    if not is_pose(value):
+        raise InputError(f"the {sensor}'s mount is not a finite rigid transform: check the TF")
+    return np.asarray(value, float)
+
+
+def scans(clouds: Any, default_mount: np.ndarray) -> list[MountedScan]:
+    """Pairs of a scan and its mount, at least one."""
+    pairs = list(clouds) if isinstance(clouds, Iterable) else [clouds]
+    if not pairs:
+        raise InputError("there is no scan: pass at least one, with its mount")
+    if not all(isinstance(pair, tuple | list) and len(pair) == 2 for pair in pairs):
+        raise InputError("the clouds are malformed: pass a list of (scan, T_base_sensor)")
+    return [(_scan(scan), default_mount if T is None else mount(T, "sensor")) for scan, T in pairs]
+
+
+def _scan(scan: Any) -> Scan:
+    if not isinstance(scan, Scan):
+        raise InputError(f"a scan is a {type(scan).__name__}: pass Scan(stamp_s, points_sensor)")
+    points = array(scan.points_sensor, None, "a scan", "its points as an (N, 3) array of numbers")
+    shape, offsets_s = points.shape, scan.offsets_s
+    if len(shape) != 2 or shape[1] != 3 or shape[0] > MAX_SCAN_POINTS:
+        raise InputError(f"a scan has shape {shape}: pass (N, 3) with N up to {MAX_SCAN_POINTS:,}")
+    if offsets_s is not None:
+        offsets_s = array(offsets_s, None, "a scan's offsets_s", "seconds as numbers")
+        if offsets_s.shape != shape[:1]:
+            raise InputError(
+                "a scan's offsets_s do not match its points: pass one for each, or None"
+            )
+    return Scan(stamp(scan.stamp_s), points, offsets_s, str(scan.sensor))

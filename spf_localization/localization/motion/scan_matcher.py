@@ -1,0 +1,348 @@
+"""Corrects a prediction with a scan, and says whether the local map has witnessed the step."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from spf_localization.linalg import inverse, product, sandwich
+from spf_localization.localization.config import Config
+from spf_localization.localization.inputs.thinning import (
+    MIN_POINTS,
+    ThinnedScan,
+    subsample,
+    untimed,
+)
+from spf_localization.localization.motion.local_map import MEAN_SHIFT, LocalMap
+from spf_localization.localization.motion.matching import NEAR_M, Match, match
+from spf_localization.localization.motion.prediction import Sweep
+from spf_localization.localization.motion.sensors import LIDAR, Claims, Prediction
+from spf_localization.localization.motion.skew import SkewCheck, deskewed_with_shifts
+from spf_localization.localization.motion.state import (
+    ACCELERATION,
+    IDENTITY,
+    POSE,
+    REGISTERED,
+    SIZE,
+    STEP,
+    SWEEP,
+    TWIST,
+    UNKNOWN_TWIST,
+    WARP,
+    MotionState,
+)
+from spf_localization.localization.registration.noise import NoiseModel
+
+# A scan may miss the local map this many times more than usual before other predictions are
+# tried, and this many before it is taken to show some other place.
+_RETRY_MISS_RATIO, _ELSEWHERE_MISS_RATIO = 1.3, 2.2
+_MISS_RATE_FLOOR = 0.06
+# A correction beyond ICP's basin, which one of many starts has found.
+_FAR_M = 0.5
+# Real overlap is at least this many points on the map, and this share of the usual part.
+_MIN_OVERLAP_POINTS, _MIN_OVERLAP_SHARE = 20, 0.2
+# The 99.99 % region of a correction's 18 entries.
+_MAX_INNOVATION = 49.2
+# A prediction with fewer sensors must miss this share less, and more if the scan is worth only a
+# few times this many points.
+_MIN_MARGIN, _DECISIVE_POINTS = 0.05, 5.0
+# The last resort: standard deviations of a jolt's step and twist, and of its accelerations.
+_JOLT = np.zeros((12, SIZE))
+_JOLT[:6, POSE] = _JOLT[:6, STEP] = np.diag(np.repeat([1.0, 0.15], 3))
+_JOLT[6:, TWIST] = np.diag(np.repeat([3.0, 1.0], 3))
+_JOLT_ACCELERATION = np.array([5.0, 20.0])
+_FIRST_ROUNDS = 4
+# The first sweep is settled once it changes by less than this, in m/s and rad/s.
+_SETTLED = np.repeat([0.02, 0.003], 3)
+_MEMORY_SCANS = 5
+# The map is given up when the pose in it is known no better than this: with no scan to place, and
+# with one that has too little overlap.
+_MAX_BLIND_STD_M, _MAX_PLACING_STD_M = 3.0, 0.3
+_COVERED_SHARE, _COVERED_POINTS = 0.75, 600
+
+
+@dataclass(frozen=True, eq=False)
+class FirstScan:
+    """The scan that began the local map. Later ones show how it should have been deskewed."""
+
+    points: np.ndarray
+    T_odom_base: np.ndarray
+    sweep: Sweep
+    values: np.ndarray
+    # What deskewed it; None once the state has moved on.
+    claims: Claims | None
+
+
+@dataclass(frozen=True, eq=False)
+class Attempt:
+    """A prediction, and the state after the scan has corrected it, if it has."""
+
+    prediction: Prediction
+    state: MotionState
+    found: Match | None = None
+    # How many times more than usual the scan misses the local map.
+    miss_ratio: float = 1.0
+    first_scan: FirstScan | None = None
+    # Whether the scan contradicts the local map, or has lost touch with it.
+    is_elsewhere: bool = False
+
+    @property
+    def is_surprised(self) -> bool:
+        """Whether the scan lies further from the prediction than its covariance allows."""
+        return self.found is not None and self.found.innovation > _MAX_INNOVATION
+
+    @property
+    def is_explained(self) -> bool:
+        """Whether no other prediction need be tried."""
+        return self.miss_ratio < _RETRY_MISS_RATIO and not self.is_surprised
+
+    @property
+    def is_routine(self) -> bool:
+        """Whether the scan fits as usual, and about where it was predicted."""
+        near = self.found is not None and math.hypot(*self.found.correction[:3]) < NEAR_M
+        return near and self.is_explained
+
+    def witnesses(self, proven: frozenset[str]) -> frozenset[str]:
+        """The sensors that vouch for the step. None does for a step that the scan contradicts."""
+        others = frozenset() if self.is_elsewhere else self.prediction.sensors & proven
+        return others | {LIDAR} if self.found else others
+
+
+class ScanMatcher:
+    """Holds the local map, and how well scans have fitted it lately."""
+
+    def __init__(self) -> None:
+        self._map = LocalMap()
+        self._noise = NoiseModel(0.05)
+        self._first: FirstScan | None = None
+        self._overlap = 0.0
+        self.skew: SkewCheck | None = None
+        self.clear()
+
+    @property
+    def deskews(self) -> bool:
+        """Whether the clouds' times are used."""
+        return self.skew is None or self.skew.deskews
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether the map holds several scans."""
+        return self._map.scans > _MEMORY_SCANS
+
+    def clear(self) -> None:
+        """Begin the local map again with the next scan."""
+        self._map.clear()
+        self._first = None
+        # Lately: the share of the points near the map that missed it, and of all that lay on it.
+        self._miss_rate, self._overlap = 0.3, self._overlap / 2
+
+    def correct(
+        self, last: MotionState, claims: Claims, thinned: ThinnedScan, config: Config
+    ) -> Attempt:
+        """The best of the predictions by all sensors, by fewer and by none, matched to the map.
+
+        Its `found` is None unless the scan has real overlap with the map.
+        """
+        if self.skew is None and thinned.span_s[0] < thinned.span_s[1]:
+            self.skew = SkewCheck(thinned.times_are_given)
+        points = thinned.far_points if self.deskews else untimed(thinned.far_points)
+        if points.shape[1] < MIN_POINTS or not self._map.scans:
+            prediction = claims.predict(last, claims.usable, config)
+            return Attempt(prediction, prediction.state)
+        attempts: list[Attempt] = []
+        for used, first, prediction in self._predictions(last, claims, config):
+            attempts.append(self._attempt(prediction, points, first))
+            # Two scans that are deskewed wrongly in the same way can fit each other.
+            is_vouched_for = not first or frozenset() < used <= claims.proven
+            if attempts[-1].is_explained and is_vouched_for:
+                break
+        best = self._best(attempts)
+        assert best.found
+        if best.is_elsewhere or best.found.on_map < _MIN_OVERLAP_POINTS:
+            prediction = attempts[0].prediction
+            state = prediction.state.widened(_JOLT * best.is_elsewhere)
+            return Attempt(prediction, state, None, best.miss_ratio, None, best.is_elsewhere)
+        if best.is_surprised:
+            # Whatever made the prediction miss must not be learnt as a bias or a scale.
+            error = np.zeros((1, SIZE))
+            error[0, : SWEEP.stop], error[0, STEP] = (
+                best.found.correction,
+                best.found.correction[:6],
+            )
+            prediction = best.prediction._replace(state=best.prediction.state.widened(error))
+            best = self._attempt(prediction, points, best.first_scan)
+        return best
+
+    def insert(
+        self, attempt: Attempt, state: MotionState, claims: Claims, thinned: ThinnedScan
+    ) -> MotionState:
+        """Add a scan's points, if any, at the state's pose. Returns the state in the new map."""
+        sweep, found = attempt.prediction.sweep, attempt.found
+        has_points = thinned.far_points.shape[1] >= MIN_POINTS
+        max_std_m = _MAX_PLACING_STD_M if has_points else _MAX_BLIND_STD_M
+        is_adrift = not found and attempt.state.covariance[:3, :3].trace() > max_std_m**2
+        if is_adrift or (found and self._is_outdated_by(attempt, thinned)):
+            self.clear()
+            state, found = state.reset(POSE, 0.0, 0.0), None
+        elif first := attempt.first_scan:
+            self._begin_with(first, state.values[WARP])
+            state = state.with_values(WARP, 0.0)
+        if not has_points:
+            self._first = self._first and replace(self._first, claims=None)
+            return state
+        points = (
+            subsample(thinned.far_points, _COVERED_POINTS)
+            if self._is_covered
+            else thinned.beyond_body(thinned.dense)
+        )
+        values = state.values[SWEEP]
+        self._first = (
+            None if self._map.scans else FirstScan(points, state.T_odom_base, sweep, values, claims)
+        )
+        self._add(state.T_odom_base, points, sweep, values, math.hypot(*state.T_last_base[:3, 3]))
+        if found:
+            self._learn(found)
+        return _warped(state, 1 / min(self._map.scans, _MEMORY_SCANS))
+
+    def _is_outdated_by(self, attempt: Attempt, thinned: ThinnedScan) -> bool:
+        """Check a matched scan's skew. Returns whether the map's scans were taken the wrong way."""
+        assert attempt.found
+        is_timed = thinned.span_s[0] < thinned.span_s[1]
+        # Along a direction that the scan leaves open, so does it leave the skew.
+        is_telling = is_timed and not attempt.found.degeneracy.duals.size
+        if not (is_telling and self.skew and self.skew.is_due(self._map.scans)):
+            return False
+        sweep, state = attempt.prediction.sweep, attempt.state
+        # The scan was matched warped as the map is. The first scan's warp has been undone.
+        values = state.values[SWEEP] - state.values[WARP] * (attempt.first_scan is None)
+        shifts = deskewed_with_shifts(sweep, values, thinned.far_points)[1]
+        shifts -= state.T_odom_base[:3, :3].T @ attempt.found.planes[MEAN_SHIFT]
+        return self.skew.add(attempt.found, shifts)
+
+    def _learn(self, found: Match) -> None:
+        # The local map ends where the scans do, so it has no edge that could draw them.
+        noise = self._noise.updated(found.points, found.pairs, found.hessian)
+        self._noise = replace(noise, overlap=1.0)
+        rate = 1 / min(self._map.scans - 1, _MEMORY_SCANS)
+        self._miss_rate += rate * (1 - found.on_map / (found.paired + 1) - self._miss_rate)
+        self._overlap += rate * (found.on_map / found.count - self._overlap)
+
+    @property
+    def _is_covered(self) -> bool:
+        """Whether most of the view lies on the map, so that a scan need add few points."""
+        return self.is_settled and self._overlap > _COVERED_SHARE
+
+    def _predictions(
+        self, last: MotionState, claims: Claims, config: Config
+    ) -> Iterator[tuple[frozenset[str], FirstScan | None, Prediction]]:
+        """By ever fewer sensors, and last for a jolt. Each comes with its own first scan."""
+        for used in claims.subsets():
+            start, first = _deskewed_by(self._first, last, used, claims.acceleration_std, config)
+            yield used, first, claims.predict(start, used, config)
+        claims = replace(
+            claims, acceleration_std=np.maximum(claims.acceleration_std, _JOLT_ACCELERATION)
+        )
+        start, first = _deskewed_by(self._first, last, used, claims.acceleration_std, config)
+        prediction = claims.predict(start, used, config)
+        yield used, first, prediction._replace(state=prediction.state.widened(_JOLT))
+
+    def _attempt(
+        self, prediction: Prediction, points: np.ndarray, first: FirstScan | None
+    ) -> Attempt:
+        state, sweep = prediction.state, prediction.sweep
+        points = sweep.deskew(points, state.values[SWEEP] - state.values[WARP])
+        # A scan that is warped as the map is fits it, so only the difference shows.
+        jacobian = IDENTITY[REGISTERED].copy()
+        jacobian[6:] = sweep.coupled[:, None] * (IDENTITY[SWEEP] - IDENTITY[WARP])
+        cross, prior = product(jacobian, state.covariance), sandwich(jacobian, state.covariance)
+        problem = (self._map, points, state.T_odom_base, prior, self._noise)
+        if first:
+            self._begin_with(first, np.zeros(12))
+        found = match(*problem)
+        gain, mean = cross.T @ found.precision, np.zeros(18)
+        for _ in range(_FIRST_ROUNDS if first else 0):
+            # What this scan shows of the first one's warp is undone, and the two are matched again.
+            change = -mean
+            change[6:] += sweep.coupled * (gain[WARP] @ (found.correction - mean))
+            if not first or (np.abs(change[6:12]) < _SETTLED).all():
+                break
+            mean = mean + change
+            self._begin_with(first, mean[6:])
+            found = replace(
+                match(*problem, mean, found.correction + change), ambiguity=found.ambiguity
+            )
+        posterior = inverse(found.precision + found.point_weight * found.hessian)
+        covariance = state.covariance - gain @ (cross - posterior @ gain.T)
+        corrected = state.corrected(
+            gain @ (found.correction - mean), (covariance + covariance.T) / 2
+        )
+        miss_ratio = self._miss_ratio(found)
+        # The best of many places fits fairly well by chance, so a far one must fit as usual.
+        is_far = math.hypot(*found.correction[:3]) > _FAR_M
+        is_elsewhere = miss_ratio > (_RETRY_MISS_RATIO if is_far else _ELSEWHERE_MISS_RATIO)
+        return Attempt(prediction, corrected, found, miss_ratio, first, is_elsewhere)
+
+    def _begin_with(self, first: FirstScan, warp: np.ndarray) -> None:
+        self._map.clear()
+        self._add(first.T_odom_base, first.points, first.sweep, first.values + warp, 0.0)
+
+    def _add(
+        self,
+        T_odom_base: np.ndarray,
+        points: np.ndarray,
+        sweep: Sweep,
+        values: np.ndarray,
+        step_m: float,
+    ) -> None:
+        moved, shifts = deskewed_with_shifts(sweep, values, points)
+        self._map.insert(T_odom_base, moved if self.deskews else points, step_m, shifts)
+
+    def _miss_ratio(self, found: Match) -> float:
+        floor = _MISS_RATE_FLOOR * found.paired + MIN_POINTS
+        ratio = (found.paired - found.on_map + floor) / (self._miss_rate * found.paired + floor)
+        # Points with no plane near them say nothing, unless hardly any others are left.
+        least = _MIN_OVERLAP_SHARE * self._overlap * found.count
+        return max(ratio, _ELSEWHERE_MISS_RATIO * least / (found.on_map + 1))
+
+    def _best(self, attempts: list[Attempt]) -> Attempt:
+        """The attempt that misses least, with a margin in favour of the earlier ones."""
+        assert attempts[0].found
+        margin = _MIN_MARGIN + _DECISIVE_POINTS / attempts[0].found.worth
+        costs = [
+            attempt.miss_ratio
+            * (1 + margin * min(rank, 2))
+            * _RETRY_MISS_RATIO**attempt.is_surprised
+            for rank, attempt in enumerate(attempts)
+        ]
+        return attempts[costs.index(min(costs))]
+
+
+def _deskewed_by(
+    first: FirstScan | None,
+    last: MotionState,
+    used: frozenset[str],
+    acceleration_std: np.ndarray,
+    config: Config,
+) -> tuple[MotionState, FirstScan | None]:
+    """The last state and the first scan, had only these sensors deskewed that."""
+    if not (first and first.claims) or (used and first.claims.usable <= used):
+        return last, first
+    claims = replace(
+        first.claims,
+        readings=replace(first.claims.readings, elapsed_s=0.0),
+        wheels=first.claims.wheels and first.claims.wheels._replace(T_last_base=None),
+        acceleration_std=acceleration_std,
+    )
+    if claims.usable - used:
+        last = last.reset(TWIST, 0.0, UNKNOWN_TWIST)
+    last = last.reset(ACCELERATION, 0.0, acceleration_std.repeat(3))
+    state, sweep, *_ = claims.predict(last, used, config)
+    return _warped(state, 1.0), replace(first, sweep=sweep, values=state.values[SWEEP])
+
+
+def _warped(state: MotionState, share: float) -> MotionState:
+    """The state once its scan makes up a share of the local map, with the error of its sweep."""
+    matrix = IDENTITY.copy()
+    matrix[WARP] += share * (IDENTITY[SWEEP] - IDENTITY[WARP])
+    return state.transformed(matrix).with_values(WARP, (1 - share) * state.values[WARP])

@@ -1,0 +1,98 @@
+"""Decides whether clouds are skewed. A driver may have deskewed them, and a simulator's never are.
+
+Each voxel of the local map keeps the mean shift by which deskewing moves its points. So one set of
+correspondences gives the residuals for both answers.
+"""
+
+import logging
+import math
+
+import numpy as np
+
+from spf_localization.linalg import solve
+from spf_localization.localization.motion.matching import Match
+from spf_localization.localization.motion.prediction import Sweep
+from spf_localization.localization.registration.pairs import (
+    RESIDUAL,
+    ROUGH,
+    WEIGHT,
+    move_pairs,
+    normal_equations,
+    robust_cost,
+)
+
+_log = logging.getLogger(__name__)
+# The log odds of skew: at first if the driver gives times, and the most that is held.
+_GIVEN_TIMES_LOG_ODDS, _MAX_LOG_ODDS = 2.0, 8.0
+# One scan counts for no more than this, since its errors repeat those of the last.
+_MAX_EVIDENCE = 2.0
+_ITERATIONS = 3
+# Once it is sure, one scan in this many is checked.
+_SURE_SCANS = 5
+# The unit vectors and the origin, as points.
+_CORNERS = np.eye(4, dtype=np.float32)
+_POSE_PRECISION = np.diag(np.repeat([0.3, 0.03], 3) ** -2)
+
+
+def deskewed_with_shifts(
+    sweep: Sweep, values: np.ndarray, points: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """(4, M) points deskewed, and (3, M) how far that moves them beyond what a rigid fit would."""
+    moved, corners = sweep.deskew(points, values), _CORNERS.copy()
+    corners[3] = (points[3].min() + points[3].max()) / 2
+    corners = sweep.deskew(corners, values)[:3]
+    return moved, moved[:3] - ((corners[:, :3] - corners[:, 3:]) @ points[:3] + corners[:, 3:])
+
+
+class SkewCheck:
+    """The odds that the clouds are skewed."""
+
+    def __init__(self, times_are_given: bool) -> None:
+        # Times that were only inferred must first prove themselves.
+        self.deskews = times_are_given
+        self._log_odds = _GIVEN_TIMES_LOG_ODDS * times_are_given
+
+    @property
+    def doubt(self) -> float:
+        """The chance that `deskews` is wrong; none once it is sure."""
+        sureness = self._log_odds if self.deskews else -self._log_odds
+        return 0.0 if sureness > _MAX_LOG_ODDS - _MAX_EVIDENCE else 1 / (1 + math.exp(sureness))
+
+    def is_due(self, scans: int) -> bool:
+        """Whether to check the scan that follows this many."""
+        return bool(self.doubt) or not scans % _SURE_SCANS
+
+    def add(self, found: Match, relative: np.ndarray) -> bool:
+        """Take in a scan's match, and its points' shifts less the map's.
+
+        Returns whether `deskews` has changed.
+        """
+        pairs = found.pairs.copy()
+        # Foliage fits any which way.
+        pairs[WEIGHT] *= 1 - pairs[ROUGH]
+        change = (-1 if self.deskews else 1) * np.einsum("ik,ik->k", pairs[:3], relative)
+        residuals = pairs[RESIDUAL].copy()
+        this_way, other_way, nothing, expected = (
+            _refitted_cost(pairs, values) for values in (residuals, residuals + change, 0, change)
+        )
+        # The planes and the twist were fitted this way. So if it is wrong, the other way fits no
+        # better, and if it is right, the other fits worse by what is expected.
+        evidence = (other_way - this_way - (expected - nothing) / 2) * found.point_weight
+        evidence = min(max(evidence, -_MAX_EVIDENCE), _MAX_EVIDENCE)
+        evidence = evidence if self.deskews else -evidence
+        self._log_odds = min(max(self._log_odds + evidence, -_MAX_LOG_ODDS), _MAX_LOG_ODDS)
+        # A change costs the local map, so it takes more than even odds.
+        changes = self._log_odds < -1 if self.deskews else self._log_odds > 1
+        if changes:
+            self.deskews = not self.deskews
+            _log.info("The clouds fit best %s", "deskewed" if self.deskews else "as they come")
+        return changes
+
+
+def _refitted_cost(pairs: np.ndarray, residuals: np.ndarray | float) -> float:
+    """The cost of the pairs with these residuals, at the pose that fits them best."""
+    pairs[RESIDUAL] = residuals
+    for _ in range(_ITERATIONS if np.any(residuals) else 0):
+        hessian, gradient = normal_equations(pairs, 6)
+        move_pairs(pairs, -solve(hessian + _POSE_PRECISION, gradient))
+    return robust_cost(pairs)

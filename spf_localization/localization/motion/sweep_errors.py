@@ -1,0 +1,55 @@
+"""How a scan is deskewed, and how far that may be wrong."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+
+from spf_localization.linalg import sandwich
+from spf_localization.localization.inputs.thinning import ThinnedScan, untimed
+from spf_localization.localization.motion.prediction import mean_twist
+from spf_localization.localization.motion.scan_matcher import Attempt
+from spf_localization.localization.motion.sensors import GYRO, Claims
+from spf_localization.localization.motion.skew import SkewCheck
+from spf_localization.localization.motion.state import ACCELERATION, SWEEP, WARP
+from spf_localization.localization.motion.types import SkewDoubt
+
+# A gyro that nothing has checked yet may be wrong by this much.
+_UNCHECKED_RAD_S = 1.0
+
+
+class DescribedSweep(NamedTuple):
+    """The fields of `Motion` and `Step` that have these names."""
+
+    deskew: Callable[[np.ndarray], np.ndarray]
+    deskew_previous: Callable[[np.ndarray], np.ndarray] | None
+    twist_covariance: np.ndarray
+    unsteady: np.ndarray
+    skew_doubt: SkewDoubt | None
+
+
+def described(
+    attempt: Attempt, thinned: ThinnedScan, claims: Claims, skew: SkewCheck | None
+) -> DescribedSweep:
+    """An attempt's sweep."""
+    state, sweep, first = attempt.state, attempt.prediction.sweep, attempt.first_scan
+    span_s = thinned.span_s
+    to_mean = mean_twist(span_s)
+    to_mean[:, SWEEP] *= sweep.coupled
+    twist, covariance = to_mean @ state.values, sandwich(to_mean, state.covariance)
+    deskew, doubt = partial(sweep.deskew, values=state.values[SWEEP]), None
+    if skew and skew.doubt and span_s[0] < span_s[1]:
+        other = (thinned.points, -twist) if skew.deskews else (deskew(thinned.points), twist)
+        doubt = SkewDoubt(skew.doubt, skew.deskews, *other)
+    if not attempt.found and GYRO in claims.usable - claims.proven:
+        covariance[3:, 3:] += _UNCHECKED_RAD_S**2 * np.eye(3)
+    if skew and not skew.deskews:
+        return DescribedSweep(np.copy if doubt else untimed, None, covariance, np.zeros(6), doubt)
+    # A straight line that is fitted to a parabola misses its ends by this much.
+    miss_s2 = (span_s[1] - span_s[0]) ** 2 / 12
+    unsteady = miss_s2**2 * sweep.coupled[6:] * state.covariance.diagonal()[ACCELERATION]
+    previous = None
+    if first:
+        previous = partial(first.sweep.deskew, values=first.values + state.values[WARP])
+    return DescribedSweep(deskew, previous, covariance, unsteady, doubt)
