@@ -1,4 +1,4 @@
-"""The IMU, gaps in the map, odometry drift beside peers, and memory on a long drive.
+"""The odometry's steps and drift, handheld and shaken runs, gaps in the map, and memory.
 
 python benchmarks/motion.py [SECTION...]      exits 1 if a target is missed
 
@@ -13,13 +13,18 @@ import cases
 import numpy as np
 from cases import CHI2_95, available, case_of, load, localize, report
 
-from spf_localization import Localizer, PointMap
+from spf_localization import Config, Localizer, PointMap, Scan
 from spf_localization.geometry import invert, pose_from_xyz_rpy
 from spf_localization.io.maps.map_file import open_map
+from spf_localization.localization import se3
+from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.lidar_odometry import LidarOdometry
 from spf_localization.simulation import routes, scenarios, sites
 from spf_localization.simulation.imu import GRAVITY_M_S2, Imu
 from spf_localization.simulation.lidar import Lidar
+from spf_localization.simulation.random_sites import random_run
+
+CHI2_95_6D = 12.592
 
 
 def shaken():
@@ -66,6 +71,77 @@ def holes():
         case = case_of(replace(run, lidar=replace(run.lidar, range_m=range_m)), cases.campus_map())
         name = f"parkland, 35 m, {range_m} m sensor (simulated)"
         _through_hole(name, case, run.map_points, 420, 35, 1.0)
+
+
+def _spoilt(case, fault, rng):
+    """The case with a fault from its 30th scan to its 45th."""
+    first_s, last_s = case.scans[30].stamp_s, case.scans[45].stamp_s
+
+    def changed(samples, change):
+        inside = [sample for sample in samples if first_s <= sample[0] < last_s]
+        return [(s[0], *change(s, inside[0])) if first_s <= s[0] < last_s else s for s in samples]
+
+    scans = [(scan.stamp_s, scan.points_sensor, scan.offsets_s) for scan in case.scans]
+    if fault in ("covered", "covered, the others frozen"):
+        scans = changed(scans, lambda *_: (np.empty((0, 3)), None))
+    elif fault == "noise":
+        scans = changed(scans, lambda *_: (rng.uniform(-15, 15, (3000, 3)), None))
+    elif fault == "one cloud repeated":
+        scans = changed(scans, lambda _, first: first[1:])
+    elif fault == "a gap":
+        scans = scans[:30] + scans[45:]
+    odometry, imu = case.odometry, case.imu
+    if "frozen" in fault:
+        odometry, imu = (
+            changed(samples, lambda _, first: first[1:]) for samples in (odometry, imu)
+        )
+    truth = case.truth[np.isin([scan.stamp_s for scan in case.scans], [s[0] for s in scans])]
+    return replace(case, scans=[Scan(*s) for s in scans], odometry=odometry, imu=imu, truth=truth)
+
+
+def _steps_inside(case):
+    """For each step, whether the true one lies in its 95 % region."""
+    front_end = FrontEnd(Config())
+    for sample in case.odometry:
+        front_end.add_odometry(*sample)
+    for sample in case.imu:
+        front_end.add_imu(*sample)
+    steps = [front_end._advance([(scan, case.T_base_sensor)]).step for scan in case.scans][1:]
+    errors = map(
+        se3.between, (s.T_last_base for s in steps), invert(case.truth[:-1]) @ case.truth[1:]
+    )
+    return [
+        e @ np.linalg.solve(s.covariance, e) < CHI2_95_6D
+        for s, e in zip(steps, errors, strict=True)
+    ]
+
+
+def steps():
+    """The share of true steps inside the odometry's 95 % region, on 20 drawn sites (simulated)."""
+    rng = np.random.default_rng(0)
+    runs = [
+        replace(random_run(700 + n), seconds=6, imu=Imu() if n % 4 == 3 else None)
+        for n in range(20)
+    ]
+    drawn = [case_of(run, None) for run in runs]
+    faults = ("covered", "noise", "one cloud repeated", "a gap", "the others frozen")
+    for fault in ("no fault", *faults, "covered, the others frozen"):
+        inside = [_steps_inside(_spoilt(case, fault, rng)) for case in drawn]
+        share, each = np.concatenate(inside).mean(), [np.mean(run) for run in inside]
+        report(
+            fault,
+            f"{share:.1%}; single runs {min(each):.0%} to {max(each):.0%}",
+            0.9 <= share <= 0.99,
+        )
+
+
+def handheld():
+    """Two-minute walks with 64 x 1024 beams, no IMU and no wheels, from the true pose."""
+    for seed in range(3):
+        case = case_of(scenarios.campus_handheld(seed=seed), cases.campus_map())
+        played = localize(case, case.truth[0])
+        text = f"tracking {played.tracking.mean():.1%}, RMSE {played.rmse_m:.4f} m"
+        report(f"seed {seed} (simulated)", text, played.tracking.all() and played.rmse_m <= 0.01)
 
 
 def _ours(case):
@@ -159,4 +235,4 @@ def memory():
 
 
 if __name__ == "__main__":
-    cases.run_sections(__doc__, memory, shaken, holes, drift)
+    cases.run_sections(__doc__, memory, steps, handheld, shaken, holes, drift)
