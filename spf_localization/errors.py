@@ -3,7 +3,3 @@
 
 class InputError(ValueError):
     """Unusable input. The message is one line naming the cause and the remedy."""
-
-
-# What arithmetic on extreme values can raise. numpy's `LinAlgError` is a `ValueError`.
-NUMERICAL_FAILURES = (ArithmeticError, ValueError)

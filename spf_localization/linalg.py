@@ -10,6 +10,9 @@ from scipy.linalg import lapack
 
 from spf_localization.jit import compiled
 
+# What arithmetic on extreme values can raise.
+NUMERICAL_FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)
+
 _JACOBI_SWEEPS = 8
 
 

@@ -9,8 +9,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from spf_localization.errors import NUMERICAL_FAILURES, InputError
+from spf_localization.errors import InputError
 from spf_localization.geometry import is_pose, squared_up
+from spf_localization.linalg import NUMERICAL_FAILURES
 from spf_localization.localization import se3
 from spf_localization.localization.belief.supervisor import Supervisor
 from spf_localization.localization.config import Config

@@ -65,6 +65,9 @@ def pictures_of(places: np.ndarray, points: np.ndarray) -> np.ndarray:
 
 def tilts(normals: np.ndarray) -> np.ndarray:
     """The shortest rotations that take z to each normal."""
+    # scipy 1.8 refuses an empty stack.
+    if not len(normals):
+        return np.empty((0, 3, 3))
     normals = normals.astype(float)
     axes = np.column_stack([1e-12 - normals[:, 1], normals[:, 0], np.zeros(len(normals))])
     sines = np.linalg.norm(axes, axis=1)

@@ -357,3 +357,13 @@ def test_the_odometry_alone_finds_whether_clouds_are_skewed(is_skewed, is_timed)
     surfels = yard_map().surfels[yard_map().nearest(points.T.copy(), exact=True)]
     across_m = np.abs(np.einsum("ij,ij->i", points - surfels[:, :3], surfels[:, 3:6]))
     assert np.median(across_m[np.abs(surfels[:, 5]) < 0.3]) < 0.03
+
+
+def test_a_straight_aisle_does_not_overrule_the_drivers_point_times(caplog):
+    """At a steady speed every scan is skewed alike, so the local map says little."""
+    run, odometry = replace(scenarios.warehouse(12), lidar=Lidar(32, 256)), LidarOdometry()
+    feed(odometry, run)
+    with caplog.at_level("INFO"):
+        for index in range(len(run.stamps_s)):
+            odometry.update_together([(run.scan(index), run.T_base_sensor)])
+    assert "as they come" not in caplog.text

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spf_localization.errors import NUMERICAL_FAILURES
+from spf_localization.linalg import NUMERICAL_FAILURES
 from spf_localization.localization import se3
 from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.thinning import (

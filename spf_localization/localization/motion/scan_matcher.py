@@ -18,7 +18,7 @@ from spf_localization.localization.motion.local_map import MEAN_SHIFT, LocalMap
 from spf_localization.localization.motion.matching import NEAR_M, Match, match
 from spf_localization.localization.motion.prediction import Sweep
 from spf_localization.localization.motion.sensors import LIDAR, Claims, Prediction
-from spf_localization.localization.motion.skew import SkewCheck, deskewed_with_shifts
+from spf_localization.localization.motion.skew import SkewCheck, beats_rest, deskewed_with_shifts
 from spf_localization.localization.motion.state import (
     ACCELERATION,
     IDENTITY,
@@ -182,7 +182,7 @@ class ScanMatcher:
         has_points = thinned.far_points.shape[1] >= MIN_POINTS
         max_std_m = _MAX_PLACING_STD_M if has_points else _MAX_BLIND_STD_M
         is_adrift = not found and attempt.state.covariance[:3, :3].trace() > max_std_m**2
-        if is_adrift or (found and self._is_outdated_by(attempt, thinned)):
+        if is_adrift or (found and self._is_outdated_by(attempt, thinned, claims)):
             self.clear()
             state, found = state.reset(POSE, 0.0, 0.0), None
         elif first := attempt.first_scan:
@@ -205,7 +205,7 @@ class ScanMatcher:
             self._learn(found)
         return _warped(state, 1 / min(self._map.scans, _MEMORY_SCANS))
 
-    def _is_outdated_by(self, attempt: Attempt, thinned: ThinnedScan) -> bool:
+    def _is_outdated_by(self, attempt: Attempt, thinned: ThinnedScan, claims: Claims) -> bool:
         """Check a matched scan's skew. Returns whether the map's scans were taken the wrong way."""
         assert attempt.found
         is_timed = thinned.span_s[0] < thinned.span_s[1]
@@ -214,6 +214,8 @@ class ScanMatcher:
         if not (is_telling and self.skew and self.skew.is_due(self._map.scans)):
             return False
         sweep, state = attempt.prediction.sweep, attempt.state
+        if not beats_rest(state.values[TWIST] * claims.readings.elapsed_s, state.T_last_base):
+            return False
         # The scan was matched warped as the map is. The first scan's warp has been undone.
         values = state.values[SWEEP] - state.values[WARP] * (attempt.first_scan is None)
         shifts = deskewed_with_shifts(sweep, values, thinned.far_points)[1]

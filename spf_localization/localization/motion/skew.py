@@ -10,8 +10,10 @@ import math
 import numpy as np
 
 from spf_localization.linalg import solve
+from spf_localization.localization import se3
 from spf_localization.localization.motion.matching import Match
 from spf_localization.localization.motion.prediction import Sweep
+from spf_localization.localization.registration.icp import LEVER_M
 from spf_localization.localization.registration.pairs import (
     RESIDUAL,
     ROUGH,
@@ -22,11 +24,19 @@ from spf_localization.localization.registration.pairs import (
 )
 
 _log = logging.getLogger(__name__)
-# The log odds of skew: at first if the driver gives times, and the most that is held.
-_GIVEN_TIMES_LOG_ODDS, _MAX_LOG_ODDS = 2.0, 8.0
+# The log odds of skew: at first if the driver gives times, and the most that is held. A driver
+# keeps its habit, so what turns have shown must outlast a straight run, which shows little.
+_GIVEN_TIMES_LOG_ODDS, _MAX_LOG_ODDS = 2.0, 60.0
+# The log odds that end the doubt. A young local map confirms the way that it was built, for some
+# fifteen scans, so odds against the driver's times are believed only at this share.
+_SURE_LOG_ODDS, _OVERRULING_SHARE = 6.0, 0.2
+# The share of the expected misfit that parts the two answers. On a straight run the map absorbs
+# most of a skew: the right answer then gains a quarter or more, and the wrong one nothing.
+_PARTING_SHARE = 0.25
 # One scan counts for no more than this, since its errors repeat those of the last.
 _MAX_EVIDENCE = 2.0
 _ITERATIONS = 3
+_METRES = np.repeat([1.0, LEVER_M], 3)
 # Once it is sure, one scan in this many is checked.
 _SURE_SCANS = 5
 # The unit vectors and the origin, as points.
@@ -44,19 +54,30 @@ def deskewed_with_shifts(
     return moved, moved[:3] - ((corners[:, :3] - corners[:, 3:]) @ points[:3] + corners[:, 3:])
 
 
+def beats_rest(way: np.ndarray, T_last_base: np.ndarray) -> bool:
+    """Whether a twist's way is nearer to the step than standing still is.
+
+    If not, as after a wild IMU sample, it deskews even a skewed cloud worse than none.
+    """
+    step = se3.tangent(T_last_base)
+    return bool(_METRES**2 @ ((way - step) ** 2 - step**2) < 0)
+
+
 class SkewCheck:
     """The odds that the clouds are skewed."""
 
     def __init__(self, times_are_given: bool) -> None:
         # Times that were only inferred must first prove themselves.
-        self.deskews = times_are_given
+        self.deskews = self._times_are_given = times_are_given
         self._log_odds = _GIVEN_TIMES_LOG_ODDS * times_are_given
 
     @property
     def doubt(self) -> float:
         """The chance that `deskews` is wrong; none once it is sure."""
         sureness = self._log_odds if self.deskews else -self._log_odds
-        return 0.0 if sureness > _MAX_LOG_ODDS - _MAX_EVIDENCE else 1 / (1 + math.exp(sureness))
+        if self._times_are_given and not self.deskews:
+            sureness *= _OVERRULING_SHARE
+        return 0.0 if sureness > _SURE_LOG_ODDS else 1 / (1 + math.exp(sureness))
 
     def is_due(self, scans: int) -> bool:
         """Whether to check the scan that follows this many."""
@@ -76,9 +97,9 @@ class SkewCheck:
             _refitted_cost(pairs, values) for values in (residuals, residuals + change, 0, change)
         )
         # The planes and the twist were fitted this way. So if it is wrong, the other way fits no
-        # better, and if it is right, the other fits worse by what is expected.
-        evidence = (other_way - this_way - (expected - nothing) / 2) * found.point_weight
-        evidence = min(max(evidence, -_MAX_EVIDENCE), _MAX_EVIDENCE)
+        # better, and if it is right, the other fits worse by up to what is expected.
+        evidence = other_way - this_way - _PARTING_SHARE * (expected - nothing)
+        evidence = min(max(found.point_weight * evidence, -_MAX_EVIDENCE), _MAX_EVIDENCE)
         evidence = evidence if self.deskews else -evidence
         self._log_odds = min(max(self._log_odds + evidence, -_MAX_LOG_ODDS), _MAX_LOG_ODDS)
         # A change costs the local map, so it takes more than even odds.
