@@ -180,7 +180,9 @@ def test_a_gyro_alone_is_used_a_second_imu_is_named_and_a_wild_sample_is_dropped
             gyro = messages.imu(stamp_s, rate + 1000 * (index == 150), 0 * force)
             gyro.linear_acceleration_covariance[0] = -1
             peer.publish("imu", gyro)
-            peer.publish("imu", messages.imu(stamp_s + 0.001, -rate, force, "imu_2"))
+            # Samples may be lost while DDS connects, and either IMU could then come first.
+            if index >= 100:
+                peer.publish("imu", messages.imu(stamp_s + 0.001, -rate, force, "imu_2"))
 
     drive.send_imu = send_imu
     drive.track(20)
