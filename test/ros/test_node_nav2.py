@@ -85,8 +85,12 @@ def test_the_grid_lies_on_the_map_and_is_sent_again_when_the_clock_jumps_back(
     assert np.mean(cells_at(walls) == 100) > 0.8
 
     def tick(clock_s):
-        peer.publish("/clock", Clock(clock=messages.header(clock_s, "").stamp))
-        peer.report(s=lambda stamp_s: stamp_s == clock_s)
+        def has_arrived():
+            # /clock is best effort, so one message may be lost.
+            peer.publish("/clock", Clock(clock=messages.header(clock_s, "").stamp))
+            return peer.reports and peer.reports[-1]["s"] == clock_s
+
+        peer.wait_for(has_arrived)
 
     tick(50.0)
     assert len(grids) == len(clouds) == 1
