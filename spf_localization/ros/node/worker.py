@@ -112,7 +112,8 @@ class Worker:
                 self._run_commands()
                 if step:
                     self._handle(step)
-                else:
+                elif not self._stopping:
+                    # A stop may have come just before its wake-up was cleared.
                     self._wake.wait()
             self._run_commands()
         except Exception:
