@@ -63,15 +63,16 @@ def test_the_transition_matches_finite_differences(has_imu, entry):
     # The transition leaves out how a gyro's bias acts through the lever arm, which is tiny.
     _, state, imu = true_start(pose_from_xyz_rpy([0, 0, 0, np.pi, 0, 0.3]))
     error = 1e-3 * np.eye(SIZE)[entry]
+    # The wheels' scale takes no part, so its covariance with the error gives the signed column.
+    tagged = error + np.eye(SIZE)[entries.WHEEL_SCALE]
     nominal, nudged, unsure = (
         predict(start, 0.1, (0, 0.1), ACCELERATION_STD, imu if has_imu else None)[0].stepped()
-        for start in (state, state.corrected(error, state.covariance), state.widened(error[None]))
+        for start in (state, state.corrected(error, state.covariance), state.widened(tagged))
     )
     numeric = np.append(
         se3.between(nominal.T_odom_base, nudged.T_odom_base), (nudged.values - nominal.values)[6:9]
     )
-    gained = (unsure.covariance - nominal.covariance)[:9, :9]
-    column = gained @ numeric / np.sqrt(numeric @ gained @ numeric)
+    column = (unsure.covariance - nominal.covariance)[:9, entries.WHEEL_SCALE.start]
     assert column == pytest.approx(numeric, abs=0.25 * np.abs(numeric).max())
 
 
