@@ -72,8 +72,9 @@ class Lidars:
         frame, sensor = self._observe(cloud, message)
         at_s = stamp_s(cloud.header.stamp) + self.offset_s(sensor)
         point_times = self._point_times[sensor]
-        units = self._units.setdefault(sensor, LidarUnits(sensor))
-        unit = units.name_of(at_s, cloud.data, point_times.sweep_s)
+        if sensor not in self._units:
+            self._units[sensor] = LidarUnits(sensor)
+        unit = self._units[sensor].name_of(at_s, cloud.data, point_times.sweep_s)
         return RecordedCloud(at_s, frame, unit, cloud, message, point_times)
 
     def observe(self, stream: str, at_s: float, log_ns: int) -> None:

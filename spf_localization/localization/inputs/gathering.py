@@ -31,8 +31,12 @@ class Gatherer:
         last, self._last = self._last, clouds[0]
         gap_s = scan.stamp_s - last[0].stamp_s if last else np.inf
         # Several LiDARs may share a mount and a stamp, but not their points.
-        is_copy = last is not None and gap_s <= 0 and np.array_equal(mount, last[1])
-        is_copy = is_copy and last is not None and fingerprint(scan) == fingerprint(last[0])
+        is_copy = (
+            last is not None
+            and gap_s <= 0
+            and np.array_equal(mount, last[1])
+            and fingerprint(scan) == fingerprint(last[0])
+        )
         if not scan.stamp_s >= self._step_s - _MAX_PART_S or is_copy:
             # The timeline tells a duplicate from a jump back in time.
             self.waiting = []

@@ -24,7 +24,7 @@ _MAX_BRAKING_M_S2 = 10.0
 _CRAWL_M_S = 0.1
 # A driver may send one pose several times, for up to this long.
 _REPEAT_S = 0.099
-_USUAL_SWEEP_S = 0.1
+USUAL_SWEEP_S = 0.1
 _IDENTITY = np.eye(4)
 _ANY_MOVE = (math.inf, math.inf, 1.0)
 
@@ -129,7 +129,7 @@ class OdometryBuffer:
             T_last_base = squared_up(invert(last.T_odom_base) @ now.T_odom_base)
         end, end_s = now, stamp_s
         # If the odometry does not reach the sweep's end yet, the twist before the stamp will do.
-        for twist_span_s in (span_s, (-_USUAL_SWEEP_S, 0.0)):
+        for twist_span_s in (span_s, (-USUAL_SWEEP_S, 0.0)):
             if (duration_s := twist_span_s[1] - twist_span_s[0]) > 0.01:
                 first, second = (self.at(stamp_s + t) if t else now for t in twist_span_s)
                 if first and second and first.epoch == second.epoch:

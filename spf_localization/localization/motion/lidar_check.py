@@ -14,7 +14,7 @@ from spf_localization.localization.inputs.thinning import (
 )
 from spf_localization.localization.inputs.timeline import Readings
 from spf_localization.localization.motion.health import ABSENT, IN_USE, Fault, Health
-from spf_localization.localization.motion.local_map import LocalMap, find_planes
+from spf_localization.localization.motion.local_map import FLAT_ROUGHNESS, LocalMap, find_planes
 from spf_localization.localization.registration.pairs import NORMAL, RADIUS, ROUGHNESS
 
 # The clouds have stopped if they pause for this long, and for this many of the recent periods.
@@ -22,7 +22,7 @@ _GAP_S, _GAP_PERIODS = 1.0, 5.0
 _MAX_LIDARS = 16
 _SURFACE_POINTS = 3000
 # A plane that a ray has hit is flat, and the sensor is not in it.
-_FLAT_ROUGHNESS, _MIN_FACING_COS = 0.2, 0.1
+_MIN_FACING_COS = 0.1
 # A cloud shows no surfaces if under this share of the points that have neighbours lie on such
 # planes, and the LiDAR has had this many times more.
 _MIN_SURFACE_SHARE, _SURFACE_CONTRAST = 0.05, 3.0
@@ -123,7 +123,7 @@ class LidarCheck:
         planes = find_planes(*self._scratch.stored, np.eye(4), points, 0.01)
         across_m = np.abs(np.einsum("ik,ik->k", planes[NORMAL : NORMAL + 3], points[:3]))
         facing = across_m > _MIN_FACING_COS * np.linalg.norm(points[:3], axis=0)
-        flat = planes[ROUGHNESS] < _FLAT_ROUGHNESS
+        flat = planes[ROUGHNESS] < FLAT_ROUGHNESS
         on_surfaces = int(np.sum(facing & flat))
         least = _MIN_SURFACE_SHARE * int(np.sum(planes[RADIUS] > 0))
         lidar.has_shown_surfaces |= on_surfaces > _SURFACE_CONTRAST * least

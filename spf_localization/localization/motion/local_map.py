@@ -20,7 +20,7 @@ _MIN_POINTS = 5
 _MAX_POINTS = 100
 # Points that span less than this share of a voxel both ways are a line, such as one beam's ring.
 _MIN_WIDTH = 0.1
-_FLAT_ROUGHNESS = 0.2
+FLAT_ROUGHNESS = 0.2
 # Columns of a voxel's row. Positions count from the voxel's corner.
 _COUNT, _SEEN_M, _FITTED, _SUMS, _SQUARES = 0, 1, 2, 3, 6
 _NORMAL, _THICKNESS, _ROUGHNESS, _SHIFTS, _COLUMNS = 12, 15, 16, 17, 20
@@ -177,6 +177,6 @@ def find_planes(
             planes[8, k] = size_m
             for axis in range(3):
                 planes[9 + axis, k] = voxels[slot, _SHIFTS + axis] / count
-            if voxels[slot, _ROUGHNESS] < _FLAT_ROUGHNESS:
+            if voxels[slot, _ROUGHNESS] < FLAT_ROUGHNESS:
                 break
     return planes

@@ -14,6 +14,7 @@ from spf_localization.jit import compiled
 from spf_localization.linalg import sandwich
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.imu_buffer import ACCEL, GYRO, MAX_TIME_OFFSET_S
+from spf_localization.localization.inputs.odometry_buffer import USUAL_SWEEP_S
 from spf_localization.localization.motion.inertial import deskew_along, integrate
 from spf_localization.localization.motion.kinematic import coast
 from spf_localization.localization.motion.state import (
@@ -43,7 +44,6 @@ _MAX_STD = np.full(SIZE, np.inf)
 _MAX_STD[STEP], _MAX_STD[TWIST] = np.repeat([100.0, 1.0], 3), UNKNOWN_TWIST
 _KNOTS = np.linspace(0, 1, 33)
 _DIFFERENCE_S = 0.005
-_USUAL_SWEEP_S = 0.1
 # For each of the six axes, the entries of the step, the twist and the acceleration.
 _CHAINS = np.column_stack([np.r_[STEP], np.r_[TWIST], np.r_[ACCELERATION]])
 _WAY, _TURN = slice(STEP.start, STEP.start + 3), slice(STEP.start + 3, STEP.stop)
@@ -176,7 +176,7 @@ def _follow_imu(
     by_offset[RATE] = swept[3:] / (knots_s[-1] - knots_s[0]) / _DIFFERENCE_S
     density2, spoilt2 = imu.gyro_rad_per_root_s**2, _SCALE_ERROR**2 * values[RATE] @ values[RATE]
     noise[_TURN, _TURN] = (density2 * elapsed_s + spoilt2 * elapsed_s**2) * _EYE
-    noise[RATE, RATE] = (density2 / _USUAL_SWEEP_S + spoilt2) * _EYE
+    noise[RATE, RATE] = (density2 / USUAL_SWEEP_S + spoilt2) * _EYE
     in_path, coupled = np.zeros(12), np.array([1.0] * 9 + [0.0] * 3)
     in_path[3:6] = values[RATE]
 

@@ -13,7 +13,7 @@ from spf_localization.linalg import solve
 from spf_localization.localization import se3
 from spf_localization.localization.motion.matching import Match
 from spf_localization.localization.motion.prediction import Sweep
-from spf_localization.localization.registration.icp import LEVER_M
+from spf_localization.localization.registration.icp import METRES
 from spf_localization.localization.registration.pairs import (
     RESIDUAL,
     ROUGH,
@@ -36,7 +36,6 @@ _PARTING_SHARE = 0.25
 # One scan counts for no more than this, since its errors repeat those of the last.
 _MAX_EVIDENCE = 2.0
 _ITERATIONS = 3
-_METRES = np.repeat([1.0, LEVER_M], 3)
 # Once it is sure, one scan in this many is checked.
 _SURE_SCANS = 5
 # The unit vectors and the origin, as points.
@@ -60,7 +59,7 @@ def beats_rest(way: np.ndarray, T_last_base: np.ndarray) -> bool:
     If not, as after a wild IMU sample, it deskews even a skewed cloud worse than none.
     """
     step = se3.tangent(T_last_base)
-    return bool(_METRES**2 @ ((way - step) ** 2 - step**2) < 0)
+    return bool(METRES**2 @ ((way - step) ** 2 - step**2) < 0)
 
 
 class SkewCheck:

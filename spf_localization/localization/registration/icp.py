@@ -27,6 +27,8 @@ from spf_localization.localization.registration.pairs import (
 
 # A rotation moves a typical point by this many metres a radian.
 LEVER_M = 15.0
+# Scales a tangent vector to metres.
+METRES = np.repeat([1.0, LEVER_M], 3)
 COARSE_POINTS = 400
 COARSEST_NOISE_M = 0.6
 NOISE_RATIO = 0.45

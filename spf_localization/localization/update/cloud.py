@@ -7,12 +7,11 @@ import numpy as np
 from spf_localization.geometry import local
 from spf_localization.linalg import eigh, solve_any
 from spf_localization.localization import se3
-from spf_localization.localization.registration.icp import LEVER_M
+from spf_localization.localization.registration.icp import METRES
 from spf_localization.stein.prediction import square_root
 
 # More particles than this carry the second moments themselves.
 _MIN_SPANNING = 12
-_METRES = np.repeat([1.0, LEVER_M], 3)
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +61,7 @@ class ParticleCloud:
             draws -= draws.mean(axis=0)
             # Along its longest axis the cloud is stretched instead: draws would make it clumpy.
             longest = _principal_axes(covariance)[:, 0]
-            draws -= np.outer(draws @ (longest * _METRES), longest / _METRES)
+            draws -= np.outer(draws @ (longest * METRES), longest / METRES)
         offsets = reshaped(offsets + draws, covariance, covariance)
         return ParticleCloud(self.T_local_base @ T_last_base, offsets, covariance)
 
@@ -74,7 +73,7 @@ class ParticleCloud:
 
     def resized(self, count: int, rng: np.random.Generator) -> "ParticleCloud":
         """A cloud of another size, with the same quantiles along its longest axis."""
-        dual = _METRES * _principal_axes(self.covariance)[:, 0]
+        dual = METRES * _principal_axes(self.covariance)[:, 0]
         fresh = ParticleCloud.drawn(self.T_local_base, self.covariance, count, rng)
         if len(self.offsets) < 3:
             return fresh
@@ -93,7 +92,7 @@ class ParticleCloud:
 
 def _principal_axes(covariance: np.ndarray) -> np.ndarray:
     """As columns, longest first, with rotations scaled to metres."""
-    return eigh(covariance * np.outer(_METRES, _METRES))[1][:, ::-1]
+    return eigh(covariance * np.outer(METRES, METRES))[1][:, ::-1]
 
 
 def reshaped(offsets: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
@@ -102,6 +101,6 @@ def reshaped(offsets: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) ->
         covariance = offsets.T @ offsets / len(offsets) + 1e-9 * covariance
     # With the longest axis first, Cholesky factors only stretch it, and so keep its shape.
     axes = _principal_axes(wanted)
-    to_axes = axes * _METRES[:, None]
+    to_axes = axes * METRES[:, None]
     have, want = (square_root(to_axes.T @ matrix @ to_axes) for matrix in (covariance, wanted))
-    return offsets @ to_axes @ solve_any(have.T, want.T) @ (axes.T / _METRES)
+    return offsets @ to_axes @ solve_any(have.T, want.T) @ (axes.T / METRES)

@@ -6,9 +6,8 @@ import numpy as np
 
 from spf_localization.localization.inputs.thinning import untimed
 from spf_localization.localization.motion.types import Step
-from spf_localization.localization.registration.icp import LEVER_M, Registration
+from spf_localization.localization.registration.icp import METRES, Registration
 
-_METRES = np.repeat([1.0, LEVER_M], 3)
 # A fit has chosen once it lies within two of these of one way, and is known to within one.
 _SHARE_STD = 0.125
 
@@ -29,7 +28,7 @@ def taken(step: Step, deskews: bool | None) -> Step:
 def chosen(step: Step, found: Registration) -> bool | None:
     """Whether a fit that allowed both ways has deskewed the scan. None if it cannot tell."""
     doubt = step.skew_doubt
-    if doubt is None or not (dual := _METRES**2 * doubt.twist).any():
+    if doubt is None or not (dual := METRES**2 * doubt.twist).any():
         return None
     dual /= dual @ doubt.twist
     share, variance = dual @ found.correction[6:], dual @ found.covariance[6:, 6:] @ dual
