@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spf_localization.linalg import inverse_any
 from spf_localization.stein.spaces import Space
 
 
@@ -33,7 +34,7 @@ class Mode:
     @cached_property
     def precision(self) -> np.ndarray:
         """The inverse of the covariance."""
-        return np.linalg.inv(self.covariance)
+        return inverse_any(self.covariance)
 
 
 class Belief(NamedTuple):

@@ -11,6 +11,7 @@ from scipy.spatial.transform import Rotation
 from spf_localization import Config, Localizer, PointMap, Reason, Scan, State
 from spf_localization.geometry import invert, local, pose_from_xyz_rpy
 from spf_localization.localization import se3
+from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.inputs.thinning import thin
 from spf_localization.localization.inputs.timeline import Readings
 from spf_localization.localization.lidar_odometry import LidarOdometry
@@ -21,6 +22,7 @@ from spf_localization.localization.motion.imu_check import ImuModel
 from spf_localization.localization.motion.local_map import LocalMap
 from spf_localization.localization.motion.matching import match
 from spf_localization.localization.motion.prediction import predict
+from spf_localization.localization.motion.sliding import loosened
 from spf_localization.localization.motion.state import SIZE, STEP, SWEEP, MotionState
 from spf_localization.localization.registration.noise import NoiseModel
 from spf_localization.simulation import routes, scenarios
@@ -176,6 +178,39 @@ def test_with_no_witness_the_covariance_grows_with_what_the_robot_could_do():
     # A second at the assumed 2 m/s² is a metre.
     assert 0.5 < np.sqrt(sum(step.drift[0, 0] for step in blind)) < 2
     assert followed.steps[14].witnesses == followed.steps[-1].witnesses == {"lidar"}
+
+
+@pytest.mark.parametrize("period_s", [0.1, 0.5])
+def test_leaves_do_not_pin_the_step_along_a_lane_between_hedges(period_s):
+    rng, front_end, steps = np.random.default_rng(0), FrontEnd(Config()), []
+    for index in range(20):
+        # No leaf is hit twice, so these scans could have been taken anywhere along the lane.
+        leaves = rng.uniform((-10, 2.5, -1), (10, 4, 2), (3000, 3))
+        leaves[::2, 1] *= -1
+        ground = rng.uniform((-10, -3, -1.01), (10, 3, -0.99), (1000, 3))
+        scan = Scan(index * period_s, np.vstack([leaves, ground]))
+        steps.append(front_end._advance([(scan, np.eye(4))]).step)
+    along_m, _, up_m = np.sqrt([step.covariance.diagonal()[:3] for step in steps[1:]]).T
+    assert along_m.min() > 0.15 and np.median(up_m) < 0.05
+    assert all(step.witnesses == {"lidar"} for step in steps[1:])
+
+
+@pytest.mark.parametrize("seed", [0, 1])
+def test_a_stretch_of_corridor_that_fits_as_well_does_not_overrule_the_wheels(seed):
+    lidar = Lidar(16, 512, 30, range_m=6)
+    steps = steps_of(replace(scenarios.corridor(4, length_m=60), lidar=lidar, seed=seed)).steps
+    assert [step.T_last_base[0, 3] for step in steps[1:]] == pytest.approx([0.15] * 39, abs=0.03)
+
+
+def test_a_loosened_measurement_matches_a_kalman_filter_with_more_noise():
+    rng = np.random.default_rng(0)
+    prior, noise = (root @ root.T for root in rng.normal(size=(2, 4, 8)))
+    measured, error = rng.normal(size=(2, 4))
+    wider = noise + np.outer(error, error)
+    offset = prior @ np.linalg.solve(prior + noise, measured)
+    information, offset = loosened(np.linalg.inv(noise), np.linalg.inv(prior), offset, error)
+    assert information == pytest.approx(np.linalg.inv(wider))
+    assert offset == pytest.approx(prior @ np.linalg.solve(prior + wider, measured))
 
 
 def test_a_scan_with_no_overlap_witnesses_nothing():

@@ -42,7 +42,7 @@ class OdometryReading(NamedTuple):
 class WheelMotion(NamedTuple):
     """What the odometry says of one step. A part that it does not cover is None."""
 
-    T_odom_base: np.ndarray
+    reading: OdometryReading
     T_last_base: np.ndarray | None
     # The mean twist over an interval round the stamp.
     twist: np.ndarray | None
@@ -138,7 +138,7 @@ class OdometryBuffer:
                     end, end_s = second, stamp_s + twist_span_s[1]
                     break
         return WheelMotion(
-            now.T_odom_base,
+            now,
             T_last_base,
             twist,
             twist_span_s,

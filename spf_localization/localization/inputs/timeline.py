@@ -81,7 +81,7 @@ class Timeline:
         self._periods_s.append(self._period_s)
         self._backward_scans = 0
         readings = self.readings(stamp_s, elapsed_s, span_s, self.last_reading, config)
-        self.last_reading = self.wheels.at(stamp_s)
+        self.last_reading = readings.wheels.reading if readings.wheels else None
         if readings.wheels:
             self.wheels.forget_before(stamp_s - 1)
         return readings

@@ -1,7 +1,8 @@
 """Registers a scan to the local map: ICP on pose, twist and acceleration, with a Gaussian prior."""
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,12 @@ from spf_localization.linalg import inverse, product, solve
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import subsample, untimed
 from spf_localization.localization.motion.local_map import LocalMap, find_planes
-from spf_localization.localization.registration.degeneracy import Degeneracy, flatten_weak
+from spf_localization.localization.motion.sliding import loosened, profile, root_mean_square
+from spf_localization.localization.registration.degeneracy import (
+    Degeneracy,
+    flatten_weak,
+    loosest_direction,
+)
 from spf_localization.localization.registration.icp import (
     COARSE_CONVERGED,
     COARSE_POINTS,
@@ -55,12 +61,11 @@ class Match:
     """What ICP found. Vectors are corrections of the predicted pose, twist and acceleration."""
 
     correction: np.ndarray
-    # The prior's precision, the scan's Gauss-Newton matrix, and the weight that this gets.
+    # The prior's mean and precision, the scan's Gauss-Newton matrix, and the weight that this gets.
+    mean: np.ndarray
     precision: np.ndarray
     hessian: np.ndarray
     point_weight: float
-    # The correction's squared Mahalanobis distance under the prior.
-    innovation: float
     degeneracy: Degeneracy
     # The second moments of the other poses that fit about as well, from this one.
     ambiguity: np.ndarray
@@ -71,6 +76,12 @@ class Match:
     points: np.ndarray
     planes: np.ndarray
     pairs: np.ndarray
+
+    @cached_property
+    def innovation(self) -> float:
+        """The correction's squared Mahalanobis distance under the prior."""
+        offset = self.correction - self.mean
+        return float(offset @ self.precision @ offset)
 
     @property
     def count(self) -> int:
@@ -122,19 +133,48 @@ def match(
         ambiguity = ambiguity + _spread(steps, scores)
         ends = [ends[scores.argmax()]]
     correction, (on_map, paired), hessian, weak, *last = ends[0]
-    innovation = float((correction - mean) @ precision @ (correction - mean))
     degeneracy = Degeneracy(weak[0].T, weak[1].T)
-    return Match(
-        correction,
-        precision,
-        hessian,
-        weight,
-        innovation,
-        degeneracy,
-        ambiguity,
-        on_map,
-        paired,
-        *last,
+    found = Match(
+        correction, mean, precision, hessian, weight, degeneracy, ambiguity, on_map, paired, *last
+    )
+    if (unobserved := len(weak[0])) < 6:
+        direction, is_held = loosest_direction(hessian, found.pairs, found.points, unobserved)
+        if not is_held:
+            return _with_slide(found, direction, local_map, T_odom_base, prior, noise.noise_m)
+    return found
+
+
+def _with_slide(
+    found: Match,
+    direction: np.ndarray,
+    local_map: LocalMap,
+    T_odom_base: np.ndarray,
+    prior: np.ndarray,
+    noise_m: float,
+) -> Match:
+    """The match, no surer along a direction than its cost allows when planes are found afresh."""
+    few = subsample(found.points, COARSE_POINTS)
+    weight = found.worth / few.shape[1]
+
+    def cost(slide_m: float) -> float:
+        pose = T_odom_base @ se3.exp((found.correction[:6] + slide_m * direction)[None])[0]
+        planes = find_planes(*local_map.stored, pose, few, noise_m)
+        return weight * robust_cost(linearize(pose, few, planes, noise_m))
+
+    slides_m, costs = profile(cost)
+    offset = found.correction - found.mean
+    steps = offset[:6] + np.outer(slides_m, direction)
+    prior_costs = 0.5 * (steps @ inverse(prior[:6, :6].copy()) * steps).sum(axis=1)
+    rivals = root_mean_square(slides_m, costs + prior_costs) * direction
+    error = np.concatenate([root_mean_square(slides_m, costs) * direction, np.zeros(12)])
+    information, offset = loosened(
+        found.point_weight * found.hessian, found.precision, offset, error
+    )
+    return replace(
+        found,
+        correction=found.mean + offset,
+        hessian=information / found.point_weight,
+        ambiguity=found.ambiguity + np.outer(rivals, rivals),
     )
 
 

@@ -165,6 +165,6 @@ class Odometry:
             unsteady=sweep.unsteady,
             deskew=sweep.deskew,
             deskew_previous=sweep.deskew_previous,
-            T_odom_base=readings.wheels.T_odom_base if readings.wheels else None,
+            T_odom_base=readings.wheels.reading.T_odom_base if readings.wheels else None,
             sensors=sensors.report(readings, step),
         )

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spf_localization.linalg import inverse, product, sandwich
+from spf_localization.localization import se3
 from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.thinning import (
     MIN_POINTS,
@@ -102,6 +103,13 @@ class Attempt:
         """Whether the scan fits as usual, and about where it was predicted."""
         near = self.found is not None and math.hypot(*self.found.correction[:3]) < NEAR_M
         return near and self.is_explained
+
+    def has_rival_at(self, other: "Attempt") -> bool:
+        """Whether the other lies apart from this one, but where the scan fits about as well."""
+        assert self.found
+        gap_m = se3.between(self.state.T_last_base, other.state.T_last_base)[:3]
+        length2 = float(gap_m @ gap_m)
+        return length2 > NEAR_M**2 and length2**2 < 4 * gap_m @ self.found.ambiguity[:3, :3] @ gap_m
 
     def witnesses(self, proven: frozenset[str]) -> frozenset[str]:
         """The sensors that vouch for the step. None does for a step that the scan contradicts."""
@@ -309,8 +317,12 @@ class ScanMatcher:
 
     def _best(self, attempts: list[Attempt]) -> Attempt:
         """The attempt that misses least, with a margin in favour of the earlier ones."""
-        assert attempts[0].found
-        margin = _MIN_MARGIN + _DECISIVE_POINTS / attempts[0].found.worth
+        first = attempts[0]
+        assert first.found
+        margin = _MIN_MARGIN + _DECISIVE_POINTS / first.found.worth
+        if first.prediction.sensors and not (first.is_surprised or first.is_elsewhere):
+            # Between places that the scan cannot tell apart, the other sensors decide.
+            attempts = [attempt for attempt in attempts if not attempt.has_rival_at(first)]
         costs = [
             attempt.miss_ratio
             * (1 + margin * min(rank, 2))

@@ -49,6 +49,22 @@ def remove_degenerate(pairs: np.ndarray, points: np.ndarray) -> Degeneracy:
 
 
 @compiled
+def loosest_direction(
+    hessian: np.ndarray, pairs: np.ndarray, points: np.ndarray, unobserved: int
+) -> tuple[np.ndarray, bool]:
+    """The cheapest observed step that moves an average point 1 m, and if flat surfaces hold it."""
+    inliers, _, metric = _scatter_and_metric(pairs, points)
+    direction = generalized_eigh(hessian[:6, :6].copy(), metric)[1][unobserved]
+    excess = 0.0
+    for k in range(pairs.shape[1]):
+        slope = 0.0
+        for i in range(6):
+            slope += direction[i] * pairs[i, k]
+        excess += inliers[k] * (slope * slope * (1 - pairs[ROUGH, k]) - _WEAK_SHARE)
+    return direction, excess >= 0
+
+
+@compiled
 def flatten_weak(pairs: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """`remove_degenerate` for compiled callers. Directions and duals come as (K, 6) rows."""
     inliers, scatter, metric = _scatter_and_metric(pairs, points)

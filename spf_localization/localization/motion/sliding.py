@@ -1,0 +1,50 @@
+"""How far a matched scan can slide, and what that leaves of its information.
+
+ICP's curvature holds each point to one plane. In foliage a moved point finds another that fits as
+well, so the curvature claims centimetres where the scan knows decimetres.
+"""
+
+import math
+from collections.abc import Callable
+
+import numpy as np
+
+from spf_localization.linalg import solve
+
+# A stride takes a point out of its plane's kernel, and is less than the finest voxel.
+_STRIDE_M = 0.3
+_MAX_STRIDES = 8
+# Odds of 1 to 400: the scan rules out the rest of the way.
+_MAX_RISE = 6.0
+
+
+def profile(cost: Callable[[float], float]) -> tuple[np.ndarray, np.ndarray]:
+    """Slides in metres and their costs: from zero both ways, until the cost has clearly risen."""
+    slides_m, costs = [0.0], [cost(0.0)]
+    for stride_m in (_STRIDE_M, -_STRIDE_M):
+        for count in range(1, _MAX_STRIDES + 1):
+            slides_m.append(count * stride_m)
+            costs.append(cost(slides_m[-1]))
+            if costs[-1] > costs[0] + _MAX_RISE:
+                break
+    return np.array(slides_m), np.array(costs)
+
+
+def root_mean_square(slides_m: np.ndarray, costs: np.ndarray) -> float:
+    """That of the slides, if their costs are negative log probabilities."""
+    odds = np.exp(costs.min() - costs)
+    return math.sqrt(odds @ slides_m**2 / odds.sum())
+
+
+def loosened(
+    information: np.ndarray, precision: np.ndarray, offset: np.ndarray, error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A measurement's information and the posterior's mean, once it has one more random error.
+
+    The mean is an `offset` from the prior's, and `error` is one standard deviation as a vector.
+    """
+    pull = information @ error
+    scale = 1 / (1 + error @ pull)
+    information = information - scale * np.outer(pull, pull)
+    slope = scale * (error @ precision @ offset) * pull
+    return information, offset - solve(precision + information, slope)
