@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+from llvmlite import ir
 from numba.extending import intrinsic
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
@@ -35,3 +36,18 @@ def _count_bits(_: Any, word: Any) -> tuple[Any, Callable[..., Any]]:
 
 # In compiled loops, the number of set bits of an integer: one instruction on most processors.
 count_bits = cast(Callable[[int], int], intrinsic(_count_bits))
+
+
+def _prefetch(_: Any, address: Any) -> tuple[Any, Callable[..., Any]]:
+    def emit(context: Any, builder: Any, signature: Any, addresses: Any) -> None:
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        function = builder.module.declare_intrinsic("llvm.prefetch", [pointer], kind)
+        # To be read, kept in every level of the cache, and data rather than code.
+        builder.call(function, [builder.inttoptr(addresses[0], pointer), *map(number, (0, 3, 1))])
+
+    return numba.void(address), emit
+
+
+# In compiled loops, starts to load an address into the cache. It changes no result.
+prefetch = cast(Callable[[Any], None], intrinsic(_prefetch))

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from spf_localization.jit import compiled, inlined
+from spf_localization.jit import compiled, inlined, prefetch
 from spf_localization.mapping.hashing import key_of, mixed
 from spf_localization.mapping.surfaces import least_axis
 
@@ -13,6 +13,8 @@ _FINEST_VOXEL_M = 0.5
 _LEVELS = 4
 # A voxel has one slot, and the newer of two voxels takes it. That bounds the memory.
 _SLOTS = 1 << 18
+# Slots are scattered through memory. A load takes less time than the work on this many points.
+_POINTS_AHEAD = 12
 # A voxel is forgotten when the robot has gone this far without seeing it.
 _MEMORY_M = 30.0
 # A full voxel stays as it is, so that it anchors later scans and does not drift with them.
@@ -90,6 +92,19 @@ def _locate(
     return key, slot, x - i * size_m, y - j * size_m, z - k * size_m
 
 
+@inlined
+def _fetch_ahead(
+    keys: np.ndarray, voxels: np.ndarray, pose: np.ndarray, points: np.ndarray, k: int, level: int
+) -> None:
+    """Start to load the voxel of a later point than the k-th."""
+    x, y, z = _placed(pose, points, min(k + _POINTS_AHEAD, points.shape[1] - 1))
+    slot = _locate(len(keys), x, y, z, level)[1]
+    row = np.int64(voxels.ctypes.data) + slot * voxels.strides[0]
+    prefetch(np.int64(keys.ctypes.data) + slot * keys.itemsize)
+    prefetch(row)
+    prefetch(row + voxels.strides[0] - 1)
+
+
 @compiled
 def _insert(
     keys: np.ndarray,
@@ -101,6 +116,7 @@ def _insert(
 ) -> None:
     for level in range(_LEVELS):
         for k in range(points.shape[1]):
+            _fetch_ahead(keys, voxels, pose, points, k, level)
             x, y, z = _placed(pose, points, k)
             key, slot, x, y, z = _locate(len(keys), x, y, z, level)
             if keys[slot] != key or travelled_m - voxels[slot, _SEEN_M] > _MEMORY_M:
@@ -154,6 +170,8 @@ def find_planes(
     first_level = min(max(math.ceil(np.log2(4 * noise_m / _FINEST_VOXEL_M)), 0), _LEVELS - 2)
     planes = np.zeros((12, points.shape[1]), np.float32)
     for k in range(points.shape[1]):
+        _fetch_ahead(keys, voxels, pose, points, k, first_level)
+        _fetch_ahead(keys, voxels, pose, points, k, first_level + 1)
         px, py, pz = _placed(pose, points, k)
         planes[8, k] = -1
         for level in range(first_level, _LEVELS):
