@@ -105,11 +105,11 @@ class Attempt:
         return near and self.is_explained
 
     def has_rival_at(self, other: "Attempt") -> bool:
-        """Whether the other lies apart from this one, but where the scan fits about as well."""
+        """Whether the other lies in another basin, but where the scan fits about as well."""
         assert self.found
         gap_m = se3.between(self.state.T_last_base, other.state.T_last_base)[:3]
         length2 = float(gap_m @ gap_m)
-        return length2 > NEAR_M**2 and length2**2 < 4 * gap_m @ self.found.ambiguity[:3, :3] @ gap_m
+        return length2 > _FAR_M**2 and length2**2 < 4 * gap_m @ self.found.ambiguity[:3, :3] @ gap_m
 
     def witnesses(self, proven: frozenset[str]) -> frozenset[str]:
         """The sensors that vouch for the step. None does for a step that the scan contradicts."""
