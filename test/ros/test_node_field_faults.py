@@ -159,10 +159,11 @@ def test_map_to_odom_stays_ahead_of_now_between_scans(peer, yard_run):
 
 
 def test_slow_update_drops_old_scans_and_blocks_nothing(peer, yard_run):
-    heavy = {"particles": 1500, "nearest_search": "kdtree", "scan_points": 100}
-    peer.activate(heavy | {"transform_tolerance": 0.1})
+    # SVGD takes all the iterations that it is given, so that an update lasts about a second.
+    heavy = {"particles": 1500, "nearest_search": "kdtree", "method": "svgd"}
+    peer.activate(heavy | {"scan_points": 100, "iterations": 1, "transform_tolerance": 0.1})
     drive = Drive(peer, yard_run).track(8)
-    assert peer.set_parameters({"scan_points": 16000}).successful
+    assert peer.set_parameters({"scan_points": 16000, "iterations": 20}).successful
     burst = [drive.cloud(index) for index in range(8, 12)]
     drive.send_odometry(drive.stamp_s + 0.1)
     peer.particles.clear()
