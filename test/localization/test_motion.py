@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from localizer_runs import MOUNT, drive, feed, play, shaken, steps_of, walk, yard_map
+from localizer_runs import MOUNT, drive, feed, play, shaken, steps_of, walk, wedge, yard_map
 from scipy.linalg import expm
 from scipy.spatial.transform import Rotation
 
@@ -200,6 +200,29 @@ def test_a_stretch_of_corridor_that_fits_as_well_does_not_overrule_the_wheels(se
     lidar = Lidar(16, 512, 30, range_m=6)
     steps = steps_of(replace(scenarios.corridor(4, length_m=60), lidar=lidar, seed=seed)).steps
     assert [step.T_last_base[0, 3] for step in steps[1:]] == pytest.approx([0.15] * 39, abs=0.03)
+
+
+def test_a_narrow_view_from_far_on_does_not_overrule_the_wheels():
+    run, front_end, crop = drive(60), FrontEnd(Config()), wedge(30)
+    feed(front_end, run)
+    rows = np.arange(0, 600, 40)
+    truth = run.T_map_base(run.stamps_s[rows])
+    steps = [front_end._advance([(crop(0, run.scan(i)), run.T_base_sensor)]).step for i in rows]
+    for step, move in zip(steps[1:], invert(truth[:-1]) @ truth[1:], strict=True):
+        assert np.linalg.norm(se3.between(step.T_last_base, move)[:3]) < 0.5
+        assert step.covariance[:3, :3].trace() < 0.5**2
+
+
+def test_a_jump_that_nothing_predicted_is_no_surer_than_it_is_long():
+    run = drive(3)
+
+    def carried(index, scan):
+        return replace(run.scan(index + 15 * (index == 10)), stamp_s=scan.stamp_s)
+
+    step = steps_of(replace(run, seconds=1.1), carried).steps[10]
+    way_m = np.linalg.norm(step.T_last_base[:3, 3])
+    assert step.witnesses == {"lidar"} and way_m > 1.5
+    assert step.covariance[:3, :3].trace() > (0.8 * way_m) ** 2
 
 
 def test_a_loosened_measurement_matches_a_kalman_filter_with_more_noise():

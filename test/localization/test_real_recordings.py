@@ -7,6 +7,7 @@ from localizer_runs import Played
 from spf_localization import Config, Localizer, load_map
 from spf_localization.io.recordings.playback import OdometryEvent, Playback
 from spf_localization.io.trajectories.trajectory import read_trajectory
+from spf_localization.localization.lidar_odometry import LidarOdometry
 
 QUAD, KITTI = "newer-college-quad", "kitti-drive"
 
@@ -40,6 +41,20 @@ def replay(data, site, map_path, reference="reference.tum", known=True, alone=Fa
 def test_tracking(shared_data, site, map_name, reference, rmse_m):
     played = replay(shared_data, site, f"{site}/{map_name}", reference)
     assert played.tracking.all() and played.rmse_m < rmse_m
+
+
+def test_odometry_alone_keeps_its_heading_through_sparse_scans_of_a_drive(shared_data):
+    odometry, placed = LidarOdometry(), []
+    with Playback(shared_data / KITTI / "drive") as playback:
+        for event in playback:
+            if not isinstance(event, OdometryEvent):
+                placed += odometry.update_together([(event.decode(8400), event.T_base_sensor)])
+    truth = read_trajectory(shared_data / KITTI / "reference.tum").at([p.stamp_s for p in placed])[
+        0
+    ]
+    positions_m = (truth[0] @ np.array([p.T_odom_base for p in placed]) - truth)[:, :3, 3]
+    # That is 2 % of the 825 m.
+    assert np.linalg.norm(positions_m, axis=1).max() < 16.5
 
 
 def test_a_given_pose_in_the_opposite_corner_of_the_quad_is_not_believed(shared_data):

@@ -16,8 +16,9 @@ from spf_localization.localization.inputs.thinning import (
     thinned_from,
 )
 from spf_localization.localization.inputs.timeline import Readings
+from spf_localization.localization.motion.attempts import Attempt
 from spf_localization.localization.motion.kinematic import Agility
-from spf_localization.localization.motion.scan_matcher import Attempt, ScanMatcher
+from spf_localization.localization.motion.scan_matcher import ScanMatcher
 from spf_localization.localization.motion.sensors import (
     ACCELEROMETER,
     WHEELS,

@@ -2,12 +2,11 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 
 import numpy as np
 
 from spf_localization.linalg import inverse, product, sandwich
-from spf_localization.localization import se3
 from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.thinning import (
     MIN_POINTS,
@@ -15,10 +14,19 @@ from spf_localization.localization.inputs.thinning import (
     subsample,
     untimed,
 )
+from spf_localization.localization.motion.attempts import (
+    ELSEWHERE_MISS_RATIO,
+    JOLT,
+    MIN_OVERLAP_POINTS,
+    Attempt,
+    FirstScan,
+    best_of,
+    unwitnessed,
+)
 from spf_localization.localization.motion.local_map import MEAN_SHIFT, LocalMap
-from spf_localization.localization.motion.matching import NEAR_M, Match, match
+from spf_localization.localization.motion.matching import Match, match
 from spf_localization.localization.motion.prediction import Sweep
-from spf_localization.localization.motion.sensors import LIDAR, Claims, Prediction
+from spf_localization.localization.motion.sensors import Claims, Prediction
 from spf_localization.localization.motion.skew import SkewCheck, beats_rest, deskewed_with_shifts
 from spf_localization.localization.motion.state import (
     ACCELERATION,
@@ -35,23 +43,11 @@ from spf_localization.localization.motion.state import (
 )
 from spf_localization.localization.registration.noise import NoiseModel
 
-# A scan may miss the local map this many times more than usual before other predictions are
-# tried, and this many before it is taken to show some other place.
-_RETRY_MISS_RATIO, _ELSEWHERE_MISS_RATIO = 1.3, 2.2
+# This share of misses is added to both sides of a ratio, so that a few more do not double it.
 _MISS_RATE_FLOOR = 0.06
-# A correction beyond ICP's basin, which one of many starts has found.
-_FAR_M = 0.5
-# Real overlap is at least this many points on the map, and this share of the usual part.
-_MIN_OVERLAP_POINTS, _MIN_OVERLAP_SHARE = 20, 0.2
-# The 99.99 % region of a correction's 18 entries.
-_MAX_INNOVATION = 49.2
-# A prediction with fewer sensors must miss this share less, and more if the scan is worth only a
-# few times this many points.
-_MIN_MARGIN, _DECISIVE_POINTS = 0.05, 5.0
-# The last resort: standard deviations of a jolt's step and twist, and of its accelerations.
-_JOLT = np.zeros((12, SIZE))
-_JOLT[:6, POSE] = _JOLT[:6, STEP] = np.diag(np.repeat([1.0, 0.15], 3))
-_JOLT[6:, TWIST] = np.diag(np.repeat([3.0, 1.0], 3))
+# Real overlap is at least this share of the usual part.
+_MIN_OVERLAP_SHARE = 0.2
+# The standard deviations of a jolt's accelerations.
 _JOLT_ACCELERATION = np.array([5.0, 20.0])
 _FIRST_ROUNDS = 4
 # The first sweep is settled once it changes by less than this, in m/s and rad/s.
@@ -61,60 +57,6 @@ _MEMORY_SCANS = 5
 # with one that has too little overlap.
 _MAX_BLIND_STD_M, _MAX_PLACING_STD_M = 3.0, 0.3
 _COVERED_SHARE, _COVERED_POINTS = 0.75, 600
-
-
-@dataclass(frozen=True, eq=False)
-class FirstScan:
-    """The scan that began the local map. Later ones show how it should have been deskewed."""
-
-    points: np.ndarray
-    T_odom_base: np.ndarray
-    sweep: Sweep
-    values: np.ndarray
-    # What deskewed it; None once the state has moved on.
-    claims: Claims | None
-
-
-@dataclass(frozen=True, eq=False)
-class Attempt:
-    """A prediction, and the state after the scan has corrected it, if it has."""
-
-    prediction: Prediction
-    state: MotionState
-    found: Match | None = None
-    # How many times more than usual the scan misses the local map.
-    miss_ratio: float = 1.0
-    first_scan: FirstScan | None = None
-    # Whether the scan contradicts the local map, or has lost touch with it.
-    is_elsewhere: bool = False
-
-    @property
-    def is_surprised(self) -> bool:
-        """Whether the scan lies further from the prediction than its covariance allows."""
-        return self.found is not None and self.found.innovation > _MAX_INNOVATION
-
-    @property
-    def is_explained(self) -> bool:
-        """Whether no other prediction need be tried."""
-        return self.miss_ratio < _RETRY_MISS_RATIO and not self.is_surprised
-
-    @property
-    def is_routine(self) -> bool:
-        """Whether the scan fits as usual, and about where it was predicted."""
-        near = self.found is not None and math.hypot(*self.found.correction[:3]) < NEAR_M
-        return near and self.is_explained
-
-    def has_rival_at(self, other: "Attempt") -> bool:
-        """Whether the other lies in another basin, but where the scan fits about as well."""
-        assert self.found
-        gap_m = se3.between(self.state.T_last_base, other.state.T_last_base)[:3]
-        length2 = float(gap_m @ gap_m)
-        return length2 > _FAR_M**2 and length2**2 < 4 * gap_m @ self.found.ambiguity[:3, :3] @ gap_m
-
-    def witnesses(self, proven: frozenset[str]) -> frozenset[str]:
-        """The sensors that vouch for the step. None does for a step that the scan contradicts."""
-        others = frozenset() if self.is_elsewhere else self.prediction.sensors & proven
-        return others | {LIDAR} if self.found else others
 
 
 class ScanMatcher:
@@ -163,14 +105,12 @@ class ScanMatcher:
             attempts.append(self._attempt(prediction, points, first))
             # Two scans that are deskewed wrongly in the same way can fit each other.
             is_vouched_for = not first or frozenset() < used <= claims.proven
-            if attempts[-1].is_explained and is_vouched_for:
+            if (attempts[-1].is_explained and is_vouched_for) or not attempts[0].familiarity:
                 break
-        best = self._best(attempts)
+        best = best_of(attempts)
         assert best.found
-        if best.is_elsewhere or best.found.on_map < _MIN_OVERLAP_POINTS:
-            prediction = attempts[0].prediction
-            state = prediction.state.widened(_JOLT * best.is_elsewhere)
-            return Attempt(prediction, state, None, best.miss_ratio, None, best.is_elsewhere)
+        if best.is_elsewhere or best.found.on_map < MIN_OVERLAP_POINTS:
+            return unwitnessed(attempts[0], best)
         if best.is_surprised:
             # Whatever made the prediction miss must not be learnt as a bias or a scale.
             error = np.zeros((1, SIZE))
@@ -179,7 +119,12 @@ class ScanMatcher:
                 best.found.correction[:6],
             )
             prediction = best.prediction._replace(state=best.prediction.state.widened(error))
-            best = self._attempt(prediction, points, best.first_scan)
+            return self._attempt(prediction, points, best.first_scan)
+        jump = best.found.correction[:6]
+        if len(attempts) > len([*claims.subsets()]) and best is attempts[-1] and best.is_far:
+            # A robot that can jump this far can also have been carried to a place that looks alike.
+            ambiguity = best.found.ambiguity + np.outer(jump, jump)
+            return replace(best, found=replace(best.found, ambiguity=ambiguity))
         return best
 
     def insert(
@@ -255,7 +200,7 @@ class ScanMatcher:
         )
         start, first = _deskewed_by(self._first, last, used, claims.acceleration_std, config)
         prediction = claims.predict(start, used, config)
-        yield used, first, prediction._replace(state=prediction.state.widened(_JOLT))
+        yield used, first, prediction._replace(state=prediction.state.widened(JOLT))
 
     def _attempt(
         self, prediction: Prediction, points: np.ndarray, first: FirstScan | None
@@ -287,11 +232,8 @@ class ScanMatcher:
         corrected = state.corrected(
             gain @ (found.correction - mean), (covariance + covariance.T) / 2
         )
-        miss_ratio = self._miss_ratio(found)
-        # The best of many places fits fairly well by chance, so a far one must fit as usual.
-        is_far = math.hypot(*found.correction[:3]) > _FAR_M
-        is_elsewhere = miss_ratio > (_RETRY_MISS_RATIO if is_far else _ELSEWHERE_MISS_RATIO)
-        return Attempt(prediction, corrected, found, miss_ratio, first, is_elsewhere)
+        attempt = Attempt(prediction, corrected, found, self._miss_ratio(found), first)
+        return attempt.judged()
 
     def _begin_with(self, first: FirstScan, warp: np.ndarray) -> None:
         self._map.clear()
@@ -313,23 +255,7 @@ class ScanMatcher:
         ratio = (found.paired - found.on_map + floor) / (self._miss_rate * found.paired + floor)
         # Points with no plane near them say nothing, unless hardly any others are left.
         least = _MIN_OVERLAP_SHARE * self._overlap * found.count
-        return max(ratio, _ELSEWHERE_MISS_RATIO * least / (found.on_map + 1))
-
-    def _best(self, attempts: list[Attempt]) -> Attempt:
-        """The attempt that misses least, with a margin in favour of the earlier ones."""
-        first = attempts[0]
-        assert first.found
-        margin = _MIN_MARGIN + _DECISIVE_POINTS / first.found.worth
-        if first.prediction.sensors and not (first.is_surprised or first.is_elsewhere):
-            # Between places that the scan cannot tell apart, the other sensors decide.
-            attempts = [attempt for attempt in attempts if not attempt.has_rival_at(first)]
-        costs = [
-            attempt.miss_ratio
-            * (1 + margin * min(rank, 2))
-            * _RETRY_MISS_RATIO**attempt.is_surprised
-            for rank, attempt in enumerate(attempts)
-        ]
-        return attempts[costs.index(min(costs))]
+        return max(ratio, ELSEWHERE_MISS_RATIO * least / (found.on_map + 1))
 
 
 def _deskewed_by(

@@ -8,8 +8,8 @@ import numpy as np
 
 from spf_localization.linalg import sandwich
 from spf_localization.localization.inputs.thinning import ThinnedScan, untimed
+from spf_localization.localization.motion.attempts import Attempt
 from spf_localization.localization.motion.prediction import mean_twist
-from spf_localization.localization.motion.scan_matcher import Attempt
 from spf_localization.localization.motion.sensors import GYRO, Claims
 from spf_localization.localization.motion.skew import SkewCheck
 from spf_localization.localization.motion.state import ACCELERATION, SWEEP, WARP
