@@ -76,6 +76,24 @@ def test_a_tube_leaves_its_axis_open_until_a_few_points_face_along_it(facing, op
     assert np.sum(rows[0, : 1000 - facing] ** 2) < 0.05 * faked
 
 
+def test_the_poor_normals_of_edges_do_not_move_the_centre_of_a_ring():
+    rng = np.random.default_rng(0)
+    bearings, on_wall = rng.uniform(0, 2 * np.pi, 1000), np.arange(1000) < 600
+    outward = np.array([np.cos(bearings), np.sin(bearings), np.zeros(1000)])
+    points = np.zeros((4, 1000), np.float32)
+    points[:3] = outward * np.where(on_wall, 15, rng.uniform(0, 15, 1000)) - [[6], [0], [0]]
+    points[2] = on_wall * rng.uniform(0, 4, 1000)
+    planes = np.zeros((9, 1000), np.float32)
+    planes[3:6] = np.where(on_wall, outward, [[0], [0], [1]])
+    planes[3:6, :100] += rng.normal(0, 0.15, (3, 100))
+    planes[pairs.THICKNESS, :100] = 0.1
+    rows = pairs.linearize(np.eye(4), points, planes, 0.02)
+    (direction,) = remove_degenerate(rows, points).directions.T
+    centre_m = np.cross(direction[3:], direction[:3]) / np.sum(direction[3:] ** 2)
+    assert centre_m[:2] == pytest.approx([-6, 0], abs=0.01)
+    assert direction @ rows[:6] == pytest.approx(0, abs=1e-5)
+
+
 def test_deskewing_matches_scipy(scene):
     twist = np.array([9, -2, 1, 0.5, -1, 2])
     points, times_s = scene[0][:3].T, scene[0][3, :, None].astype(float)

@@ -8,13 +8,14 @@ from typing import NamedTuple
 import numpy as np
 
 from spf_localization.jit import compiled
-from spf_localization.linalg import generalized_eigh, product, solve_any
+from spf_localization.linalg import generalized_eigh, inverse_any, product, solve_any
 from spf_localization.localization.registration.pairs import (
     OFF_EDGE2,
     RESIDUAL,
     ROUGH,
     WEIGHT,
     WIDTH2,
+    normal_equations,
 )
 
 # A direction is weak when a step along it moves the points off their planes by less than this
@@ -44,8 +45,16 @@ ALL_DEGENERATE = Degeneracy(np.eye(6), np.eye(6))
 
 def remove_degenerate(pairs: np.ndarray, points: np.ndarray) -> Degeneracy:
     """Flatten the pairs along weak directions, in place. Returns those that no surface faces."""
+    unflattened = pairs.copy()
     directions, duals = flatten_weak(pairs, points)
-    return Degeneracy(directions.T, duals.T)
+    if not 0 < len(duals) < 6:
+        return Degeneracy(directions.T, duals.T)
+    # Counted alike, the poor normals of edges tilt the directions, and move the centre of a ring.
+    # Of all steps with the same duals, the true ones are those that cost least.
+    cheapest = solve_any(normal_equations(unflattened, 6)[0] + duals.T @ duals, duals.T)
+    directions = cheapest @ inverse_any(duals @ cheapest)
+    pairs[:6] -= duals.T @ (directions.T @ pairs[:6])
+    return Degeneracy(directions, duals.T)
 
 
 @compiled
