@@ -13,6 +13,7 @@ REQUIREMENTS = [
     "numpy>=1.21",
     "scipy>=1.8",
     "numba>=0.55",
+    "llvmlite>=0.38",
     "pyyaml>=5.4",
     "tqdm>=4.57",
     "matplotlib>=3.5",

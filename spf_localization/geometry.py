@@ -186,7 +186,7 @@ def local(origin: np.ndarray, poses: np.ndarray) -> np.ndarray:
     """The tangent vectors that lead from one pose to others: the inverse of `retract`."""
     targets = _batch(poses)
     steps = np.empty((1, len(targets), 6))
-    pairwise_local(_batch(origin), targets, steps)
+    pairwise_local(_batch(origin).reshape(1, 4, 4), targets, steps)
     return steps[0, 0] if poses.ndim == 2 else steps[0]
 
 

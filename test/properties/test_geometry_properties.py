@@ -1,4 +1,5 @@
 import numpy as np
+import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from input_strategies import poses, rotation_vectors, vectors
@@ -52,3 +53,9 @@ def test_a_mirrored_or_stretched_matrix_is_no_pose(pose, scale):
     assert geometry.is_pose(pose)
     assert not geometry.is_pose(pose @ np.diag([1, 1, -1, 1]))
     assert not geometry.is_pose(pose @ np.diag([scale, 1 / scale, 1, 1]))
+
+
+def test_local_refuses_several_origins():
+    several = np.tile(np.eye(4), (3, 1, 1))
+    with pytest.raises(ValueError, match="reshape"):
+        geometry.local(several, several)
