@@ -213,11 +213,13 @@ def test_a_narrow_view_from_far_on_does_not_overrule_the_wheels():
         assert step.covariance[:3, :3].trace() < 0.5**2
 
 
-def test_a_jump_that_nothing_predicted_is_no_surer_than_it_is_long():
-    run = drive(3)
+# The walk's jump lies outside even a jolt's covariance, so it is matched a second time.
+@pytest.mark.parametrize(("outing", "seconds", "skipped"), [(drive, 3, 15), (walk, 8, 20)])
+def test_a_jump_that_nothing_predicted_is_no_surer_than_it_is_long(outing, seconds, skipped):
+    run = outing(seconds)
 
     def carried(index, scan):
-        return replace(run.scan(index + 15 * (index == 10)), stamp_s=scan.stamp_s)
+        return replace(run.scan(index + skipped * (index == 10)), stamp_s=scan.stamp_s)
 
     step = steps_of(replace(run, seconds=1.1), carried).steps[10]
     way_m = np.linalg.norm(step.T_last_base[:3, 3])

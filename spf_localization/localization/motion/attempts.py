@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spf_localization.localization import se3
+from spf_localization.localization.motion.local_map import LARGEST_VOXEL_M
 from spf_localization.localization.motion.matching import NEAR_M, Match
 from spf_localization.localization.motion.prediction import Sweep
 from spf_localization.localization.motion.sensors import LIDAR, WHEELS, Claims, Prediction
@@ -15,6 +16,7 @@ from spf_localization.localization.motion.state import (
     STEP,
     TWIST,
     MotionState,
+    as_error,
 )
 
 # A scan may miss the local map this many times more than usual before other predictions are
@@ -22,8 +24,6 @@ from spf_localization.localization.motion.state import (
 _RETRY_MISS_RATIO, ELSEWHERE_MISS_RATIO = 1.3, 2.2
 # A correction beyond ICP's basin, which one of many starts has found.
 _FAR_M = 0.5
-# From as far off as the largest voxel is wide, a scan need not resemble the last ones.
-_NEW_VIEWPOINT_M = 4.0
 # Real overlap is at least this many points on the map.
 MIN_OVERLAP_POINTS = 20
 # The 99.99 % region of a correction's 18 entries.
@@ -88,7 +88,8 @@ class Attempt:
         """What a misfit says against the prediction: 1, falling to 0 as the wheels drive off."""
         if WHEELS not in self.prediction.sensors:
             return 1.0
-        return max(1 - math.hypot(*self.prediction.state.T_last_base[:3, 3]) / _NEW_VIEWPOINT_M, 0)
+        # From as far off as the largest voxel is wide, a scan need not resemble the last ones.
+        return max(1 - math.hypot(*self.prediction.state.T_last_base[:3, 3]) / LARGEST_VOXEL_M, 0)
 
     def judged(self) -> "Attempt":
         """The attempt with `is_elsewhere` set from its fit."""
@@ -132,9 +133,7 @@ def unwitnessed(first: Attempt, best: Attempt) -> Attempt:
     fits = first.found.on_map >= MIN_OVERLAP_POINTS and first.miss_ratio < ELSEWHERE_MISS_RATIO
     if fits and not first.is_surprised:
         # A fit that proves nothing is still the best guess.
-        error = np.zeros(SIZE)
-        error[POSE] = error[STEP] = first.found.correction[:6]
-        state = state.corrected(error, state.covariance)
+        state = state.corrected(as_error(first.found.correction[POSE]), state.covariance)
     state = state.widened(JOLT * best.is_elsewhere * familiarity)
     miss_ratio = best.miss_ratio**familiarity
     return Attempt(first.prediction, state, None, miss_ratio, None, best.is_elsewhere)

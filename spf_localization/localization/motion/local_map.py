@@ -11,6 +11,7 @@ from spf_localization.mapping.surfaces import least_axis
 # Voxel sizes double from level to level. Sparse and distant surfaces need the large ones.
 _FINEST_VOXEL_M = 0.5
 _LEVELS = 4
+LARGEST_VOXEL_M = _FINEST_VOXEL_M * 2 ** (_LEVELS - 1)
 # A voxel has one slot, and the newer of two voxels takes it. That bounds the memory.
 _SLOTS = 1 << 18
 # Slots are scattered through memory. A load takes less time than the work on this many points.

@@ -33,13 +33,12 @@ from spf_localization.localization.motion.state import (
     IDENTITY,
     POSE,
     REGISTERED,
-    SIZE,
-    STEP,
     SWEEP,
     TWIST,
     UNKNOWN_TWIST,
     WARP,
     MotionState,
+    as_error,
 )
 from spf_localization.localization.registration.noise import NoiseModel
 
@@ -113,16 +112,11 @@ class ScanMatcher:
             return unwitnessed(attempts[0], best)
         if best.is_surprised:
             # Whatever made the prediction miss must not be learnt as a bias or a scale.
-            error = np.zeros((1, SIZE))
-            error[0, : SWEEP.stop], error[0, STEP] = (
-                best.found.correction,
-                best.found.correction[:6],
-            )
-            prediction = best.prediction._replace(state=best.prediction.state.widened(error))
-            return self._attempt(prediction, points, best.first_scan)
-        jump = best.found.correction[:6]
-        if len(attempts) > len([*claims.subsets()]) and best is attempts[-1] and best.is_far:
+            state = best.prediction.state.widened(as_error(best.found.correction)[None])
+            best = self._attempt(best.prediction._replace(state=state), points, best.first_scan)
+        if best.found and best.prediction.is_jolt and best.is_far:
             # A robot that can jump this far can also have been carried to a place that looks alike.
+            jump = best.found.correction[POSE]
             ambiguity = best.found.ambiguity + np.outer(jump, jump)
             return replace(best, found=replace(best.found, ambiguity=ambiguity))
         return best
@@ -200,7 +194,7 @@ class ScanMatcher:
         )
         start, first = _deskewed_by(self._first, last, used, claims.acceleration_std, config)
         prediction = claims.predict(start, used, config)
-        yield used, first, prediction._replace(state=prediction.state.widened(JOLT))
+        yield used, first, prediction._replace(state=prediction.state.widened(JOLT), is_jolt=True)
 
     def _attempt(
         self, prediction: Prediction, points: np.ndarray, first: FirstScan | None

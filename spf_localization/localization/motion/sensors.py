@@ -35,6 +35,8 @@ class Prediction(NamedTuple):
     sensors: frozenset[str]
     # The state as the IMU alone predicts it, before its step is made.
     by_imu: MotionState
+    # Whether it allows for a jump that no sensor has measured.
+    is_jolt: bool = False
 
 
 @dataclass(frozen=True, eq=False)

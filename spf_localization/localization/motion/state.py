@@ -99,6 +99,13 @@ class MotionState:
         return MotionState(T_odom_base, self.T_last_base, self.values, covariance)
 
 
+def as_error(correction: np.ndarray) -> np.ndarray:
+    """The state's error for a scan's correction of the pose, and of the sweep if it has one."""
+    error = np.zeros(SIZE)
+    error[: len(correction)], error[STEP] = correction, correction[POSE]
+    return error
+
+
 def mahalanobis2(error: np.ndarray, covariance: np.ndarray) -> float:
     """The squared Mahalanobis length of an error."""
     return float(error @ solve(covariance.copy(), error))
