@@ -103,9 +103,16 @@ class Hypotheses:
 
     def limit_prior(self, place: Place) -> None:
         """Cut what a given pose lends a place that ICP may have moved into a look-alike."""
-        if place.is_given:
+        if place.is_given and place is not self.accepted:
             most = self._elsewhere_past + _DRIFTED_LOG_ODDS
             place.past_log_odds = min(place.past_log_odds, most)
+
+    def doubt_chance_fits(self) -> None:
+        """Cut what a given pose lends the places, if none of them fits better than chance."""
+        if self.searched and not self.beats_chance:
+            for place in self.places:
+                self.limit_prior(place)
+            self.places.sort(key=lambda place: -place.log_weight)
 
     def admit(self, findings: Findings, particles: int, max_places: int = MAX_PLACES) -> None:
         """Take in a search whose newcomers have been classified on the current view."""

@@ -97,10 +97,8 @@ class Supervisor:
             hypotheses.reset_log_odds()
             self._search = None
             self._searches = self._pause_scans = 0
-        fits_by_chance = hypotheses.searched and not hypotheses.beats_chance
         for place in hypotheses.places:
-            is_doubtful = fits_by_chance or _may_have_jumped(place.track, motion)
-            if place is not hypotheses.accepted and is_doubtful:
+            if _may_have_jumped(place.track, motion):
                 hypotheses.limit_prior(place)
         on_ridges = (
             p.track for p in hypotheses.places if p.track.predicted_std_m > _MAX_STEP_STD_M
@@ -113,6 +111,7 @@ class Supervisor:
             self._weigh(surfaces)
         if not in_unmapped_cabin:
             self._run_searches(surfaces, motion, slice_s)
+        hypotheses.doubt_chance_fits()
         self._set_state(motion, surfaces.config.max_position_std_m)
         if motion.thinned.usable:
             hypotheses.retire(surfaces)
