@@ -102,7 +102,7 @@ class Hypotheses:
         self._elsewhere_evidence = 0.0
 
     def limit_prior(self, place: Place) -> None:
-        """Cut what a given pose lends a place that ICP may have moved into a look-alike."""
+        """Cut what a given pose lends a place that may be a look-alike, unless it is tracked."""
         if place.is_given and place is not self.accepted:
             most = self._elsewhere_past + _DRIFTED_LOG_ODDS
             place.past_log_odds = min(place.past_log_odds, most)

@@ -75,7 +75,7 @@ def loosest_direction(
 
 @compiled
 def flatten_weak(pairs: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """`remove_degenerate` for compiled callers. Directions and duals come as (K, 6) rows."""
+    """Flatten the pairs in place. Returns (K, 6) rows: unrefined open directions, and duals."""
     inliers, scatter, metric = _scatter_and_metric(pairs, points)
     shares, directions = generalized_eigh(scatter, metric)
     if not shares[-1] > _WEAK_SHARE:
