@@ -40,7 +40,7 @@ from spf_localization.localization.motion.state import (
     MotionState,
     as_error,
 )
-from spf_localization.localization.registration.noise import NoiseModel
+from spf_localization.localization.registration.noise import NoiseModel, at_own_fit
 
 # This share of misses is added to both sides of a ratio, so that a few more do not double it.
 _MISS_RATE_FLOOR = 0.06
@@ -63,7 +63,6 @@ class ScanMatcher:
 
     def __init__(self) -> None:
         self._map = LocalMap()
-        self._noise = NoiseModel(0.05)
         self._first: FirstScan | None = None
         self._overlap = 0.0
         self.skew: SkewCheck | None = None
@@ -83,6 +82,8 @@ class ScanMatcher:
         """Begin the local map again with the next scan."""
         self._map.clear()
         self._first = None
+        # The noise is mostly the map's own blur, and so goes with it.
+        self._noise = NoiseModel(0.05)
         # Lately: the share of the points near the map that missed it, and of all that lay on it.
         self._miss_rate, self._overlap = 0.3, self._overlap / 2
 
@@ -170,8 +171,9 @@ class ScanMatcher:
         return self.skew.add(attempt.found, shifts)
 
     def _learn(self, found: Match) -> None:
+        # Where the prior held the scan back, its misfit is the prediction's error and no noise.
+        noise = self._noise.updated(found.points, *at_own_fit(found.pairs))
         # The local map ends where the scans do, so it has no edge that could draw them.
-        noise = self._noise.updated(found.points, found.pairs, found.hessian)
         self._noise = replace(noise, overlap=1.0)
         rate = 1 / min(self._map.scans - 1, _MEMORY_SCANS)
         self._miss_rate += rate * (1 - found.on_map / (found.paired + 1) - self._miss_rate)

@@ -6,8 +6,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spf_localization.jit import compiled
-from spf_localization.linalg import solve_any
-from spf_localization.localization.registration.pairs import OFF_EDGE2, RESIDUAL, WEIGHT, WIDTH2
+from spf_localization.linalg import solve, solve_any
+from spf_localization.localization.registration.pairs import (
+    OFF_EDGE2,
+    RESIDUAL,
+    WEIGHT,
+    WIDTH2,
+    move_pairs,
+    normal_equations,
+)
 
 # No sensor and map agree better than this, however clean the residuals look.
 _MIN_NOISE_M = 0.012
@@ -23,6 +30,8 @@ _REGION_PER_RANGE = 0.7
 # Points on one patch share the map's error there, so together they count as one. A patch is this
 # many times as wide as the noise: a rough map is also wrong over longer stretches.
 _PATCH_PER_NOISE = 25.0
+# Points keep their planes over a step of about this many metres and radians.
+_LINEAR_STEP = np.repeat([0.3, 0.03], 3)
 
 
 @dataclass(frozen=True)
@@ -68,6 +77,20 @@ class NoiseModel:
             self.scans + 1,
             max(overlap**2, _MIN_OVERLAP),
         )
+
+
+@compiled
+def at_own_fit(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The pairs at the pose that fits them best with no prior, and their Gauss-Newton matrix."""
+    pairs = pairs.copy()
+    for _ in range(2):
+        hessian, gradient = normal_equations(pairs, 6)
+        damped = hessian.copy()
+        for i in range(6):
+            damped[i, i] += _LINEAR_STEP[i] ** -2
+            gradient[i] = -gradient[i]
+        move_pairs(pairs, solve(damped, gradient))
+    return pairs, hessian
 
 
 @compiled
