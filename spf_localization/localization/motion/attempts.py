@@ -98,12 +98,14 @@ class Attempt:
         return replace(self, is_elsewhere=True) if self.miss_ratio > limit else self
 
     def has_rival_at(self, other: "Attempt") -> bool:
-        """Whether the other lies in another basin, and the scan does not single this one out."""
+        """Whether the other may lie in another basin, and the scan does not single this one out."""
         assert self.found
         gap_m = se3.between(self.state.T_last_base, other.state.T_last_base)[:3]
         length2 = float(gap_m @ gap_m)
         is_ambiguous = length2**2 < 4 * gap_m @ self.found.ambiguity[:3, :3] @ gap_m
-        return length2 > _FAR_M**2 and bool(is_ambiguous or self.found.degeneracy.duals.size)
+        # Along a direction that the scan leaves open, a fit ends near the other by chance alone.
+        expected2 = length2 + self.state.covariance[STEP, STEP][:3, :3].trace()
+        return expected2 > _FAR_M**2 and bool(is_ambiguous or self.found.degeneracy.duals.size)
 
     def witnesses(self, proven: frozenset[str]) -> frozenset[str]:
         """The sensors that vouch for the step. None does for a step that the scan contradicts."""
