@@ -104,20 +104,23 @@ def match(
     mean: np.ndarray | None = None,
     start: np.ndarray | None = None,
 ) -> Match:
-    """Align (4, M) points, deskewed as predicted. The prior's mean is zero unless given.
-
-    `start` is an earlier match's correction, which is then only refined.
-    """
+    """Align (4, M) points, deskewed as predicted. The prior's mean is zero unless given."""
     prior = prior + _TINY
     mean = np.zeros(18) if mean is None else mean
     precision = inverse(prior)
+    last_s = float(np.abs(points[3]).max())
+    variances = prior.diagonal().tolist()
+    pose, twist, acceleration = (
+        max(variances[i : i + 3]) + LEVER_M**2 * max(variances[i + 3 : i + 6]) for i in (0, 6, 12)
+    )
+    reach_m = 2 * math.sqrt(pose + last_s**2 * twist + last_s**4 / 4 * acceleration)
+    reach_m = min(reach_m, COARSEST_NOISE_M)
     few, patches = subsample(points, COARSE_POINTS), noise.patches(points)
     problem = (*local_map.stored, T_odom_base, mean, precision)
     coarse_weight = min(COARSE_WORTH_POINTS, patches) / few.shape[1]
-    ambiguity, reach_m = np.zeros((6, 6)), 0.0
+    ambiguity = np.zeros((6, 6))
     is_first_try = start is None
     if start is None:
-        reach_m = _reach_m(prior, float(np.abs(points[3]).max()))
         start, ambiguity = _best_start(problem, few, prior, coarse_weight)
     weight = noise.point_weight(points.shape[1], min(_EFFECTIVE_POINTS, patches))
     stages = (few, reach_m, coarse_weight, points, noise.noise_m, weight)
@@ -140,16 +143,6 @@ def match(
         if not is_held:
             return _with_slide(found, direction, local_map, T_odom_base, prior, noise.noise_m)
     return found
-
-
-def _reach_m(prior: np.ndarray, last_s: float) -> float:
-    """How far the prior lets a point lie from its place, `last_s` into the sweep."""
-    variances = prior.diagonal().tolist()
-    pose, twist, acceleration = (
-        max(variances[i : i + 3]) + LEVER_M**2 * max(variances[i + 3 : i + 6]) for i in (0, 6, 12)
-    )
-    reach_m = 2 * math.sqrt(pose + last_s**2 * twist + last_s**4 / 4 * acceleration)
-    return min(reach_m, COARSEST_NOISE_M)
 
 
 def _with_slide(
