@@ -1,0 +1,82 @@
+"""What the scan matcher learns from a fit, and which of its attempts it believes."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+from localizer_runs import steps_of, walk, wedge
+
+from spf_localization import Config
+from spf_localization.geometry import invert, pose_from_xyz_rpy
+from spf_localization.localization.front_end import FrontEnd
+from spf_localization.localization.inputs.thinning import thin
+from spf_localization.localization.motion.attempts import Attempt, best_of
+from spf_localization.localization.motion.local_map import LocalMap
+from spf_localization.localization.motion.matching import match
+from spf_localization.localization.motion.sensors import WHEELS, Prediction
+from spf_localization.localization.motion.state import SIZE, MotionState
+from spf_localization.localization.registration.noise import NoiseModel, at_own_fit
+from spf_localization.localization.registration.pairs import RESIDUAL, WEIGHT
+from spf_localization.simulation import scenarios
+from spf_localization.simulation.lidar import Lidar
+
+
+def matched_at_rest(run, predicted, std_m):
+    """A match of a standing sensor's scan with its own earlier scans, from a predicted pose."""
+    pose = run.T_map_base(run.stamps_s[0])
+    still = replace(run, route=lambda times_s: np.tile(pose, (len(times_s), 1, 1)))
+    *earlier, last = (thin([(still.scan(i), np.eye(4))], Config()) for i in range(6))
+    local_map = LocalMap()
+    for thinned in earlier:
+        local_map.insert(np.eye(4), thinned.dense, 0.0)
+    prior = np.diag(np.repeat([std_m, std_m / 10, 0, 0, 0, 0], 3) ** 2)
+    return match(local_map, last.points, predicted, prior, NoiseModel(0.05))
+
+
+def misfit_m(pairs):
+    return np.median(np.abs(pairs[RESIDUAL, pairs[WEIGHT] > 0]))
+
+
+def test_a_fit_that_the_prior_held_back_shows_the_same_noise_as_a_free_one():
+    off = pose_from_xyz_rpy([0.05, -0.04, 0.06, 0, 0, 0.003])
+    held, free = (matched_at_rest(walk(1), off, std_m).pairs for std_m in (0.0, 0.2))
+    assert misfit_m(held) > 3 * misfit_m(free)
+    assert misfit_m(at_own_fit(held)[0]) == pytest.approx(misfit_m(free), rel=0.2)
+
+
+# The run's turns are predicted badly. At the walk's start, a blurred view fits best when turned.
+@pytest.mark.parametrize(("start_s", "pace"), [(18, 3), (0, 1)])
+def test_a_narrow_view_keeps_its_steps_to_a_decimetre(start_s, pace):
+    slow = walk(2, route_start_s=start_s)
+    run = replace(slow, route=lambda times_s: slow.route(start_s + pace * (times_s - start_s)))
+    truth = run.T_map_base(run.stamps_s)
+    steps = np.array([step.T_last_base for step in steps_of(run, wedge(70)).steps[1:]])
+    errors_m = np.linalg.norm((steps - invert(truth[:-1]) @ truth[1:])[:, :3, 3], axis=1)
+    assert errors_m.mean() < 0.1
+
+
+def test_a_new_local_map_does_not_inherit_the_last_ones_noise():
+    run, rng, front_end = walk(1), np.random.default_rng(0), FrontEnd(Config())
+    for scan in map(run.scan, range(10)):
+        blurred = scan.points_sensor + rng.normal(0, 0.2, scan.points_sensor.shape)
+        front_end._advance([(replace(scan, points_sensor=blurred), run.T_base_sensor)])
+    matcher = front_end._odometry._matcher
+    assert matcher._noise.noise_m > 0.1
+    matcher.clear()
+    assert matcher._noise == FrontEnd(Config())._odometry._matcher._noise
+
+
+@pytest.mark.parametrize(("retry_std_m", "winner"), [(1.0, 0), (0.05, 1)])
+def test_a_retry_that_slides_along_a_corridor_does_not_overrule_the_wheels(retry_std_m, winner):
+    run = replace(scenarios.corridor(1), route_start_s=40, lidar=Lidar(64, 512, 90, range_m=6))
+    found = matched_at_rest(run, np.eye(4), 0.05)
+    assert found.degeneracy.duals.size
+
+    def attempt(sensors, ahead_m, std_m, miss_ratio):
+        step = pose_from_xyz_rpy([ahead_m, 0, 0, 0, 0, 0])
+        covariance = np.diag(np.resize([std_m**2, 0, 0, 0, 0, 0], SIZE))
+        state = MotionState(step, step, np.zeros(SIZE), covariance)
+        return Attempt(Prediction(state, None, frozenset(sensors), state), state, found, miss_ratio)
+
+    attempts = [attempt({WHEELS}, 0.35, 0.02, 1.7), attempt((), 0.4, retry_std_m, 1.1)]
+    assert best_of(attempts) is attempts[winner]
