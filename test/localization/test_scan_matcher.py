@@ -21,16 +21,17 @@ from spf_localization.simulation import scenarios
 from spf_localization.simulation.lidar import Lidar
 
 
-def matched_at_rest(run, predicted, std_m):
+def matched_at_rest(run, predicted, std_m, std_rad=0.0, scans=5, width_deg=360):
     """A match of a standing sensor's scan with its own earlier scans, from a predicted pose."""
     pose = run.T_map_base(run.stamps_s[0])
     still = replace(run, route=lambda times_s: np.tile(pose, (len(times_s), 1, 1)))
-    *earlier, last = (thin([(still.scan(i), np.eye(4))], Config()) for i in range(6))
+    views = (wedge(width_deg)(index, still.scan(index)) for index in range(scans + 1))
+    *earlier, last = (thin([(view, np.eye(4))], Config()) for view in views)
     local_map = LocalMap()
     for thinned in earlier:
         local_map.insert(np.eye(4), thinned.dense, 0.0)
-    prior = np.diag(np.repeat([std_m, std_m / 10, 0, 0, 0, 0], 3) ** 2)
-    return match(local_map, last.points, predicted, prior, NoiseModel(0.05))
+    prior = np.diag(np.repeat([std_m, std_rad, 0, 0, 0, 0], 3) ** 2)
+    return match(local_map, last.points, predicted, prior, NoiseModel(0.02))
 
 
 def misfit_m(pairs):
@@ -39,16 +40,21 @@ def misfit_m(pairs):
 
 def test_a_fit_that_the_prior_held_back_shows_the_same_noise_as_a_free_one():
     off = pose_from_xyz_rpy([0.05, -0.04, 0.06, 0, 0, 0.003])
-    held, free = (matched_at_rest(walk(1), off, std_m).pairs for std_m in (0.0, 0.2))
+    held, free = (matched_at_rest(walk(1), off, *stds).pairs for stds in [(0, 0), (0.2, 0.02)])
     assert misfit_m(held) > 3 * misfit_m(free)
     assert misfit_m(at_own_fit(held)[0]) == pytest.approx(misfit_m(free), rel=0.2)
 
 
-# The run's turns are predicted badly. At the walk's start, a blurred view fits best when turned.
-@pytest.mark.parametrize(("start_s", "pace"), [(18, 3), (0, 1)])
-def test_a_narrow_view_keeps_its_steps_to_a_decimetre(start_s, pace):
-    slow = walk(2, route_start_s=start_s)
-    run = replace(slow, route=lambda times_s: slow.route(start_s + pace * (times_s - start_s)))
+@pytest.mark.parametrize("seed", [1, 2, 3])
+def test_a_blurred_view_that_fits_best_when_turned_does_not_turn_a_standing_sensor(seed):
+    run = walk(1, route_start_s=16, seed=seed)
+    found = matched_at_rest(run, np.eye(4), 0.01, 0.08, scans=1, width_deg=70)
+    assert np.degrees(np.linalg.norm(found.correction[3:6])) < 1
+
+
+def test_a_narrow_view_keeps_its_steps_through_turns_that_are_predicted_badly():
+    slow = walk(2, route_start_s=18)
+    run = replace(slow, route=lambda times_s: slow.route(18 + 3 * (times_s - 18)))
     truth = run.T_map_base(run.stamps_s)
     steps = np.array([step.T_last_base for step in steps_of(run, wedge(70)).steps[1:]])
     errors_m = np.linalg.norm((steps - invert(truth[:-1]) @ truth[1:])[:, :3, 3], axis=1)
