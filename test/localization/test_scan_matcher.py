@@ -72,8 +72,8 @@ def test_a_new_local_map_does_not_inherit_the_last_ones_noise():
     assert matcher._noise == FrontEnd(Config())._odometry._matcher._noise
 
 
-@pytest.mark.parametrize(("retry_std_m", "winner"), [(1.0, 0), (0.05, 1)])
-def test_a_retry_that_slides_along_a_corridor_does_not_overrule_the_wheels(retry_std_m, winner):
+@pytest.mark.parametrize(("stds_m", "winner"), [((0.02, 1), 0), ((0.02, 0.05), 1), ((1, 1), 1)])
+def test_a_retry_that_slides_along_a_corridor_does_not_overrule_surer_wheels(stds_m, winner):
     run = replace(scenarios.corridor(1), route_start_s=40, lidar=Lidar(64, 512, 90, range_m=6))
     found = matched_at_rest(run, np.eye(4), 0.05)
     assert found.degeneracy.duals.size
@@ -84,5 +84,5 @@ def test_a_retry_that_slides_along_a_corridor_does_not_overrule_the_wheels(retry
         state = MotionState(step, step, np.zeros(SIZE), covariance)
         return Attempt(Prediction(state, None, frozenset(sensors), state), state, found, miss_ratio)
 
-    attempts = [attempt({WHEELS}, 0.35, 0.02, 1.7), attempt((), 0.4, retry_std_m, 1.1)]
+    attempts = [attempt({WHEELS}, 0.35, stds_m[0], 1.7), attempt((), 0.4, stds_m[1], 1.1)]
     assert best_of(attempts) is attempts[winner]

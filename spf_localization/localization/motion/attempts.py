@@ -104,7 +104,8 @@ class Attempt:
         length2 = float(gap_m @ gap_m)
         is_ambiguous = length2**2 < 4 * gap_m @ self.found.ambiguity[:3, :3] @ gap_m
         # Along a direction that the scan leaves open, a fit ends near the other by chance alone.
-        expected2 = length2 + self.state.covariance[STEP, STEP][:3, :3].trace()
+        added = self.state.covariance[STEP, STEP] - other.state.covariance[STEP, STEP]
+        expected2 = length2 + max(added[:3, :3].trace(), 0)
         return expected2 > _FAR_M**2 and bool(is_ambiguous or self.found.degeneracy.duals.size)
 
     def witnesses(self, proven: frozenset[str]) -> frozenset[str]:
