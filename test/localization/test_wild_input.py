@@ -62,6 +62,15 @@ def test_wild_samples_raise_nothing_and_tracking_comes_back(seed, caplog):
     assert estimate.T_map_base == pytest.approx(run.T_map_base(estimate.stamp_s), abs=0.05)
 
 
+def test_odometry_goes_on_after_a_stamp_whose_square_overflows():
+    run = drive(1)
+    localizer = started(run)
+    feed(localizer, run, [(0.0, np.eye(4)), (1e300, pose_from_xyz_rpy([1, 0, 0, 0, 0, 0]))])
+    feed(localizer, run)
+    estimates = [localizer.update(run.scan(index), run.T_base_sensor) for index in range(10)]
+    assert estimates[-1].state is State.TRACKING and estimates[-1].sensors["wheels"] == "in use"
+
+
 @pytest.mark.parametrize(("module", "name"), [(scan_matcher, "match"), (track, "register")])
 def test_a_numerical_failure_costs_at_most_its_step(module, name, monkeypatch, caplog):
     def fail(*_):

@@ -160,8 +160,10 @@ class OdometryBuffer:
             return last
         duration_s = min(stamp_s - last.changed_s, max(elapsed_s, _REPEAT_S))
         longer = max(duration_s / self._last_move[2], 1.0)
+        # A power would raise on a wild stamp, where a product becomes infinite.
+        elapsed2 = elapsed_s * elapsed_s
         limits = [
-            _JITTER + min(speed * duration_s, 2 * longer * before + most * elapsed_s**2 / 2)
+            _JITTER + min(speed * duration_s, 2 * longer * before + most * elapsed2 / 2)
             for speed, before, most in zip(
                 _MAX_SPEED, self._last_move[:2], _MAX_ACCELERATION, strict=True
             )
