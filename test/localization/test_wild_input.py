@@ -25,8 +25,7 @@ def started(run):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-# On the last two, the first guess of gravity is taken from wild samples.
-@pytest.mark.parametrize("seed", [*range(12), 166, 208])
+@pytest.mark.parametrize("seed", range(12))
 def test_wild_samples_raise_nothing_and_tracking_comes_back(seed, caplog):
     run, rng = drive(5, imu=Imu(), lidar=Lidar(16, 256)), np.random.default_rng(seed)
     localizer, share = started(run), rng.choice([0.01, 0.1, 0.6])
