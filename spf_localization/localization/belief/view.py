@@ -16,6 +16,8 @@ _CELL_PER_RANGE = 0.1
 _MIN_CELL_M = 0.5
 _LEVELS = 4
 _MAX_PIECES = 1500
+# A beam is a cone of directions about one piece wide. This many span a face of a cube.
+_BEAMS = round(2 / _CELL_PER_RANGE)
 # A piece is dropped when the robot has gone this far, or odometry no longer places it this well.
 _MEMORY_M = 20.0
 _MAX_STD_M = 0.2
@@ -67,6 +69,8 @@ class View:
         new[:4] = step.points
         new[_ORIGIN] = motion.thinned.origins
         new[_VARIANCE] = _point_variances(new, step.twist_covariance) * new[3] ** 2
+        # Dust or a passer-by that has gone is not `dropped`: its evidence is not worth keeping.
+        kept &= ~_are_seen_through(old, new, motion.thinned.T_base_sensor[:3, 3].copy())
         pieces = np.hstack([new, old.compress(kept, axis=1)])
         columns = _one_per_piece(pieces, new_table(pieces.shape[1]))
         count = int(columns.searchsorted(motion.thinned.count))
@@ -81,6 +85,37 @@ def _point_variances(pieces: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     variances = covariance.diagonal().tolist()
     ranges2 = np.einsum("ik,ik->k", pieces[:3], pieces[:3])
     return sum(variances[:3]) + ranges2 * (2 / 3 * sum(variances[3:]))
+
+
+@compiled
+def _are_seen_through(old: np.ndarray, new: np.ndarray, origin_m: np.ndarray) -> np.ndarray:
+    """Whether each old piece's beam has new returns, and all lie a piece's size behind it."""
+    gone = np.empty(old.shape[1], np.bool_)
+    x, y, z = origin_m[0], origin_m[1], origin_m[2]
+    nearest_m = np.full(6 * _BEAMS**2, np.inf)
+    for n in range(new.shape[1]):
+        beam, range_m = _beam_and_range(new[0, n] - x, new[1, n] - y, new[2, n] - z)
+        nearest_m[beam] = min(nearest_m[beam], range_m)
+    for n in range(old.shape[1]):
+        beam, range_m = _beam_and_range(old[0, n] - x, old[1, n] - y, old[2, n] - z)
+        gone[n] = range_m + max(_MIN_CELL_M, _CELL_PER_RANGE * range_m) < nearest_m[beam] < np.inf
+    return gone
+
+
+@compiled
+def _beam_and_range(x: float, y: float, z: float) -> tuple[int, float]:
+    """Through which cell of a cube round the origin a point is seen, and its distance."""
+    axis = 0
+    if abs(y) > abs(x):
+        x, y, axis = y, x, 1
+    if abs(z) > abs(x):
+        x, z, axis = z, x, 2
+    range_m = math.sqrt(x * x + y * y + z * z)
+    if not 0 < range_m < np.inf:
+        return 0, np.inf
+    row = min(int((y / abs(x) + 1) * _BEAMS / 2), _BEAMS - 1)
+    column = min(int((z / abs(x) + 1) * _BEAMS / 2), _BEAMS - 1)
+    return ((2 * axis + (x < 0)) * _BEAMS + row) * _BEAMS + column, range_m
 
 
 @compiled
