@@ -113,6 +113,14 @@ def test_an_imu_that_fails_for_a_while_comes_back(caplog):
     assert_right(played, 0.03)
 
 
+def test_a_knock_as_the_imu_comes_back_is_not_kept_for_gravity():
+    run = drive(4, imu=Imu(), lidar=Lidar(16, 256))
+    knocked = during(1.5, 1.65, run.imu_samples, lambda s, _: (s[0], s[1] + (70, 0, 0)))
+    played = play(run, imu=[s for s in knocked if not 1 < s[0] - FIRST_STAMP_S < 1.45])
+    assert statuses(played, "accelerometer") == ["in use", "set aside", "in use"]
+    assert_right(played, 0.03)
+
+
 def without_gravity(run):
     rotations = (run.T_map_base(np.array([s[0] for s in run.imu_samples])) @ MOUNT)[:, :3, :3]
     pairs = zip(run.imu_samples, rotations, strict=True)

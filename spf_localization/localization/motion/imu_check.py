@@ -150,7 +150,8 @@ class ImuCheck:
         if self._must_relearn or not self.gyro.is_usable:
             state = state.reset(GYRO_BIAS, 0.0, _GYRO_BIAS_RAD_S)
             state = state.reset(TIME_OFFSET, 0.0, MAX_TIME_OFFSET_S / 2)
-        is_known = state.values[GRAVITY].any() and self.accelerometer.status == IN_USE
+        # A knock may have been taken for gravity.
+        is_known = _is_gravity(state.values[GRAVITY]) and self.accelerometer.status == IN_USE
         if self.accelerometer.is_plausible and (self._must_relearn or not is_known):
             # The robot need not be at rest, so this may be far off.
             state = state.reset(GRAVITY, -mean_force(imu.samples), G_M_S2 / 2)
@@ -224,10 +225,9 @@ class ImuCheck:
         if self._force is not None:
             force += (self._force - force) * math.exp(-readings.elapsed_s / _GRAVITY_S)
         self._force = force
-        size = math.hypot(*force) / G_M_S2
         # Once the LiDAR has borne a unit out, a fading force is a fault, and not another unit.
         units = (self.model.m_s2_per_unit,) if self.accelerometer.is_proven else (1.0, G_M_S2)
-        unit = next((u for u in units if 1 / _GRAVITY_FACTOR < u * size < _GRAVITY_FACTOR), None)
+        unit = next((u for u in units if _is_gravity(u * force)), None)
         self._probation_s = self._probation_s - readings.elapsed_s if unit else _PROBATION_S
         if unit is None or (unit != 1 and self._probation_s > 0):
             return False
@@ -250,6 +250,10 @@ class ImuCheck:
         self.gyro.recalibrated()
         self.accelerometer.recalibrated()
         self.relearn()
+
+
+def _is_gravity(force_m_s2: np.ndarray) -> bool:
+    return 1 / _GRAVITY_FACTOR < math.hypot(*force_m_s2) / G_M_S2 < _GRAVITY_FACTOR
 
 
 def _axes_notice(fit: Fit) -> str:
