@@ -181,12 +181,10 @@ class Supervisor:
 
     def _search_is_due(self) -> bool:
         hypotheses = self.hypotheses
-        if not hypotheses.searched:
+        if self.state is not State.TRACKING or not hypotheses.searched:
             return self._pause_scans <= 0
         likely = hypotheses.probabilities()[-1] > (1 - SURE) / 3
-        if self.state is State.TRACKING:
-            return likely and hypotheses.decline > _MIN_DECLINE
-        return (likely or self.reason is Reason.UNCONSTRAINED) and self._pause_scans <= 0
+        return likely and hypotheses.decline > _MIN_DECLINE
 
     def _set_state(self, motion: Motion, max_std_m: float) -> None:
         hypotheses, best = self.hypotheses, self.hypotheses.best
