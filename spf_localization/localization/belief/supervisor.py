@@ -181,10 +181,15 @@ class Supervisor:
 
     def _search_is_due(self) -> bool:
         hypotheses = self.hypotheses
-        if self.state is not State.TRACKING or not hypotheses.searched:
+        if not hypotheses.searched:
             return self._pause_scans <= 0
         likely = hypotheses.probabilities()[-1] > (1 - SURE) / 3
-        return likely and hypotheses.decline > _MIN_DECLINE
+        if self.state is State.TRACKING:
+            return likely and hypotheses.decline > _MIN_DECLINE
+        if likely or self.reason is Reason.UNCONSTRAINED:
+            return self._pause_scans <= 0
+        # The last search may have ruled out somewhere else on spoilt scans.
+        return self._pause_scans <= -_MAX_PAUSE_SCANS
 
     def _set_state(self, motion: Motion, max_std_m: float) -> None:
         hypotheses, best = self.hypotheses, self.hypotheses.best
