@@ -11,12 +11,12 @@ from spf_localization.geometry import invert, pose_from_xyz_rpy
 from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.inputs.thinning import thin
 from spf_localization.localization.motion.attempts import Attempt, best_of
-from spf_localization.localization.motion.local_map import LocalMap, find_planes
+from spf_localization.localization.motion.local_map import LocalMap
 from spf_localization.localization.motion.matching import match
 from spf_localization.localization.motion.sensors import WHEELS, Prediction
 from spf_localization.localization.motion.state import SIZE, MotionState
 from spf_localization.localization.registration.noise import NoiseModel, at_own_fit
-from spf_localization.localization.registration.pairs import RESIDUAL, WEIGHT, extra_cost, linearize
+from spf_localization.localization.registration.pairs import RESIDUAL, WEIGHT
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.lidar import Lidar
 
@@ -86,21 +86,3 @@ def test_a_retry_that_slides_along_a_corridor_does_not_overrule_surer_wheels(std
 
     attempts = [attempt({WHEELS}, 0.35, stds_m[0], 1.7), attempt((), 0.4, stds_m[1], 1.1)]
     assert best_of(attempts) is attempts[winner]
-
-
-def test_points_beyond_the_local_map_do_not_count_against_a_fit():
-    rng, local_map = np.random.default_rng(0), LocalMap()
-    floor = rng.uniform([-10, -5, 0, 0], [0, 5, 0, 0], (20_000, 4)).T.astype(np.float32, order="C")
-    local_map.insert(np.eye(4), floor, 0.0)
-    points = floor[:, :1000].copy()
-
-    def pairs_at(ahead_m, up_m):
-        pose = pose_from_xyz_rpy([ahead_m, 0, up_m, 0, 0, 0])
-        return linearize(pose, points, find_planes(*local_map.stored, pose, points, 0.02), 0.02)
-
-    ahead, lifted = pairs_at(7, 0), pairs_at(0, 0.02)
-    shared = np.count_nonzero(ahead[WEIGHT])
-    assert 300 < shared < 700
-    # Geman-McClure, three standard deviations wide, at one of them.
-    assert extra_cost(lifted, pairs_at(0, 0)) == pytest.approx(1000 * 0.45, rel=0.01)
-    assert extra_cost(lifted, ahead) == pytest.approx(shared * 0.45, rel=0.05)

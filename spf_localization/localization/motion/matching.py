@@ -35,10 +35,10 @@ from spf_localization.localization.registration.noise import NoiseModel
 from spf_localization.localization.registration.pairs import (
     count_inliers,
     deskew,
-    extra_cost,
     linearize,
     move_pairs,
     normal_equations,
+    robust_cost,
 )
 
 _EFFECTIVE_POINTS = 1000.0
@@ -129,7 +129,7 @@ def match(
         # A blurred view can fit best far from where the sharp one does.
         ends.append(_descend(problem, mean, (few, 0.0, *stages[2:])))
         steps = np.array([end[0] for end in ends]) - mean
-        costs = [0.0, weight * extra_cost(ends[1][-1], ends[0][-1])]
+        costs = [weight * robust_cost(end[-1]) for end in ends]
         scores = -(costs + 0.5 * np.einsum("ni,ij,nj->n", steps, precision, steps)) / _CHANCE_COST
         ambiguity = ambiguity + _spread(steps, scores)
         ends = [ends[scores.argmax()]]
@@ -157,12 +157,12 @@ def _with_slide(
     few = subsample(found.points, COARSE_POINTS)
     weight = found.worth / few.shape[1]
 
-    def pairs_at(slide_m: float) -> np.ndarray:
+    def cost(slide_m: float) -> float:
         pose = T_odom_base @ se3.exp((found.correction[:6] + slide_m * direction)[None])[0]
-        return linearize(pose, few, find_planes(*local_map.stored, pose, few, noise_m), noise_m)
+        planes = find_planes(*local_map.stored, pose, few, noise_m)
+        return weight * robust_cost(linearize(pose, few, planes, noise_m))
 
-    unmoved = pairs_at(0.0)
-    slides_m, costs = profile(lambda slide_m: weight * extra_cost(pairs_at(slide_m), unmoved))
+    slides_m, costs = profile(cost)
     offset = found.correction - found.mean
     steps = offset[:6] + np.outer(slides_m, direction)
     prior_costs = 0.5 * (steps @ inverse(prior[:6, :6].copy()) * steps).sum(axis=1)

@@ -19,13 +19,13 @@ _MAX_RISE = 6.0
 
 
 def profile(cost: Callable[[float], float]) -> tuple[np.ndarray, np.ndarray]:
-    """Slides in metres and what they cost more than none: both ways, until that is clearly more."""
-    slides_m, costs = [0.0], [0.0]
+    """Slides in metres and their costs: from zero both ways, until the cost has clearly risen."""
+    slides_m, costs = [0.0], [cost(0.0)]
     for stride_m in (_STRIDE_M, -_STRIDE_M):
         for count in range(1, _MAX_STRIDES + 1):
             slides_m.append(count * stride_m)
             costs.append(cost(slides_m[-1]))
-            if costs[-1] > _MAX_RISE:
+            if costs[-1] > costs[0] + _MAX_RISE:
                 break
     return np.array(slides_m), np.array(costs)
 

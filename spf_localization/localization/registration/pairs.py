@@ -130,15 +130,6 @@ def robust_cost(pairs: np.ndarray) -> float:
     return 0.5 * _KERNEL_WIDTH**2 * float((1 - inliers).sum())
 
 
-def extra_cost(pairs: np.ndarray, others: np.ndarray) -> float:
-    """How much more one fit of some points costs than another, where both have a plane.
-
-    Counting the other points would favour the fit that sees less new ground.
-    """
-    shared = (pairs[WEIGHT] > 0) & (others[WEIGHT] > 0)
-    return robust_cost(pairs[:, shared]) - robust_cost(others[:, shared])
-
-
 @compiled
 def normal_equations(pairs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
     """The robust cost's Gauss-Newton matrix and gradient.
