@@ -40,6 +40,22 @@ def test_standing_still_adds_no_evidence(twin_hall):
     assert played.estimates[-1].reason is Reason.AMBIGUOUS
 
 
+def test_a_true_place_that_was_lost_among_look_alikes_is_found_again():
+    site = sites.terrain((-11, -11), (11, 11))
+    site.solids += sites.room((-10, -10), (10, 10), 4)
+    pose, mast = pose_from_xyz_rpy([5, 2, 0, 0, 0, 0]), pose_from_xyz_rpy([0, 0, 1.5, 0, 0, 0])
+    route = routes.wheeled(site, np.array([(5, 2), (8, 2)]), speed_m_s=1)
+    run = Run(site, lambda times_s: route(0 * times_s), 4, Lidar(16, 256), T_base_sensor=mast)
+    localizer, found = Localizer(PointMap.from_points(run.map_points)), []
+    for index in range(40):
+        estimate = localizer.update(run.scan(index), mast)
+        are_true = [np.allclose(place.T_map_base, pose, atol=0.1) for place in estimate.hypotheses]
+        found.append(any(are_true))
+        if index == 2:
+            del localizer._supervisor.hypotheses.places[are_true.index(True)]
+    assert not found[3] and found[-1]
+
+
 def test_a_landmark_outweighs_a_given_pose(twin_hall):
     run = replace(twin_hall[0], seconds=6, route_start_s=5.5)
     twin = pose_from_xyz_rpy([0, 0, 0, 0, 0, np.pi]) @ run.T_map_base(run.stamps_s[0])

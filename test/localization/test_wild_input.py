@@ -25,7 +25,7 @@ def started(run):
 
 
 @pytest.mark.filterwarnings("error::RuntimeWarning")
-# On 32 the true place is lost among look-alikes. On 166 and 208 a wild force is taken for gravity.
+# On 166 and 208 a wild force is taken for gravity.
 @pytest.mark.parametrize("seed", [*range(12), 32, 166, 208])
 def test_wild_samples_raise_nothing_and_tracking_comes_back(seed, caplog):
     run, rng = drive(5, imu=Imu(), lidar=Lidar(16, 256)), np.random.default_rng(seed)
