@@ -57,6 +57,17 @@ def test_integration_follows_the_true_path_through_step_and_sweep():
     assert moved == pytest.approx((invert(truth) @ at_end @ [10, 2, 1, 1])[:3], abs=0.01)
 
 
+@pytest.mark.parametrize("gap_s", [0.1, 1, 3, 10])
+def test_a_corrected_turn_leaves_the_velocity_pointing_the_same_way(gap_s):
+    start = MotionState.unknown(np.eye(4)).reset(entries.TWIST, [4, 0, 0, 0, 0, 0.2], 0.0)
+    predicted = predict(start, gap_s, (0, 0), ACCELERATION_STD, None)[0]
+    turned = predicted.measured(np.eye(SIZE)[STEP][3:], np.array([0, 0, 0.02]), np.zeros(3))[0]
+    before, after = (
+        s.T_last_base[:3, :3] @ s.values[entries.VELOCITY] for s in (predicted, turned)
+    )
+    assert after == pytest.approx(before, abs=0.002)
+
+
 @pytest.mark.parametrize(
     ("has_imu", "entry"),
     [(True, entry) for entry in np.r_[0:9, 43:SIZE]] + [(False, entry) for entry in range(18)],

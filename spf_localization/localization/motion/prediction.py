@@ -127,7 +127,8 @@ def _in_new_axes(
             j, k = (i + 1) % 3, (i + 2) % 3
             turned[first + i, _STEP + 3 + j] = -values[first + k]
             turned[first + i, _STEP + 3 + k] = values[first + j]
-    covariance = sandwich(turned, sandwich(transition, last_covariance) + noise)
+    covariance = sandwich(transition, last_covariance) + noise
+    # The turn is bounded before it misdirects the vectors, or they would follow it too steeply.
     for i in range(SIZE):
         values[i] *= not _STEP <= i < _STEP + 6
         if covariance[i, i] > _MAX_STD[i] ** 2:
@@ -135,7 +136,7 @@ def _in_new_axes(
             for j in range(SIZE):
                 covariance[i, j] *= shrink
                 covariance[j, i] *= shrink
-    return T_last_base, covariance
+    return T_last_base, sandwich(turned, covariance)
 
 
 def _coast(state: MotionState, elapsed_s: float, acceleration_std: np.ndarray) -> _Move:
