@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 from localizer_runs import steps_of, walk, wedge
 
-from spf_localization import Config
+from spf_localization import Config, Scan
 from spf_localization.geometry import invert, pose_from_xyz_rpy
 from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.inputs.thinning import thin
@@ -70,6 +70,25 @@ def test_a_new_local_map_does_not_inherit_the_last_ones_noise():
     assert matcher._noise.noise_m > 0.1
     matcher.clear()
     assert matcher._noise == FrontEnd(Config())._odometry._matcher._noise
+
+
+def among_posts(along_m, rng):
+    """What is seen of a lane that has a post every 3 m on each side."""
+    ground = rng.uniform((-12, -4, -1.01), (12, 4, -0.99), (2000, 3))
+    angles = rng.uniform(0, 2 * np.pi, 4000)
+    ahead_m = 3 * (rng.integers(-5, 6, 4000) + round(along_m / 3)) - along_m + 0.3 * np.cos(angles)
+    aside_m = rng.choice([-2.5, 2.5], 4000) + 0.3 * np.sin(angles)
+    posts = np.column_stack([ahead_m, aside_m, rng.uniform(-1, 2, 4000)])
+    return np.vstack([ground, posts[np.abs(ahead_m) < 12]])
+
+
+@pytest.mark.parametrize(("gap_s", "is_ambiguous"), [(0.3, False), (3.0, True)])
+def test_a_scan_that_fits_at_several_posts_begins_a_new_local_map(gap_s, is_ambiguous):
+    rng, front_end = np.random.default_rng(0), FrontEnd(Config())
+    for stamp_s in [*np.arange(8) / 10, 0.7 + gap_s]:
+        step = front_end._advance([(Scan(stamp_s, among_posts(stamp_s, rng)), np.eye(4))]).step
+    assert step.witnesses == {"lidar"} and (step.covariance[0, 0] > 2**2) == is_ambiguous
+    assert front_end._odometry._matcher._map.scans == (1 if is_ambiguous else 9)
 
 
 @pytest.mark.parametrize(("stds_m", "winner"), [((0.02, 1), 0), ((0.02, 0.05), 1), ((1, 1), 1)])

@@ -23,7 +23,7 @@ from spf_localization.localization.motion.attempts import (
     best_of,
     unwitnessed,
 )
-from spf_localization.localization.motion.local_map import MEAN_SHIFT, LocalMap
+from spf_localization.localization.motion.local_map import LARGEST_VOXEL_M, MEAN_SHIFT, LocalMap
 from spf_localization.localization.motion.matching import Match, match
 from spf_localization.localization.motion.prediction import Sweep
 from spf_localization.localization.motion.sensors import Claims, Prediction
@@ -55,6 +55,9 @@ _MEMORY_SCANS = 5
 # The map is given up when the pose in it is known no better than this: with no scan to place, and
 # with one that has too little overlap.
 _MAX_BLIND_STD_M, _MAX_PLACING_STD_M = 3.0, 0.3
+# It is also given up when rival fits lie so far apart that they share no voxel: a scan added at the
+# wrong one would draw the later scans to it.
+_MAX_AMBIGUITY_M = LARGEST_VOXEL_M / 2
 _COVERED_SHARE, _COVERED_POINTS = 0.75, 600
 
 
@@ -129,7 +132,10 @@ class ScanMatcher:
         sweep, found = attempt.prediction.sweep, attempt.found
         has_points = thinned.far_points.shape[1] >= MIN_POINTS
         max_std_m = _MAX_PLACING_STD_M if has_points else _MAX_BLIND_STD_M
-        is_adrift = not found and attempt.state.covariance[:3, :3].trace() > max_std_m**2
+        if found:
+            is_adrift = found.ambiguity[:3, :3].trace() > _MAX_AMBIGUITY_M**2
+        else:
+            is_adrift = attempt.state.covariance[:3, :3].trace() > max_std_m**2
         if is_adrift or (found and self._is_outdated_by(attempt, thinned, claims)):
             self.clear()
             state, found = state.reset(POSE, 0.0, 0.0), None
