@@ -6,10 +6,12 @@ from localizer_runs import Played, drive, feed, play, walk, warehouse_map, wedge
 
 from spf_localization import Config, Localizer, PointMap, Scan, State
 from spf_localization.geometry import local, pose_from_xyz_rpy, xyz_rpy_from_pose
+from spf_localization.localization.belief.hypotheses import Hypotheses
 from spf_localization.localization.inputs.thinning import thin
 from spf_localization.localization.registration.pairs import deskew
 from spf_localization.localization.search import job
 from spf_localization.localization.search.uniform import uniform_poses
+from spf_localization.localization.update.cloud import ParticleCloud
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.reprojection import reproject
 from spf_localization.simulation import scenarios
@@ -141,6 +143,18 @@ def test_kidnapping_to_the_same_spot_in_another_aisle(warehouse):
 
     played = play(replace(run, seconds=4.5, route=route), point_map, odometry=[])
     assert played.wrong.sum() <= 3 and played.tracking[-5:].all() and played.error_m[-1] < 0.05
+
+
+@pytest.mark.parametrize(("std_m", "state"), [(0.1, State.TRACKING), (0.6, State.LOST)])
+def test_a_spot_picked_from_a_wide_prediction_must_earn_tracking_anew(std_m, state, monkeypatch):
+    run = walk(2)
+    localizer = play(replace(run, seconds=1)).localizer
+    track = localizer._supervisor.hypotheses.best.track
+    covariance = np.diag(np.repeat([std_m, 0.01], 3) ** 2)
+    track.cloud = ParticleCloud.drawn(track.T_local_base, covariance, 50, np.random.default_rng(0))
+    # Enough to stay `tracking`, and too little to become so.
+    monkeypatch.setattr(Hypotheses, "probabilities", lambda _: np.array([0.95, 0.05]))
+    assert localizer.update(run.scan(10), run.T_base_sensor).state is state
 
 
 def test_without_recovery_a_lost_robot_stays_lost():

@@ -198,7 +198,8 @@ class Supervisor:
             summary = Summary(
                 probability=float(hypotheses.probabilities()[0]),
                 position_std_m=best.track.position_std_m,
-                was_tracked=best is hypotheses.accepted,
+                # A spot that ICP picked from several is not yet the one that was tracked.
+                was_tracked=best is hypotheses.accepted and not _narrowed(best.track),
                 is_given=best.is_given,
                 is_coasting=not (motion.thinned.usable or motion.step.witnesses),
                 support=float(best.track.support[0]),
