@@ -61,6 +61,33 @@ def test_the_normal_equations_are_those_of_weighted_least_squares(scene):
     assert found.gradient == pytest.approx(jacobian * weights @ rows[pairs.RESIDUAL], rel=1e-2)
 
 
+class ThickWalls:
+    """Planes through the true points, of which the nearest layer shows only part of an offset."""
+
+    def __init__(self, true_points, shown):
+        self.true_points, self.shown = true_points, shown
+
+    def planes(self, T_map_base, points, noise_m):
+        count = points.shape[1]
+        planes = np.zeros((9, count), np.float32)
+        planes[3:6] = np.eye(3)[:, np.arange(count) % 3]
+        offsets = pairs.transform(T_map_base, points) - self.true_points[:3]
+        planes[:3] = self.shown * offsets * planes[3:6]
+        return points, planes
+
+
+@pytest.mark.parametrize("shown", [1.0, 0.6, 0.4])
+def test_icp_ends_at_the_optimum_also_where_its_steps_fall_short(shown):
+    points = np.zeros((4, 900), np.float32)
+    points[:3] = np.random.default_rng(0).uniform(-20, 20, (3, 900))
+    walls, noise = ThickWalls(points, shown), NoiseModel(0.3, 0.2)
+    for offset_m in np.linspace(0.005, 0.1, 20):
+        start = se3.moved(np.eye(4), np.eye(6)[0] * offset_m)
+        found = register(walls, points, start, np.eye(12), noise, 1000)
+        left_m = offset_m + found.correction[0]
+        assert abs(left_m) < 0.5 * np.sqrt(found.covariance[0, 0])
+
+
 @pytest.mark.parametrize(("facing", "open_directions"), [(0, 1), (12, 0)])
 def test_a_tube_leaves_its_axis_open_until_a_few_points_face_along_it(facing, open_directions):
     rng = np.random.default_rng(0)

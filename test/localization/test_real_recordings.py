@@ -43,6 +43,19 @@ def test_tracking(shared_data, site, map_name, reference, rmse_m):
     assert played.tracking.all() and played.rmse_m < rmse_m
 
 
+def test_the_seed_hardly_changes_the_error_on_a_blurred_map(shared_data):
+    rmse_m = [replay(shared_data, QUAD, f"{QUAD}/map.pcd", seed=seed).rmse_m for seed in range(6)]
+    assert np.std(rmse_m) < 0.002
+
+
+def test_a_map_made_of_skewed_sweeps_does_not_end_the_deskewing(shared_data):
+    deskewed, raw = (
+        replay(shared_data, QUAD, f"{QUAD}/map.pcd", max_scans=6, deskew=deskew).rmse_m
+        for deskew in (True, False)
+    )
+    assert deskewed < 0.8 * raw
+
+
 def test_odometry_alone_keeps_its_heading_through_sparse_scans_of_a_drive(shared_data):
     odometry, placed = LidarOdometry(), []
     with Playback(shared_data / KITTI / "drive") as playback:

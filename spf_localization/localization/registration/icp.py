@@ -37,9 +37,12 @@ COARSE_WORTH_POINTS = 500
 MAX_ITERATIONS = 8
 # Pairs mean nothing beyond this: metres, radians, and both per second.
 MAX_STEP = np.repeat([2.0, 0.3, 10.0, 2.0], 3)
-# A stage ends at a step shorter than this squared Mahalanobis distance.
+# A stage ends within this squared Mahalanobis distance of its optimum.
 COARSE_CONVERGED = 4.0
 CONVERGED = 0.5
+# Foliage and thick surfaces fake curvature, so that each step leaves a steady share of the way.
+# The share that is allowed for is at most this.
+_MAX_SHORTFALL = 0.6
 # A correction beyond this squared Mahalanobis distance shows that the prediction was wrong.
 MAX_INNOVATION = 30.0
 INLIER_M = 0.1
@@ -190,13 +193,14 @@ class _Descent:
             hessian = weight * now.hessian + self.precision
             gradient = weight * now.gradient + self.precision @ correction
             step = lapack.dposv(hessian, -gradient)[1]
-            gain = 1.0
+            gain, shortfall = 1.0, _MAX_SHORTFALL
             if last_step is not None:
-                # Foliage fakes curvature, so that steps fall short by a steady ratio.
                 ratio = -float(last_step @ gradient) / float(last_step @ hessian @ last_step)
-                gain = 1 / (1 - min(max(ratio, -1.0), 0.6))
+                shortfall = min(max(ratio, -1.0), _MAX_SHORTFALL)
+                gain = 1 / (1 - shortfall)
             last_step = step * min(gain, 1 / (np.abs(step / MAX_STEP).max() + 1e-12))
             correction = correction + last_step
-            if -step @ gradient < tol:
+            # The optimum is as far off as all the steps to come, of which this is only the first.
+            if -step @ gradient < tol * (1 - max(shortfall, 0)) ** 2:
                 break
         return correction, now, hessian

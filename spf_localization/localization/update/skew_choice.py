@@ -25,15 +25,16 @@ def taken(step: Step, deskews: bool | None) -> Step:
     return replace(step, twist_covariance=step.twist_covariance + spread)
 
 
-def chosen(step: Step, found: Registration) -> bool | None:
+def chosen(step: Step, found: Registration, twist_trust: float) -> bool | None:
     """Whether a fit that allowed both ways has deskewed the scan. None if it cannot tell."""
     doubt = step.skew_doubt
     if doubt is None or not (dual := METRES**2 * doubt.twist).any():
         return None
     dual /= dual @ doubt.twist
     share, variance = dual @ found.correction[6:], dual @ found.covariance[6:, 6:] @ dual
-    # A narrow prior gives a small variance too.
-    if variance > min(_SHARE_STD**2, doubt.probability / 2):
+    # A map that was built from skewed sweeps fits them best as they come. And a narrow prior gives
+    # a small variance too.
+    if variance > min((twist_trust * _SHARE_STD) ** 2, doubt.probability / 2):
         return None
     ways = ((0, doubt.deskews), (1, not doubt.deskews))
     return next((way for end, way in ways if abs(share - end) < 2 * _SHARE_STD), None)

@@ -160,9 +160,10 @@ class Track:
         self, surfaces: MapSurfaces, cloud: ParticleCloud, step: Step, may_retry: bool = True
     ) -> None:
         found = self._register(surfaces, cloud, taken(step, self._deskews))
-        if self._deskews is None and (deskews := chosen(step, found)) is not None:
-            self._deskews = deskews
-            found = self._register(surfaces, cloud, taken(step, deskews))
+        if self._deskews is None:
+            self._deskews = chosen(step, found, self._noise.twist_trust)
+            if self._deskews is not None:
+                found = self._register(surfaces, cloud, taken(step, self._deskews))
         first, step = found, taken(step, self._deskews)
         if may_retry and self._misses_more(found):
             wide = self._predicted(step, step.drift + _WIDE_STEP)
