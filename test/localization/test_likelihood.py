@@ -62,16 +62,16 @@ def test_the_normal_equations_are_those_of_weighted_least_squares(scene):
 
 
 class ThickWalls:
-    """Planes through the true points, of which the nearest layer shows only part of an offset."""
+    """Walls through the points at the identity. The nearest layer shows only part of an offset."""
 
-    def __init__(self, true_points, shown):
-        self.true_points, self.shown = true_points, shown
+    def __init__(self, shown):
+        self.shown = shown
 
     def planes(self, T_map_base, points, noise_m):
         count = points.shape[1]
         planes = np.zeros((9, count), np.float32)
         planes[3:6] = np.eye(3)[:, np.arange(count) % 3]
-        offsets = pairs.transform(T_map_base, points) - self.true_points[:3]
+        offsets = pairs.transform(T_map_base, points) - points[:3]
         planes[:3] = self.shown * offsets * planes[3:6]
         return points, planes
 
@@ -80,12 +80,29 @@ class ThickWalls:
 def test_icp_ends_at_the_optimum_also_where_its_steps_fall_short(shown):
     points = np.zeros((4, 900), np.float32)
     points[:3] = np.random.default_rng(0).uniform(-20, 20, (3, 900))
-    walls, noise = ThickWalls(points, shown), NoiseModel(0.3, 0.2)
+    walls, noise = ThickWalls(shown), NoiseModel(0.3, 0.2)
     for offset_m in np.linspace(0.005, 0.1, 20):
         start = se3.moved(np.eye(4), np.eye(6)[0] * offset_m)
         found = register(walls, points, start, np.eye(12), noise, 1000)
         left_m = offset_m + found.correction[0]
         assert abs(left_m) < 0.5 * np.sqrt(found.covariance[0, 0])
+
+
+class MisleadingWalls(ThickWalls):
+    """Blurred, they seem to stand 1 m on. Seen sharply, a third of them stand there too."""
+
+    def planes(self, T_map_base, points, noise_m):
+        points, planes = super().planes(T_map_base, points, noise_m)
+        has_twin = (np.arange(points.shape[1]) % 9 == 0) & (planes[0] > 0.5)
+        planes[0] -= planes[3] * (has_twin | (noise_m > 0.1))
+        return points, planes
+
+
+def test_a_blurred_view_does_not_lead_icp_away_from_a_better_fit():
+    points = np.zeros((4, 900), np.float32)
+    points[:3] = np.random.default_rng(0).uniform(-20, 20, (3, 900))
+    found = register(MisleadingWalls(1.0), points, np.eye(4), np.eye(12), NoiseModel(0.05), 1000)
+    assert abs(found.correction[0]) < 0.01
 
 
 @pytest.mark.parametrize(("facing", "open_directions"), [(0, 1), (12, 0)])

@@ -140,8 +140,8 @@ def register(
         stage_m *= NOISE_RATIO
     weight = noise.point_weight(points.shape[1], min(effective_points, patches))
     results = [descend(points, correction, noise.noise_m, weight, CONVERGED)]
-    if patches < COARSE_WORTH_POINTS and reach_m > COARSEST_NOISE_M:
-        # A blurred view of so little can fit best far from where the sharp one does.
+    if reach_m > COARSEST_NOISE_M:
+        # A blurred view can fit best far from where the sharp one does.
         results.append(descend(points, start, noise.noise_m, weight, CONVERGED))
         results.sort(key=lambda result: descend.cost(result[1], weight))
     correction, final, hessian = results[0]
