@@ -158,6 +158,19 @@ def test_map_to_odom_stays_ahead_of_now_between_scans(peer, yard_run):
     assert min(np.diff(stamps_s)) > 0, "tf2 drops a repeated stamp"
 
 
+def test_a_cloud_that_comes_out_of_order_does_not_displace_a_newer_one(peer, yard_run):
+    peer.activate({"transform_wait_s": 5.0})
+    drive = Drive(peer, yard_run, odometry_on=("/tf",)).track()
+    # The filter holds the first until its odometry comes, and the others queue.
+    for index in (13, 14, 16, 15):
+        peer.publish("points", drive.cloud(index))
+        peer.pause(0.1)
+    peer.report(dropped_scans=lambda count: int(count) >= 2)
+    drive.stamp_s = yard_run.stamps_s[16]
+    drive.send_odometry(drive.stamp_s + 0.1)
+    assert drive.error_m() < 0.1
+
+
 def test_slow_update_drops_old_scans_and_blocks_nothing(peer, yard_run):
     # SVGD takes all the iterations that it is given, so that an update lasts about a second.
     heavy = {"particles": 1500, "nearest_search": "kdtree", "method": "svgd"}

@@ -80,14 +80,16 @@ class Worker:
         self._thread.start()
 
     def offer(self, clouds: list[Cloud]) -> None:
-        """Hand over the clouds of one step. They replace those that are still queued."""
+        """Hand over the clouds of one step. Of two steps that wait, the later stamp stays."""
         now_s = time.monotonic()
         step = _Step(clouds, now_s, now_s - (self._received_s or now_s))
         self._received_s = now_s
         with self._lock:
-            replaced = self._newest
-            self._newest = step
-        if replaced:
+            queued = self._newest
+            # DDS may deliver a new publisher's first cloud after its second.
+            if not queued or queued.clouds[0].scan.stamp_s <= clouds[0].scan.stamp_s:
+                self._newest = step
+        if queued:
             self._diagnostics.count("dropped_scans")
         self._wake.set()
 
