@@ -39,6 +39,16 @@ def test_the_particles_gradients_match_finite_differences(scene, residual):
         assert analytic == pytest.approx(rise / 0.04, abs=0.005 * np.abs(analytic).max())
 
 
+def test_the_particles_share_icps_posterior_when_twist_and_pose_err_together(scene):
+    prior = np.kron([[1, 0.9], [0.9, 1]], np.eye(6)) * np.outer(SIZES, SIZES)
+    found = register(MapSurfaces(yard_map(), Config()), *scene, prior, NoiseModel(0.05), 1000)
+    likelihood, precision = SharedPairs(found), np.linalg.inv(prior[:6, :6])
+    covariance = np.linalg.inv(likelihood.curvature + precision)
+    assert covariance.diagonal() == pytest.approx(found.covariance.diagonal()[:6], rel=1e-6)
+    gradient = likelihood(found.correction[None, :6]).gradient[0] + precision @ found.correction[:6]
+    assert gradient @ covariance @ gradient < 0.1
+
+
 def test_the_pairs_predict_how_residuals_change_when_the_scan_really_moves(scene):
     surfaces, change = MapSurfaces(yard_map(), Config()), SIZES * np.linspace(-1, 1, 12)
     before, after = (linearize_at(surfaces, *scene, c, 0.05) for c in (np.zeros(12), change))

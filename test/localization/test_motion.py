@@ -258,6 +258,23 @@ def test_a_scan_with_no_overlap_witnesses_nothing():
     assert steps[10].covariance[0, 0] > 0.5**2
 
 
+def test_an_unknown_speed_spoils_the_step_and_the_twist_together():
+    def blind(index, scan):
+        return replace(scan, points_sensor=scan.points_sensor[: None if index == 0 else 0])
+
+    step = steps_of(walk(0.2), blind).steps[1]
+    # Coasting, the way is the speed times the 0.1 s between scans.
+    way_by_speed_s = np.linalg.solve(step.twist_covariance, step.twist_step_covariance)
+    assert way_by_speed_s.diagonal()[:3] == pytest.approx(0.1, rel=0.05)
+
+
+def test_the_step_and_the_twist_have_a_valid_joint_covariance():
+    for step in steps_of(walk(1)).steps + steps_of(shaken(1)).steps:
+        cross = step.twist_step_covariance
+        explained = cross @ np.linalg.solve(step.covariance, cross.T)
+        assert np.linalg.eigvalsh(step.twist_covariance - explained).min() > -1e-9
+
+
 def test_a_handheld_walk_with_no_imu_is_tracked_to_a_centimetre():
     run = replace(scenarios.campus_handheld(5), route_start_s=60)
     points = run.map_points

@@ -141,7 +141,7 @@ class Odometry:
         self._last_twist = twist if witnesses and readings.elapsed_s else None
         is_mapped = thinned.far_points.shape[1] >= MIN_POINTS
         state, drift = with_drift(attempt.state, found, is_mapped)
-        sweep = described(attempt, thinned, claims, self._matcher.skew)
+        sweep = described(attempt, thinned, claims, self._matcher.skew, covariance)
         step = Step(
             state.T_last_base,
             covariance,
@@ -149,6 +149,7 @@ class Odometry:
             witnesses,
             sweep.deskew(thinned.points),
             sweep.twist_covariance,
+            sweep.twist_step_covariance,
             sweep.skew_doubt,
         )
         self.state = self._matcher.insert(attempt, state, claims, thinned)

@@ -6,17 +6,19 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.linalg import sandwich
+from spf_localization.linalg import eigh, inverse_root, sandwich
 from spf_localization.localization.inputs.thinning import ThinnedScan, untimed
 from spf_localization.localization.motion.attempts import Attempt
 from spf_localization.localization.motion.prediction import mean_twist
 from spf_localization.localization.motion.sensors import GYRO, Claims
 from spf_localization.localization.motion.skew import SkewCheck
-from spf_localization.localization.motion.state import ACCELERATION, SWEEP, WARP
+from spf_localization.localization.motion.state import ACCELERATION, STEP, SWEEP, WARP
 from spf_localization.localization.motion.types import SkewDoubt
 
 # A gyro that nothing has checked yet may be wrong by this much.
 _UNCHECKED_RAD_S = 1.0
+# A step that takes no time has no error, which a Cholesky factor cannot bear.
+_TINY = 1e-10 * np.eye(6)
 
 
 class DescribedSweep(NamedTuple):
@@ -25,12 +27,17 @@ class DescribedSweep(NamedTuple):
     deskew: Callable[[np.ndarray], np.ndarray]
     deskew_previous: Callable[[np.ndarray], np.ndarray] | None
     twist_covariance: np.ndarray
+    twist_step_covariance: np.ndarray
     unsteady: np.ndarray
     skew_doubt: SkewDoubt | None
 
 
 def described(
-    attempt: Attempt, thinned: ThinnedScan, claims: Claims, skew: SkewCheck | None
+    attempt: Attempt,
+    thinned: ThinnedScan,
+    claims: Claims,
+    skew: SkewCheck | None,
+    step_covariance: np.ndarray,
 ) -> DescribedSweep:
     """An attempt's sweep."""
     state, sweep, first = attempt.state, attempt.prediction.sweep, attempt.first_scan
@@ -38,6 +45,7 @@ def described(
     to_mean = mean_twist(span_s)
     to_mean[:, SWEEP] *= sweep.coupled
     twist, covariance = to_mean @ state.values, sandwich(to_mean, state.covariance)
+    cross = to_mean @ _covariance_with_step(state.covariance, step_covariance)
     deskew, doubt = partial(sweep.deskew, values=state.values[SWEEP]), None
     if skew and skew.doubt and span_s[0] < span_s[1]:
         other = (thinned.points, -twist) if skew.deskews else (deskew(thinned.points), twist)
@@ -45,11 +53,21 @@ def described(
     if not attempt.found and GYRO in claims.usable - claims.proven:
         covariance[3:, 3:] += _UNCHECKED_RAD_S**2 * np.eye(3)
     if skew and not skew.deskews:
-        return DescribedSweep(np.copy if doubt else untimed, None, covariance, np.zeros(6), doubt)
+        as_given = np.copy if doubt else untimed
+        return DescribedSweep(as_given, None, covariance, cross, np.zeros(6), doubt)
     # A straight line that is fitted to a parabola misses its ends by this much.
     miss_s2 = (span_s[1] - span_s[0]) ** 2 / 12
     unsteady = miss_s2**2 * sweep.coupled[6:] * state.covariance.diagonal()[ACCELERATION]
     previous = None
     if first:
         previous = partial(first.sweep.deskew, values=first.values + state.values[WARP])
-    return DescribedSweep(deskew, previous, covariance, unsteady, doubt)
+    return DescribedSweep(deskew, previous, covariance, cross, unsteady, doubt)
+
+
+def _covariance_with_step(covariance: np.ndarray, step_covariance: np.ndarray) -> np.ndarray:
+    """The state's covariance with a step that has the filter's correlations, but another size."""
+    own = covariance[STEP, STEP] + _TINY
+    whiten = inverse_root(own)
+    ratios, axes = eigh(whiten @ step_covariance @ whiten.T)
+    axes = whiten.T @ axes
+    return covariance[:, STEP] @ (axes * np.sqrt(np.maximum(ratios, 0))) @ axes.T @ own

@@ -34,7 +34,13 @@ class Step:
     # The (4, M) points to match, deskewed, and the covariance of the twist that they still have.
     points: np.ndarray
     twist_covariance: np.ndarray
+    # Between that twist (rows) and the step's error: a wrong speed spoils both.
+    twist_step_covariance: np.ndarray
     skew_doubt: SkewDoubt | None = None
+
+    def coupled(self, share: float | np.ndarray) -> "Step":
+        """The step for a pose that keeps only this share of the step's error, along each axis."""
+        return replace(self, twist_step_covariance=share * self.twist_step_covariance)
 
 
 @dataclass(frozen=True, eq=False)
@@ -79,5 +85,5 @@ class Motion:
     def again(self) -> "Motion":
         """The same scan once more, with no move."""
         none = np.zeros((6, 6))
-        still = replace(self.step, T_last_base=np.eye(4), covariance=none, drift=none)
+        still = replace(self.step.coupled(0), T_last_base=np.eye(4), covariance=none, drift=none)
         return replace(self, step=still, is_first=False, surprise=0.0)

@@ -31,15 +31,18 @@ class SharedPairs:
     def __init__(self, found: Registration, threads: int = 1) -> None:
         self._found = found
         self._threads = threads
-        hessian = found.point_weight * found.final.hessian
-        self._twist_precision = inverse_any(found.prior[6:, 6:])
-        self._twist_by_pose = -solve_any(hessian[6:, 6:] + self._twist_precision, hessian[6:, :6]).T
+        # The twist's prior, given the pose, as a quadratic form in both.
+        precision = inverse_any(found.prior)
+        self._twist_prior = precision[:, 6:] @ solve_any(precision[6:, 6:], precision[6:])
+        hessian = found.point_weight * found.final.hessian + self._twist_prior
+        self._twist_by_pose = -solve_any(hessian[6:, 6:], hessian[6:, :6]).T
         self.curvature = hessian[:6, :6] + self._twist_by_pose @ hessian[6:, :6]
 
     def __call__(self, steps: np.ndarray) -> Evaluation:
         found = self._found
         twists = found.correction[6:] + (steps - found.correction[:6]) @ self._twist_by_pose
-        changes = np.hstack([steps, twists]) - found.final.correction
+        states = np.hstack([steps, twists])
+        changes = states - found.final.correction
         cost = np.empty(len(steps))
         gradient = np.empty((len(steps), 12))
 
@@ -47,11 +50,11 @@ class SharedPairs:
             _robust_costs(found.final.pairs, changes[part], cost[part], gradient[part])
 
         in_slices(work, len(steps), found.final.pairs.shape[1] // 4, self._threads)
-        gradient *= found.point_weight
-        twist_gradient = twists @ self._twist_precision
+        prior_gradient = states @ self._twist_prior
+        gradient = found.point_weight * gradient + prior_gradient
         return Evaluation(
-            found.point_weight * cost + 0.5 * (twists * twist_gradient).sum(axis=1),
-            gradient[:, :6] + (gradient[:, 6:] + twist_gradient) @ self._twist_by_pose.T,
+            found.point_weight * cost + 0.5 * (states * prior_gradient).sum(axis=1),
+            gradient[:, :6] + gradient[:, 6:] @ self._twist_by_pose.T,
             self.curvature,
         )
 

@@ -82,6 +82,7 @@ class Track:
 
     def start(self, surfaces: MapSurfaces, step: Step, view_points: np.ndarray) -> None:
         """Take in the (4, N) view that this pose was proposed for, and then its last scan."""
+        step = step.coupled(0)
         prior = self._prior(self.cloud, taken(step, None))
         effective_points = surfaces.config.effective_points
         found = register(
@@ -101,9 +102,11 @@ class Track:
         # Where the map held the last pose, the errors of earlier steps no longer count.
         noise = held * step.covariance + (1 - held) * step.drift
         if use_scan and motion.thinned.usable:
-            self._update(surfaces, self._predicted(step, noise + self._forgetting_noise), step)
+            # Without ICP each particle is linearized at a twist of zero.
+            step = step.coupled(held * surfaces.config.icp_prediction)
+            self._update(surfaces, *self._predicted(step, noise + self._forgetting_noise))
             return
-        self.cloud = self._predicted(step, noise)
+        self.cloud = self._predicted(step, noise)[0]
         self.points = step.points
         self.iterations = 0
         self.predicted_std_m = self.position_std_m
@@ -135,18 +138,22 @@ class Track:
         steps = se3.log(invert(prior.T_local_base) @ np.concatenate([self.cloud.poses(), poses]))
         self._settle(surfaces, prior, steps, likelihood, np.zeros((6, 6)))
 
-    def _predicted(self, step: Step, noise: np.ndarray) -> ParticleCloud:
+    def _predicted(self, step: Step, noise: np.ndarray) -> tuple[ParticleCloud, Step]:
         cloud = self.cloud.predicted(step.T_last_base, noise, self._rng)
         shrink = np.minimum(_MAX_STD / np.sqrt(cloud.covariance.diagonal()), 1)
         covariance = cloud.covariance * np.outer(shrink, shrink)
-        return ParticleCloud(cloud.T_local_base, cloud.offsets * shrink, covariance)
+        cloud = ParticleCloud(cloud.T_local_base, cloud.offsets * shrink, covariance)
+        return cloud, step.coupled(shrink)
 
     def _prior(self, cloud: ParticleCloud, step: Step) -> np.ndarray:
         prior = np.zeros((12, 12))
         prior[:6, :6] = cloud.covariance
         prior[6:, 6:] = step.twist_covariance + _MIN_TWIST_COVARIANCE
+        prior[6:, :6] = step.twist_step_covariance
+        prior[:6, 6:] = step.twist_step_covariance.T
         if step.twist_covariance[0, 0] > 1:
-            prior[6:, 6:] *= self._noise.twist_trust**2
+            prior[6:] *= self._noise.twist_trust
+            prior[:, 6:] *= self._noise.twist_trust
         return prior
 
     def _register(self, surfaces: MapSurfaces, cloud: ParticleCloud, step: Step) -> Registration:
@@ -166,8 +173,8 @@ class Track:
                 found = self._register(surfaces, cloud, taken(step, self._deskews))
         first, step = found, taken(step, self._deskews)
         if may_retry and self._misses_more(found):
-            wide = self._predicted(step, step.drift + _WIDE_STEP)
-            tried = self._register(surfaces, wide, step)
+            wide, wide_step = self._predicted(step.coupled(0), step.drift + _WIDE_STEP)
+            tried = self._register(surfaces, wide, wide_step)
             gained = tried.final.overlap.on_map > _BETTER_RATIO * found.final.overlap.on_map + 10
             if gained and tried.final.miss_rate < found.final.miss_rate:
                 cloud, found = wide, tried
