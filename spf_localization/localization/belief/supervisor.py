@@ -7,6 +7,7 @@ import numpy as np
 
 from spf_localization.localization.belief.evidence import MODEL
 from spf_localization.localization.belief.hypotheses import GIVEN_LOG_ODDS, Hypotheses
+from spf_localization.localization.belief.place import SAME_PLACE_M
 from spf_localization.localization.belief.point_classes import (
     CLUTTER,
     THROUGH,
@@ -225,7 +226,8 @@ def _narrowed(track: Track) -> bool:
 
 
 def _may_have_jumped(track: Track, motion: Motion) -> bool:
-    return _narrowed(track) or motion.is_unchecked or not track.followed_odometry
+    left_its_place = track.carried_m > SAME_PLACE_M or not track.followed_odometry
+    return left_its_place or _narrowed(track) or motion.is_unchecked
 
 
 def _was_moved(motion: Motion, map_surprise: float) -> bool:

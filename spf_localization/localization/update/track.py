@@ -1,5 +1,6 @@
 """One hypothesis's pose: its particles are predicted, carried by ICP, and settled by Stein."""
 
+import math
 from functools import partial
 
 import numpy as np
@@ -56,6 +57,8 @@ class Track:
         self.support = np.zeros(3)
         # The position's spread before the last update.
         self.predicted_std_m = 0.0
+        # How far ICP carried it from its predicted position.
+        self.carried_m = 0.0
         # Whether the last scan was where the odometry put it.
         self.followed_odometry = True
         # The last scan as this track deskews it.
@@ -110,6 +113,7 @@ class Track:
         self.points = step.points
         self.iterations = 0
         self.predicted_std_m = self.position_std_m
+        self.carried_m = 0.0
         self.support = np.zeros(3)
         self.followed_odometry = True
         self._target = None
@@ -179,6 +183,7 @@ class Track:
             if gained and tried.final.miss_rate < found.final.miss_rate:
                 cloud, found = wide, tried
         self.predicted_std_m = cloud.position_std_m
+        self.carried_m = math.hypot(*found.correction[:3])
         self.followed_odometry = found is first and found.innovation < MAX_INNOVATION
 
         shared = SharedPairs(found, surfaces.config.threads)
