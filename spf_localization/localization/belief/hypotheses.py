@@ -126,7 +126,10 @@ class Hypotheses:
         self.places += findings.newcomers
         self._rank()
         for place in self._losers(min(max_places, particles)):
-            if place in findings.newcomers or len(self.places) > min(max_places, particles):
+            # A place that was found again would share its probability with itself.
+            twin = self._twin(place, self.places[: self.places.index(place)])
+            is_new = place in findings.newcomers or twin in findings.newcomers
+            if is_new or len(self.places) > min(max_places, particles):
                 self._remove(place)
         if any(place in self.places for place in findings.newcomers):
             shares = np.sqrt(self.probabilities()[:-1]).cumsum() + 1e-300
