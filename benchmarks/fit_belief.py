@@ -17,10 +17,10 @@ from scipy.optimize import minimize
 
 from spf_localization import Config, PointMap
 from spf_localization.geometry import local
-from spf_localization.localization.belief.evidence import MODEL, EvidenceModel
 from spf_localization.localization.belief.hypotheses import Hypotheses
-from spf_localization.localization.belief.view import View
 from spf_localization.localization.front_end import FrontEnd
+from spf_localization.localization.scoring.evidence import MODEL, EvidenceModel
+from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.job import Search
 from spf_localization.localization.search.ridges import on_ridge
 from spf_localization.localization.update.map_surfaces import MapSurfaces

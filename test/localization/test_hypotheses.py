@@ -4,7 +4,7 @@ import pytest
 from spf_localization.geometry import pose_from_xyz_rpy
 from spf_localization.localization.belief.hypotheses import Findings, Hypotheses
 from spf_localization.localization.belief.place import Place
-from spf_localization.localization.belief.point_classes import ON, SHORT
+from spf_localization.localization.scoring.point_classes import ON, SHORT
 from spf_localization.localization.update.track import Track
 
 

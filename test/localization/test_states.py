@@ -4,8 +4,8 @@ import numpy as np
 import pytest
 
 from spf_localization import Reason, State
-from spf_localization.localization.belief.evidence import MODEL, Comparison
 from spf_localization.localization.belief.states import Summary, next_state
+from spf_localization.localization.scoring.evidence import MODEL, Comparison
 
 SEARCHING, TRACKING, LOST = State.SEARCHING, State.TRACKING, State.LOST
 FOUND = Summary(probability=0.999, position_std_m=0.02, support=1, pieces=500, beats_chance=True)

@@ -8,8 +8,8 @@ from scipy.spatial.transform import Rotation
 
 from spf_localization import Config, Scan
 from spf_localization.geometry import pose_from_xyz_rpy
-from spf_localization.localization.belief.view import View
 from spf_localization.localization.front_end import FrontEnd
+from spf_localization.localization.scoring.view import View
 
 MOUNT = pose_from_xyz_rpy([3, -2, 1.5, 0, 0, 0])
 

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spf_localization.localization.belief.evidence import MODEL, Verdict
 from spf_localization.localization.belief.place import Place, same_place
-from spf_localization.localization.belief.view import View
+from spf_localization.localization.scoring.evidence import MODEL, Verdict
+from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.ridges import spans
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.reprojection import reproject

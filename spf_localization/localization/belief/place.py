@@ -5,8 +5,8 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spf_localization.geometry import local
-from spf_localization.localization.belief.point_classes import CLASSES, count_classes
-from spf_localization.localization.belief.view import View
+from spf_localization.localization.scoring.point_classes import CLASSES, count_classes
+from spf_localization.localization.scoring.view import View
 from spf_localization.localization.update.track import Track
 from spf_localization.mapping.point_map import PointMap
 

@@ -5,18 +5,18 @@ import time
 
 import numpy as np
 
-from spf_localization.localization.belief.evidence import MODEL
 from spf_localization.localization.belief.hypotheses import GIVEN_LOG_ODDS, Hypotheses
 from spf_localization.localization.belief.place import SAME_PLACE_M
-from spf_localization.localization.belief.point_classes import (
+from spf_localization.localization.belief.states import SURE, Summary, next_state
+from spf_localization.localization.motion.types import Motion
+from spf_localization.localization.scoring.evidence import MODEL
+from spf_localization.localization.scoring.point_classes import (
     CLUTTER,
     THROUGH,
     count_classes,
     fit_of,
 )
-from spf_localization.localization.belief.states import SURE, Summary, next_state
-from spf_localization.localization.belief.view import View
-from spf_localization.localization.motion.types import Motion
+from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.given_pose import GivenPose
 from spf_localization.localization.search.job import Search
 from spf_localization.localization.types import Reason, State
@@ -176,7 +176,7 @@ class Supervisor:
             hypotheses,
             self._rng,
             given=self.given,
-            levelling_index=1 + self._searches // 2 if retry else 0,
+            attempt=1 + self._searches // 2 if retry else 0,
             proposes=proposes,
         )
 

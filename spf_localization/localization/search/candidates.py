@@ -10,15 +10,7 @@ from scipy.spatial.distance import cdist
 
 from spf_localization.jit import compiled
 from spf_localization.localization import se3
-from spf_localization.localization.belief.evidence import MODEL
 from spf_localization.localization.belief.place import SAME_PLACE_M, same_place
-from spf_localization.localization.belief.point_classes import (
-    BEHIND_M,
-    SHORT,
-    THROUGH,
-    count_classes,
-)
-from spf_localization.localization.belief.view import View
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.registration.pairs import (
     count_inliers,
@@ -26,6 +18,14 @@ from spf_localization.localization.registration.pairs import (
     normal_equations,
     transform,
 )
+from spf_localization.localization.scoring.evidence import MODEL
+from spf_localization.localization.scoring.point_classes import (
+    BEHIND_M,
+    SHORT,
+    THROUGH,
+    count_classes,
+)
+from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.lattice import best_placings
 from spf_localization.localization.search.levelling import Levelling
 from spf_localization.localization.update.map_surfaces import surfel_planes

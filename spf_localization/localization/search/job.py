@@ -9,7 +9,6 @@ from typing import NamedTuple
 import numpy as np
 
 from spf_localization.localization import se3
-from spf_localization.localization.belief.evidence import MODEL, Comparison
 from spf_localization.localization.belief.hypotheses import (
     GIVEN_LOG_ODDS,
     MAX_LOG_ODDS,
@@ -18,9 +17,10 @@ from spf_localization.localization.belief.hypotheses import (
     Hypotheses,
 )
 from spf_localization.localization.belief.place import Place, same_place
-from spf_localization.localization.belief.view import View
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.motion.types import Motion
+from spf_localization.localization.scoring.evidence import MODEL, Comparison
+from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.candidates import (
     Candidates,
     find_candidates,
@@ -28,7 +28,7 @@ from spf_localization.localization.search.candidates import (
     stands_near,
 )
 from spf_localization.localization.search.given_pose import GivenPose
-from spf_localization.localization.search.levelling import Levelling, levellings
+from spf_localization.localization.search.levelling import ways_to_level
 from spf_localization.localization.search.ridges import on_ridge, spread_along_ridge
 from spf_localization.localization.search.uniform import uniform_poses
 from spf_localization.localization.update.map_surfaces import MapSurfaces
@@ -43,7 +43,6 @@ _MAX_UNIFORM_PLACES = 50
 # A candidate is started though a track stands there if it has this share of that one's cost.
 _CLEARLY_BETTER = 0.8
 _ROUGHNESS_LOG_ODDS = 3.5
-_UP_COS = 0.85
 # A room's ceiling mirrors its floor, and most bases stand upright.
 _UPRIGHT_LOG_ODDS = 1.0
 
@@ -68,10 +67,10 @@ class Search:
         rng: np.random.Generator,
         *,
         given: GivenPose | None = None,
-        levelling_index: int = 0,
+        attempt: int = 0,
         proposes: bool = True,
     ) -> None:
-        """`levelling_index` counts through the ways to stand the view, from the likeliest."""
+        """`attempt` counts through the ways to stand the view, from the likeliest."""
         self.given = given
         self.comparison: Comparison | None = None
         uniform = surfaces.config.initialization == "uniform" and not given
@@ -88,9 +87,7 @@ class Search:
         ]
         self._accepted_misfit = hypotheses.accepted_misfit
         self._backlog: deque[Motion] = deque()
-        self._work = self._catch_up(
-            self._start_uniformly() if spreads else self._search(levelling_index)
-        )
+        self._work = self._catch_up(self._start_uniformly() if spreads else self._search(attempt))
 
     def run(self, motion: Motion, deadline_s: float) -> Findings | None:
         """Work until done, or until `time.monotonic` passes the deadline."""
@@ -124,15 +121,16 @@ class Search:
                 yield
         return findings
 
-    def _search(self, levelling_index: int) -> Generator[None, None, Findings]:
+    def _search(self, attempt: int) -> Generator[None, None, Findings]:
         point_map, given = self._surfaces.point_map, self.given
         stands, guesses = point_map.stands, np.empty((0, 4, 4))
         if given:
             guesses = given.T_local_base[None]
             stands = stands_near(point_map, given.T_local_base[:3, 3], given.radius_m)
         self._view = view = self._view.with_scan(self._motion.step.points)
-        sets = self._levellings(view)
-        ways = sets[levelling_index % len(sets)]
+        sensor_m = self._motion.thinned.origins[:, 0].astype(float)
+        points_base = view.points[:3].T.astype(float)
+        ways = ways_to_level(point_map, points_base, sensor_m, self._motion.up_base, attempt)
         found = yield from find_candidates(point_map, view, stands, ways, guesses)
         scores = MODEL.scores(found.counts)
         if given:
@@ -163,15 +161,6 @@ class Search:
             # The farther from the given pose, the more places it was picked from.
             place.selection_bias = 1 - 0.5 * math.exp(prior / GIVEN_LOG_ODDS)
         return Findings(places)
-
-    def _levellings(self, view: View) -> list[list[Levelling]]:
-        sensor_m = self._motion.thinned.origins[:, 0].astype(float)
-        is_up_unusual = self._surfaces.point_map.up[2] < _UP_COS
-        sets = levellings(view.points[:3].T.astype(float), sensor_m, is_up_unusual)
-        if (up := self._motion.up_base) is None:
-            return sets
-        upright = [[way for way in ways if way.up @ up > _UP_COS] for ways in sets]
-        return [ways for ways in upright if ways] + sets
 
     def _start_places(
         self, found: Candidates, scores: np.ndarray

@@ -4,7 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spf_localization.mapping.point_map import PointMap
+
 _TRIALS = 400
+_UP_COS = 0.85
 _ON_PLANE_M, _BEYOND_M = 0.12, 0.4
 _UPRIGHT_COS = np.cos(np.radians(50))
 _MIN_SHARE = 0.04
@@ -18,6 +21,21 @@ class Levelling(NamedTuple):
 
     up: np.ndarray
     height_m: float
+
+
+def ways_to_level(
+    point_map: PointMap,
+    points_base: np.ndarray,
+    sensor_in_base_m: np.ndarray,
+    up_base: np.ndarray | None,
+    attempt: int,
+) -> list[Levelling]:
+    """What one search tries. `attempt` is 0 for the likeliest ways, and counts through the rest."""
+    sets = levellings(points_base, sensor_in_base_m, point_map.up[2] < _UP_COS)
+    if up_base is not None:
+        upright = [[way for way in ways if way.up @ up_base > _UP_COS] for ways in sets]
+        sets = [ways for ways in upright if ways] + sets
+    return sets[attempt % len(sets)]
 
 
 def levellings(

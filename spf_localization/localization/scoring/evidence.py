@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.localization.belief.point_classes import ON, SHORT, UNMAPPED
+from spf_localization.localization.scoring.point_classes import ON, SHORT, UNMAPPED
 
 # This many places down a search's list, a candidate shows what chance alone achieves.
 _CHANCE_RANK = 7
