@@ -82,3 +82,17 @@ def one_per_cell(points: np.ndarray, cell_m: float) -> np.ndarray:
     chosen = np.empty(cells, np.int64)
     chosen[rows] = np.arange(len(points))
     return chosen
+
+
+def number_columns(points: np.ndarray, cell_m: float) -> tuple[np.ndarray, int]:
+    """Each point's number among the occupied squares of x and y, and the count of those."""
+    return number_cells(points * np.array([1, 1, 0], np.float32), cell_m, new_table(len(points)), 0)
+
+
+def lowest_per_column(points: np.ndarray, cell_m: float) -> np.ndarray:
+    """Indices of the point with the least z in each column, in the order of `number_columns`."""
+    columns, count = number_columns(points, cell_m)
+    downwards = np.argsort(-points[:, 2], kind="stable")
+    chosen = np.empty(count, np.int64)
+    chosen[columns[downwards]] = downwards
+    return chosen

@@ -13,7 +13,7 @@ from spf_localization.mapping.grid import BLOCK_CELLS, GROUP_CELLS, fill_cells, 
 from spf_localization.mapping.hashing import COORDINATE_LIMIT, one_per_cell
 from spf_localization.mapping.surfaces import STAND_SPACING_M, find_stands, fit_surfels
 from spf_localization.mapping.tiles import Tiles, box_distances, store, voxelize
-from spf_localization.mapping.up import Z_UP, find_up
+from spf_localization.mapping.up import likely_ups
 
 _log = logging.getLogger(__name__)
 
@@ -54,7 +54,7 @@ def prepare(
     yield from (("surfels", rows) for rows in surfels)
     yield from _fine_grid(points, voxel_m)
     yield from _coarse_grid(points, scratch)
-    ups = _likely_ups(surfels) if up is None else [up]
+    ups = likely_ups(_middle(surfels)) if up is None else [up]
     yield "up", ups[0]
     yield from _search_arrays(points, surfels, ups)
 
@@ -125,12 +125,10 @@ def _coarse_grid(points: Tiles, scratch: BinaryIO | None) -> Iterator[Piece]:
     yield from (("closeness", load()) for load in stored)
 
 
-def _likely_ups(surfels: Tiles) -> list[np.ndarray]:
-    """The axis that seems to point up in the map's middle, then z in case that is wrong."""
+def _middle(surfels: Tiles) -> np.ndarray:
     distances_m = box_distances(surfels.boxes_m, np.zeros(3), np.zeros(3))
-    middle = np.argsort(distances_m, kind="stable")[:_TILES_FOR_UP]
-    up = find_up(np.concatenate([surfels[tile] for tile in middle]))
-    return [up] if up[2] == 1 else [up, Z_UP]
+    tiles = np.argsort(distances_m, kind="stable")[:_TILES_FOR_UP]
+    return np.concatenate([surfels[tile] for tile in tiles])
 
 
 def _search_arrays(points: Tiles, surfels: Tiles, ups: list[np.ndarray]) -> Iterator[Piece]:

@@ -86,7 +86,7 @@ def fit_surfels(points: np.ndarray, neighbourhood: np.ndarray) -> np.ndarray:
 
 def find_stands(surfels: np.ndarray, wanted: np.ndarray, up: np.ndarray) -> np.ndarray:
     """(M, 6) float32: a wanted surfel and the ground's normal for every metre of every floor."""
-    rows = np.flatnonzero(_is_ground(surfels, up))
+    rows = np.flatnonzero(is_ground(surfels, up))
     rows = rows[one_per_cell(surfels[rows, POSITION], STAND_SPACING_M / 2)]
     ground = surfels[rows, POSITION]
     spaced = one_per_cell(ground, STAND_SPACING_M)
@@ -96,11 +96,12 @@ def find_stands(surfels: np.ndarray, wanted: np.ndarray, up: np.ndarray) -> np.n
     # A wide patch gives the truer normal, unless it takes in another floor.
     planes = np.where(wide[:, [ROUGHNESS]] < 0.15, wide, narrow)
     # A floor with a ceiling just below it has only the surfel's own.
-    planes = np.where(_is_ground(planes, up)[:, None], planes, surfels[rows[spaced]])
+    planes = np.where(is_ground(planes, up)[:, None], planes, surfels[rows[spaced]])
     planes[planes[:, NORMAL] @ up < 0, NORMAL] *= -1
     return np.column_stack([stands, planes[:, NORMAL]])
 
 
-def _is_ground(surfels: np.ndarray, up: np.ndarray) -> np.ndarray:
+def is_ground(surfels: np.ndarray, up: np.ndarray) -> np.ndarray:
+    """Which surfels are flat and level enough to stand on."""
     level = np.abs(surfels[:, NORMAL] @ up) > _MIN_GROUND_COS
     return level & (surfels[:, ROUGHNESS] < PLANAR_ROUGHNESS)

@@ -23,7 +23,7 @@ from spf_localization.mapping.preparation import Piece
 _log = logging.getLogger(__name__)
 
 # Raise this whenever preparation or a map reader gives different arrays.
-CACHE_VERSION = 4
+CACHE_VERSION = 5
 _PROBE_BYTES = 65_536
 _ALIGNMENT_BYTES = 64
 _READ_BYTES = 1 << 20
