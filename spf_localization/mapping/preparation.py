@@ -9,9 +9,10 @@ import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.mapping import places
+from spf_localization.mapping.feet import find_feet, stands_between
 from spf_localization.mapping.grid import BLOCK_CELLS, GROUP_CELLS, fill_cells, number_blocks
 from spf_localization.mapping.hashing import COORDINATE_LIMIT, one_per_cell
-from spf_localization.mapping.surfaces import STAND_SPACING_M, find_stands, fit_surfels
+from spf_localization.mapping.surfaces import POSITION, find_stands, fit_surfels
 from spf_localization.mapping.tiles import Tiles, box_distances, store, voxelize
 from spf_localization.mapping.up import likely_ups
 
@@ -135,22 +136,28 @@ def _search_arrays(points: Tiles, surfels: Tiles, ups: list[np.ndarray]) -> Iter
     """The stands and, if they are too many to try them all, the place index."""
     count = 0
     spaced = []
+    feet = []
     for tile in _with_progress("Finding the ground", points):
         near, numbers = surfels.around(tile, _PLANE_MARGIN_M)
-        stands = [find_stands(near, surfels.owns(tile, numbers), up) for up in ups]
+        own = surfels.owns(tile, numbers)
+        stands = [find_stands(near, own, up) for up in ups]
+        feet.append(find_feet(near, own, ups[0]))
         count += sum(map(len, stands))
         spaced.append(np.concatenate([_thinned(each, places.PLACE_SPACING_M) for each in stands]))
         yield "stands", np.concatenate(stands)
-    if not count:
-        # With no ground at all, the robot may be beside any point.
-        for rows in points:
-            spots = _thinned(rows, STAND_SPACING_M)
-            yield "stands", np.hstack([spots, np.tile(ups[0], (len(spots), 1))]).astype(np.float32)
+    for tile, inferred in enumerate(stands_between(feet, np.concatenate(spaced), ups[0])):
+        count += len(inferred)
+        spaced[tile] = np.concatenate([spaced[tile], _thinned(inferred, places.PLACE_SPACING_M)])
+        yield "stands", inferred
     if count < places.MIN_INDEXED_STANDS:
         return
     yield from (("places", places.padded(each)) for each in spaced)
     for tile in _with_progress("Indexing places", points):
-        near = _thinned(points.around(tile, places.RADIUS_M)[0], _PICTURED_SPACING_M)
+        # An inferred place may lie outside its tile.
+        low_m, high_m = points.boxes_m[tile]
+        spots = spaced[tile][:, POSITION]
+        outside_m = np.maximum(low_m - spots, spots - high_m).max(initial=0)
+        near = _thinned(points.around(tile, places.RADIUS_M + outside_m)[0], _PICTURED_SPACING_M)
         yield from (("pictures", group) for group in places.picture_groups(spaced[tile], near))
 
 
