@@ -17,13 +17,12 @@ from scipy.optimize import minimize
 
 from spf_localization import Config, PointMap
 from spf_localization.geometry import local
-from spf_localization.localization.belief.hypotheses import Hypotheses
 from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.scoring.evidence import MODEL, EvidenceModel
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.job import Search
-from spf_localization.localization.search.ridges import on_ridge
 from spf_localization.localization.update.map_surfaces import MapSurfaces
+from spf_localization.localization.update.ridges import on_ridge
 from spf_localization.simulation.random_sites import aged, random_run
 
 FIT_SEEDS = range(30)
@@ -42,7 +41,7 @@ def sample(run, point_map, own_map, rng):
         view = view.advanced(motion, continuous=True)[0]
     if not motion.thinned.usable:
         return None
-    search = Search(MapSurfaces(point_map, Config()), motion, view, Hypotheses(0.0, rng), rng)
+    search = Search(MapSurfaces(point_map, Config()), motion, view, rng)
     tracks = [place.track for place in search.run(motion, np.inf).newcomers]
     truth = run.T_map_base(motion.stamp_s)
     truth[:3, 3] -= point_map.origin_m

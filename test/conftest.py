@@ -6,6 +6,8 @@ from pathlib import Path
 import pytest
 from hypothesis import HealthCheck, settings
 
+from spf_localization.localization.belief.searches import Searches
+
 SHARED_DATA = Path(__file__).resolve().parents[2] / "shared" / "data"
 ROS_TESTS = Path(__file__).resolve().parent / "ros"
 
@@ -49,3 +51,17 @@ def shared_data():
 def private_map_cache(tmp_path_factory):
     """Keeps prepared maps, also those of child processes, out of the user's cache."""
     os.environ["XDG_CACHE_HOME"] = str(tmp_path_factory.mktemp("cache"))
+
+
+@pytest.fixture
+def searched(monkeypatch):
+    """The times at which searches begin, in seconds from the first of them."""
+    stamps_s, times_s, begin = [], [], Searches.begin
+
+    def noted(searches, surfaces, motion, *rest):
+        stamps_s.append(motion.stamp_s)
+        times_s.append(round(motion.stamp_s - stamps_s[0], 3))
+        begin(searches, surfaces, motion, *rest)
+
+    monkeypatch.setattr(Searches, "begin", noted)
+    return times_s

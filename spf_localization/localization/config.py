@@ -139,6 +139,10 @@ class Config:
     icp_prediction: bool = _setting(True, "Refine the prediction by ICP. Off is for ablations.")
     lbfgs: bool = _setting(True, "Precondition Stein steps by L-BFGS. Off is for ablations.")
     hessian_kernel: bool = _setting(True, "Scale the kernel by curvature. Off is for ablations.")
+    own_pairs: bool = _setting(
+        True, "Particles that lie far apart each match the scan. Off is for ablations."
+    )
+    repulsion: bool = _setting(True, "Those particles repel each other. Off is for ablations.")
     reprojection: bool = _setting(True, "Re-project unlikely particles. Off is for ablations.")
 
     set_initial_pose: bool = _setting(False, "Start near initial_pose instead of globally.")

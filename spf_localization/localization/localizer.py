@@ -86,7 +86,9 @@ class Localizer(FrontEnd):
         covariance = arguments.array(covariance, (6, 6), what, wanted).astype(float)
         if not np.isfinite(covariance).all():
             raise InputError(f"{what} is unusable: pass {wanted}")
-        self._restart(GivenPose.of(self._in_local(np.asarray(T_map_base, float)), covariance))
+        self._restart(
+            GivenPose.of(self._in_local(np.asarray(T_map_base, float)), covariance, self._map.up)
+        )
 
     def start_global_search(self) -> None:
         """Forget the pose, and look for the robot in the whole map."""
@@ -155,11 +157,13 @@ class Localizer(FrontEnd):
 
     def _resume(self, motion: Motion) -> None:
         """Start again from the last tracked pose, if there is one, as from a given pose."""
-        given = self._supervisor.given
+        given = self._supervisor.searches.given
         if self._last and self._last.is_tracked:
             estimate = self._last.estimate
             assert estimate.T_map_base is not None and estimate.covariance is not None
-            given = GivenPose.of(self._in_local(estimate.T_map_base), estimate.covariance)
+            given = GivenPose.of(
+                self._in_local(estimate.T_map_base), estimate.covariance, self._map.up
+            )
             given = given.after(motion.step)
         self._supervisor.restart(given, is_current=False)
 
@@ -214,13 +218,13 @@ class Localizer(FrontEnd):
             covariance=clouds[0].pose_covariance() if best else None,
             particles=self._in_map(np.concatenate(particles)),
             hypotheses=tuple(hypotheses),
-            fit=supervisor.fit,
+            fit=supervisor.fit.share,
             usable=motion.thinned.usable,
             points_base=(best or motion.step).points[:3].T,
             T_odom_base=motion.T_odom_base,
             iterations=best.iterations if best else 0,
             twist=motion.twist.copy(),
-            map_support=float(best.support.mean()) if best else 0.0,
+            map_support=supervisor.map_support,
             reason=supervisor.reason,
             sensors=dict(motion.sensors),
         )

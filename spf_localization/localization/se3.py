@@ -71,6 +71,19 @@ def between(T_first: np.ndarray, T_second: np.ndarray) -> np.ndarray:
     return step
 
 
+@compiled
+def logs(poses: np.ndarray) -> np.ndarray:
+    """`log` of a few poses, quickly."""
+    steps, identity = np.empty((len(poses), 6)), np.zeros((4, 4))
+    for i in range(4):
+        identity[i, i] = 1.0
+    for n in range(len(poses)):
+        step = between(identity, poses[n])
+        for i in range(6):
+            steps[n, i] = step[i]
+    return steps
+
+
 def tangent(pose: np.ndarray) -> np.ndarray:
     """`log` of one pose."""
     return between(_IDENTITY, pose)

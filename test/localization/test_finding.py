@@ -4,16 +4,12 @@ import numpy as np
 import pytest
 from localizer_runs import Played, drive, feed, play, walk, warehouse_map, wedge, yard_map
 
-from spf_localization import Config, Localizer, PointMap, Scan, State
+from spf_localization import Localizer, PointMap, Scan, State
 from spf_localization.geometry import local, pose_from_xyz_rpy, xyz_rpy_from_pose
 from spf_localization.localization.belief.hypotheses import Hypotheses
-from spf_localization.localization.inputs.thinning import thin
-from spf_localization.localization.registration.pairs import deskew
 from spf_localization.localization.search import job
 from spf_localization.localization.search.uniform import uniform_poses
 from spf_localization.localization.update.cloud import ParticleCloud
-from spf_localization.localization.update.map_surfaces import MapSurfaces
-from spf_localization.localization.update.reprojection import reproject
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.lidar import Lidar
 from spf_localization.simulation.random_sites import random_run
@@ -149,9 +145,11 @@ def test_kidnapping_to_the_same_spot_in_another_aisle(warehouse):
 def test_a_spot_picked_from_a_wide_prediction_must_earn_tracking_anew(std_m, state, monkeypatch):
     run = walk(2)
     localizer = play(replace(run, seconds=1)).localizer
-    track = localizer._supervisor.hypotheses.best.track
+    places = localizer._supervisor.hypotheses.places
+    track = places[0].track
     covariance = np.diag(np.repeat([std_m, 0.01], 3) ** 2)
-    track.cloud = ParticleCloud.drawn(track.T_local_base, covariance, 50, np.random.default_rng(0))
+    cloud = ParticleCloud.drawn(track.T_local_base, covariance, 50, np.random.default_rng(0))
+    places[0] = replace(places[0], track=replace(track, cloud=cloud))
     # Enough to stay `tracking`, and too little to become so.
     monkeypatch.setattr(Hypotheses, "probabilities", lambda _: np.array([0.95, 0.05]))
     assert localizer.update(run.scan(10), run.T_base_sensor).state is state
@@ -264,19 +262,6 @@ def test_reprojection_moves_particles_that_would_stay_in_a_wrong_mode():
     first, last = near_truth(reprojection=True)
     assert first <= 30 and last == 50
     assert near_truth(reprojection=False)[-1] <= 30
-
-
-def test_particles_off_the_map_come_back_on_borrowed_pairs_and_are_not_copies():
-    run, rng = drive(1), np.random.default_rng(0)
-    truth = run.T_map_base(run.stamps_s[0])
-    truth[:3, 3] -= yard_map().origin_m
-    strays = pose_from_xyz_rpy(
-        rng.uniform([900, 900, -50, -3, -1, -3], [999, 999, 50, 3, 1, 3], (20, 6))
-    )
-    points = thin([(run.scan(0), run.T_base_sensor)], Config()).points
-    points = deskew(points, np.array([1.2, 0, 0, 0, 0, 0]))
-    offsets = local(truth, reproject(MapSurfaces(yard_map(), Config()), strays, truth, points, rng))
-    assert np.abs(offsets).max() < 0.1 and offsets.std(axis=0).min() > 1e-4
 
 
 def test_the_uniform_start_is_the_papers():

@@ -103,7 +103,7 @@ def test_a_restocked_yard_is_tracked_throughout():
     assert played.tracking.all() and played.error_m.max() < 0.05
 
 
-def test_half_the_scene_changing_at_once_is_verified_and_the_pose_is_kept():
+def test_half_the_scene_changing_at_once_is_verified_and_the_pose_is_kept(searched):
     def changed(index, scan):
         points = scan.points_sensor
         hidden = np.arctan2(points[:, 1], points[:, 0]) // 0.2 % 5 < 3
@@ -112,7 +112,7 @@ def test_half_the_scene_changing_at_once_is_verified_and_the_pose_is_kept():
 
     played = play(drive(5, speed_m_s=2.4, route_start_s=10), spoil=changed)
     assert played.tracking.all() and not played.wrong.any()
-    assert np.median(played.error_m[10:]) < 0.15
+    assert np.median(played.error_m[10:]) < 0.15 and searched[2] == 1.0
 
 
 def with_body(_, scan):

@@ -1,56 +1,54 @@
 """The competing places, and "somewhere else": every place not tracked, and the wrong map."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
-from spf_localization.localization.belief.place import Place, same_place
-from spf_localization.localization.scoring.evidence import MODEL, Verdict
+from spf_localization.localization.belief.states import DOUBTFUL
+from spf_localization.localization.motion.types import Motion
+from spf_localization.localization.scoring.evidence import MODEL
 from spf_localization.localization.scoring.view import View
-from spf_localization.localization.search.ridges import spans
+from spf_localization.localization.search.job import Findings
 from spf_localization.localization.update.map_surfaces import MapSurfaces
-from spf_localization.localization.update.reprojection import reproject
+from spf_localization.localization.update.nearness import same_place
+from spf_localization.localization.update.place import MAX_LOG_ODDS, MAX_PLACES, Place, with_shares
+from spf_localization.localization.update.ridges import spans
+from spf_localization.localization.update.split import Split, split
+from spf_localization.mapping.point_map import PointMap
 
-MAX_PLACES = 8
 # While none fits better than chance, only this many are worth their time.
 _HOPELESS_PLACES = 3
-# No place is ever surer than these log odds, so that later evidence can still overturn it.
-MAX_LOG_ODDS = 12.0
-# A given pose's log odds against all other places.
-GIVEN_LOG_ODDS = 5.5
-_DRIFTED_LOG_ODDS = 2.0
-# A place gives up its particles this far behind the best one, or behind "somewhere else".
-_RETIRED_BEHIND_BEST = 9.0
-_RETIRED_BEHIND_ELSEWHERE = 4.0
-
-
-@dataclass(frozen=True)
-class Findings:
-    """What a search found. Only one of the whole map has a verdict."""
-
-    newcomers: list[Place]
-    verdict: Verdict | None = None
+# A place is dead this far behind the best one, or behind "somewhere else".
+_DEAD_BEHIND_BEST = 9.0
+_DEAD_BEHIND_ELSEWHERE = 4.0
+# A basin this far behind the best place is left to somewhere else. That is 0.1 %.
+_UNTRACKED_BEHIND_BEST = 7.0
+# At worst a place is no likelier than any that a search finds.
+_MAX_ESCAPE = 0.5
+_UNFIT_ESCAPE = 1 - DOUBTFUL
 
 
 class Hypotheses:
     """The places and their log odds. A view's log odds count from the place that fits it best."""
 
-    def __init__(self, elsewhere_past: float, rng: np.random.Generator) -> None:
+    def __init__(self, elsewhere_past: float) -> None:
         # Likeliest first.
         self.places: list[Place] = []
-        # The place that was last tracked, while nothing has broken its trail.
-        self.accepted: Place | None = None
         self.pieces = 0
+        # Whether a search of the whole map has ended since the chain began, and what it implies.
         self.searched = False
         self.beats_chance = False
         # The evidence that the best fit has lost since the last search.
         self.decline = 0.0
+        # The probability that has gone to somewhere else since the last search began.
+        self.escaped = 0.0
+        self._max_places = MAX_PLACES
         self._elsewhere_past = elsewhere_past
         self._elsewhere_evidence = 0.0
         self._usual_misfit = MODEL.min_chance_misfit
         self._chance_misfit = MODEL.min_chance_misfit
-        self._rng = rng
 
     @property
     def best(self) -> Place | None:
@@ -58,11 +56,9 @@ class Hypotheses:
         return self.places[0] if self.places else None
 
     @property
-    def accepted_misfit(self) -> float:
-        """The accepted place's misfit, which forgives gaps in the map; infinite with none."""
-        if self.accepted is None:
-            return math.inf
-        return MODEL.forgiving_gaps(self.accepted.counts, self.pieces, self._usual_misfit)
+    def tracked_misfit(self) -> float:
+        """The misfit of the place that was tracked; infinite with none."""
+        return min((self._forgiving(p) for p in self.places if p.was_tracked), default=math.inf)
 
     def probabilities(self) -> np.ndarray:
         """Each place's probability, and last that of somewhere else."""
@@ -70,148 +66,216 @@ class Hypotheses:
         odds = np.exp(weights - weights.max())
         return odds / odds.sum()
 
+    def advance(self, surfaces: MapSurfaces, motion: Motion) -> Split | None:
+        """Update each place, and split it among the basins that its particles reach.
+
+        Returns what became of the likeliest.
+        """
+        children, splits = [], []
+        for parent, probability in zip(self.places, self.probabilities(), strict=False):
+            room = _UNTRACKED_BEHIND_BEST + parent.log_weight - self.places[0].log_weight
+            splits.append(result := split(parent.track, surfaces, motion, room))
+            children += _children(self._leaked(parent, result.missed), result)
+            self.escaped += probability * result.missed
+        self.places = children
+        return splits[0] if splits else None
+
+    def escape(self, share: float) -> None:
+        """Move a share of every place's weight to somewhere else."""
+        self.places = [self._leaked(place, share) for place in self.places]
+        self.escaped += share
+
+    def begin_search(self) -> None:
+        """A search now looks for what has escaped so far."""
+        self.escaped = 0.0
+
+    def break_chain(self) -> None:
+        """No place is vouched for any more, and the last search no longer counts."""
+        if not self.places:
+            return
+        self.places = [
+            replace(
+                p,
+                is_given=False,
+                was_tracked=False,
+                past_log_odds=max(p.past_log_odds, self._elsewhere_past),
+            )
+            for p in self.places
+        ]
+        self.searched = False
+
+    def accept(self) -> None:
+        """The likeliest place is the one that is tracked."""
+        best, *others = self.places
+        if not best.was_tracked or best.selection_bias:
+            self.places = [replace(best, was_tracked=True, selection_bias=0.0)]
+            self.places += [replace(place, was_tracked=False) for place in others]
+
     def renew(self, share: float) -> None:
         """A share of the view has been replaced, so that share of its evidence is now past."""
-        for place in self.places:
-            place.past_log_odds += share * place.view_log_odds
-            place.selection_bias *= 1 - share
+        self.places = [
+            replace(
+                place,
+                past_log_odds=place.past_log_odds + share * place.view_log_odds,
+                view_log_odds=(1 - share) * place.view_log_odds,
+                selection_bias=(1 - share) * place.selection_bias,
+            )
+            for place in self.places
+        ]
         self._elsewhere_past += share * self._elsewhere_evidence
         self._elsewhere_evidence *= 1 - share
 
-    def weigh(self, surfaces: MapSurfaces, view: View) -> None:
-        """Take the evidence of the current view."""
-        for place in self.places:
-            place.classify(surfaces.point_map, view)
+    def weigh(self, point_map: PointMap, view: View) -> None:
+        """Take the evidence of the current view. Places that have met add their weights."""
+        self.places = [place.classified(point_map, view) for place in self.places]
         self._rank()
+        self._merge(np.logaddexp)
 
-    def reset_log_odds(self) -> None:
-        """The robot may have been moved: the best place is now no likelier than any other."""
-        if not self.places:
-            return
-        for place in self.places:
-            place.past_log_odds = place.view_log_odds = 0.0
-            place.is_given = False
-        self._elsewhere_past = self._elsewhere_evidence = 0.0
-        self.accepted = None
-        self.searched = False
-
-    def limit_lead(self) -> None:
-        """Cut the best place's lead, since ICP may have fallen into a look-alike near it."""
-        least = self.places[0].past_log_odds - _DRIFTED_LOG_ODDS
-        self._elsewhere_past = max(self._elsewhere_past, least)
-        self._elsewhere_evidence = 0.0
-
-    def limit_prior(self, place: Place) -> None:
-        """Cut what a given pose lends a place that may be a look-alike, unless it is tracked."""
-        if place.is_given and place is not self.accepted:
-            most = self._elsewhere_past + _DRIFTED_LOG_ODDS
-            place.past_log_odds = min(place.past_log_odds, most)
-
-    def doubt_chance_fits(self) -> None:
-        """Cut what a given pose lends the places, if none of them fits better than chance."""
-        if self.searched and not self.beats_chance:
-            for place in self.places:
-                self.limit_prior(place)
-            self.places.sort(key=lambda place: -place.log_weight)
-
-    def admit(self, findings: Findings, particles: int, max_places: int = MAX_PLACES) -> None:
+    def admit(self, findings: Findings, particles: int) -> None:
         """Take in a search whose newcomers have been classified on the current view."""
+        newcomers = findings.newcomers
         if findings.verdict:
             self._usual_misfit, self._chance_misfit, self._elsewhere_evidence = findings.verdict
             if not self.searched:
-                self._elsewhere_past -= self._log_look_alikes(findings.newcomers)
+                self._share_doubt(newcomers)
             self.searched = True
-        for place in findings.newcomers:
-            place.past_log_odds += self._elsewhere_past
-        self.places += findings.newcomers
+        self.places += [
+            replace(p, past_log_odds=p.past_log_odds + self._elsewhere_past) for p in newcomers
+        ]
         self._rank()
-        for place in self._losers(min(max_places, particles)):
-            # A place that was found again would share its probability with itself.
-            twin = self._twin(place, self.places[: self.places.index(place)])
-            is_new = place in findings.newcomers or twin in findings.newcomers
-            if is_new or len(self.places) > min(max_places, particles):
-                self._remove(place)
-        if any(place in self.places for place in findings.newcomers):
-            shares = np.sqrt(self.probabilities()[:-1]).cumsum() + 1e-300
-            spare = np.round(shares / shares[-1] * (particles - len(self.places)))
-            for place, count in zip(self.places, np.diff(spare, prepend=0), strict=True):
-                place.track.resize(1 + int(count))
+        # Every search offers somewhere else's weight anew, so adding it would count it many times.
+        self._merge(max)
+        if findings.verdict and not self.beats_chance:
+            # A chain begins only where the map singles out a place, whatever pose was given.
+            self.places = [
+                self._leaked(p, _UNFIT_ESCAPE * (p.is_given and not p.was_tracked))
+                for p in self.places
+            ]
+        self._max_places = min(findings.max_places, particles)
+        self._drop(self.places[self._max_places :])
+        if newcomers:
+            self._share(particles)
 
-    def retire(self, surfaces: MapSurfaces) -> None:
-        """Re-project the particles of places that have lost, or have run into a likelier one."""
-        if len(self.places) < 2 or not surfaces.config.reprojection:
+    def reproject(self) -> None:
+        """Give the particles of dead places to the live ones."""
+        if len(self.places) < 2:
             return
-        donor = self.places[0].track
-        if losers := self._losers(len(self.places) if self.beats_chance else _HOPELESS_PLACES):
-            poses = np.concatenate([place.track.cloud.poses() for place in losers])
-            moved = reproject(surfaces, poses, donor.T_local_base, donor.points, self._rng)
-            if moved is not None:
-                donor.adopt(surfaces, moved)
-                for place in losers:
-                    self._remove(place)
+        best, *others = self.places
+        particles = sum(len(place.track) for place in self.places)
+        least = max(best.log_weight - _DEAD_BEHIND_BEST, self._elsewhere - _DEAD_BEHIND_ELSEWHERE)
+        live = [place for place in others if place.log_weight > least]
+        live = live[: (self._max_places if self.beats_chance else _HOPELESS_PLACES) - 1]
+        if len(live) < len(others):
+            self._drop([place for place in others if place not in live])
+            self._share(particles)
 
     @property
     def _elsewhere(self) -> float:
         return self._elsewhere_past + self._elsewhere_evidence
 
-    def _log_look_alikes(self, newcomers: list[Place]) -> float:
+    def _leaked(self, place: Place, share: float) -> Place:
+        """A place less a share of its weight, which somewhere else gains."""
+        if not (share := min(share, _MAX_ESCAPE)):
+            return place
+        total = np.logaddexp(self._elsewhere, place.log_weight + math.log(share))
+        # Of its past it gives up only its lead, since a search would offer it the rest again.
+        behind = math.exp(min(self._elsewhere_past - place.past_log_odds, 0.0))
+        if given := share * (1 - behind):
+            gained = place.past_log_odds + math.log(given)
+            self._elsewhere_past = float(np.logaddexp(self._elsewhere_past, gained))
+        self._elsewhere_evidence = float(total - self._elsewhere_past)
+        return replace(place, past_log_odds=place.past_log_odds + math.log1p(-given))
+
+    def _share_doubt(self, newcomers: list[Place]) -> None:
         """The chance that a given pose is wrong is shared among the places that fit as well."""
-        rivals = [place.counts for place in newcomers if not self._twin(place, self.places)]
+        rivals = [place for place in self.places if not place.is_given]
+        rivals += [p for p in newcomers if not any(_meet(q, p) for q in self.places)]
         if not (rivals and self.places and self.places[0].is_given):
-            return 0.0
-        scores = MODEL.scores(np.array(rivals))
-        return float(np.logaddexp.reduce(scores - scores.max()))
+            return
+        scores = MODEL.scores(np.array([place.counts for place in rivals]))
+        log_count = float(np.logaddexp.reduce(scores - scores.max()))
+        self._elsewhere_past -= log_count
+        self.places = [
+            replace(place, past_log_odds=place.past_log_odds - log_count * (place in rivals))
+            for place in self.places
+        ]
 
-    def _losers(self, room: int) -> list[Place]:
-        least = max(
-            self.places[0].log_weight - _RETIRED_BEHIND_BEST if self.places else 0.0,
-            self._elsewhere - _RETIRED_BEHIND_ELSEWHERE,
-        )
-        kept = self.places[:1]
-        for place in self.places[1:]:
-            if not self._twin(place, kept) and place.log_weight > least:
+    def _merge(self, combine: Callable[[float, float], float]) -> None:
+        """Make one of the places at each spot. The likeliest keeps its pose."""
+        kept: list[Place] = []
+        for place in self.places:
+            index = next((i for i, other in enumerate(kept) if _meet(other, place)), None)
+            if index is None:
                 kept.append(place)
-        return [place for place in self.places[::-1] if place not in kept[:room]]
+                continue
+            twin = kept[index]
+            kept[index] = replace(
+                twin.resized(len(twin.track) + len(place.track)),
+                past_log_odds=float(combine(twin.past_log_odds, place.past_log_odds)),
+                is_given=twin.is_given or place.is_given,
+                was_tracked=twin.was_tracked or place.was_tracked,
+                selection_bias=min(twin.selection_bias, place.selection_bias),
+            )
+        if len(kept) < len(self.places):
+            self.places = kept
+            self._rank()
 
-    def _twin(self, place: Place, others: list[Place]) -> Place | None:
-        pose = place.track.T_local_base
-        for other in others:
-            near = same_place(other.track.T_local_base, pose) or spans(other.track, pose)
-            if near and other is not place:
-                return other
-        return None
-
-    def _remove(self, place: Place) -> None:
-        """Hand a place's standing to a likelier one at the same spot, or to somewhere else."""
-        if twin := self._twin(place, self.places[: self.places.index(place)]):
-            if place is self.accepted or not twin.is_given:
-                twin.past_log_odds = max(twin.past_log_odds, place.past_log_odds)
-            twin.is_given |= place.is_given
-            twin.selection_bias = min(twin.selection_bias, place.selection_bias)
-        else:
+    def _drop(self, places: list[Place]) -> None:
+        for place in places:
             self._elsewhere_evidence += max(place.log_weight - self._elsewhere, 0.0)
-        if place is self.accepted:
-            self.accepted = twin
-        self.places.remove(place)
+            self.places.remove(place)
+
+    def _share(self, particles: int) -> None:
+        log_weights = np.array([place.log_weight for place in self.places])
+        self.places = with_shares(self.places, log_weights, particles)
+
+    def _forgiving(self, place: Place) -> float:
+        return MODEL.forgiving_gaps(place.counts, self.pieces, self._usual_misfit)
 
     def _rank(self) -> None:
         if not self.places:
             return
         counts = np.array([place.counts for place in self.places])
         self.pieces = MODEL.pieces(counts)
-        misfits = MODEL.misfits(counts, self.pieces)
-        if self.accepted:
-            misfits[self.places.index(self.accepted)] = self.accepted_misfit
-        least, weight = float(misfits.min()), MODEL.weight(self.pieces)
-        for place, misfit in zip(self.places, misfits, strict=True):
-            place.view_log_odds = -weight * math.log(misfit / least)
+        misfits = [
+            self._forgiving(place) if place.was_tracked else float(misfit)
+            for place, misfit in zip(self.places, MODEL.misfits(counts, self.pieces), strict=True)
+        ]
+        least, weight = min(misfits), MODEL.weight(self.pieces)
+        self.places = [
+            replace(place, view_log_odds=-weight * math.log(misfit / least))
+            for place, misfit in zip(self.places, misfits, strict=True)
+        ]
         # Since the last search, somewhere else may have fitted as well as the best place did then.
         usual = max(self._usual_misfit, MODEL.floor_share)
         self.decline = weight * max(math.log(least / usual), 0.0)
         self.beats_chance = least < self._chance_misfit
         self.places.sort(key=lambda place: -place.log_weight)
-        floor = self.places[0].log_weight - MAX_LOG_ODDS
-        self._elsewhere_past = max(
-            self._elsewhere_past, self.places[0].past_log_odds - MAX_LOG_ODDS
-        )
+        best = self.places[0]
+        self._elsewhere_past = max(self._elsewhere_past, best.past_log_odds - MAX_LOG_ODDS)
+        floor = best.log_weight - MAX_LOG_ODDS
         self._elsewhere_evidence = max(self._elsewhere_evidence, floor - self._elsewhere_past)
+
+
+def _meet(place: Place, other: Place) -> bool:
+    pose = other.track.T_local_base
+    return bool(same_place(place.track.T_local_base, pose)) or spans(place.track, pose)
+
+
+def _children(parent: Place, result: Split) -> list[Place]:
+    """A place for each track, with its share of the parent's weight and particles."""
+    if result.missed > 1 - DOUBTFUL:
+        parent = replace(parent, is_given=False, was_tracked=False)
+    children = [
+        replace(
+            parent,
+            track=track,
+            past_log_odds=parent.past_log_odds + log_share,
+            was_tracked=parent.was_tracked and track is result.tracks[0],
+            selection_bias=max(parent.selection_bias, result.scattered),
+        )
+        for track, log_share in zip(result.tracks, result.log_shares, strict=True)
+    ]
+    if len(children) == 1:
+        return children
+    return with_shares(children, np.zeros(len(children)), len(parent.track))

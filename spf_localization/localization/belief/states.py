@@ -6,7 +6,7 @@ from spf_localization.localization.types import Reason, State
 
 # A place becomes `tracking` at the first probability and stays so down to the second.
 SURE = 0.99
-_DOUBTFUL = 0.9
+DOUBTFUL = 0.9
 # A position that no given pose or measured track vouches for must be fixed this well.
 _FOUND_STD_M = 0.3
 _MIN_SUPPORT = 0.5
@@ -39,7 +39,7 @@ def next_state(previous: State, best: Summary, max_std_m: float) -> tuple[State,
     """The state after a scan, and why."""
     continues = previous is State.TRACKING and best.was_tracked
     vouched_for = continues or (previous is State.SEARCHING and best.is_given)
-    likely = best.probability >= (_DOUBTFUL if continues else SURE)
+    likely = best.probability >= (DOUBTFUL if continues else SURE)
     if best.is_coasting or not vouched_for:
         max_std_m = min(max_std_m, _FOUND_STD_M)
     if likely and best.position_std_m <= max_std_m:

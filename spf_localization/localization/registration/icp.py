@@ -32,6 +32,7 @@ METRES = np.repeat([1.0, LEVER_M], 3)
 COARSE_POINTS = 400
 COARSEST_NOISE_M = 0.6
 NOISE_RATIO = 0.45
+_BASIN_STD_M = 0.08
 # The coarse stages trust the scan more than the filter does, so as to escape a bad prediction.
 COARSE_WORTH_POINTS = 500
 MAX_ITERATIONS = 8
@@ -54,6 +55,11 @@ class Overlap(NamedTuple):
     on_map: float
     paired: int
 
+    @property
+    def miss_rate(self) -> float:
+        """The share of the points near the map that do not lie on it."""
+        return 1 - self.on_map / (self.paired + 1)
+
 
 @dataclass(frozen=True, eq=False)
 class Linearization:
@@ -73,11 +79,6 @@ class Linearization:
     def overlap(self) -> Overlap:
         """How many points lie on the map, and how many have a plane at all."""
         return Overlap(*count_inliers(self.pairs, self.planes, INLIER_M))
-
-    @property
-    def miss_rate(self) -> float:
-        """The share of the points near the map that do not lie on it."""
-        return 1 - self.overlap.on_map / (self.overlap.paired + 1)
 
 
 @dataclass(frozen=True, eq=False)
@@ -124,12 +125,17 @@ def register(
     noise: NoiseModel,
     effective_points: float,
     start: np.ndarray | None = None,
+    is_in_basin: bool = False,
 ) -> Registration:
-    """Align (4, M) points with a map, from the prediction or from the correction `start`."""
+    """Align (4, M) points with a map, from the prediction or from the correction `start`.
+
+    If that `is_in_basin`, the coarse stages allow only for its twist and a small error.
+    """
     correction = start = np.zeros(12) if start is None else start
     descend = _Descent(surfaces, T_map_predicted, prior)
     variances = prior.diagonal()
-    variances = variances[:6] + np.abs(points[3]).max() ** 2 * variances[6:]
+    pose_variances = (_BASIN_STD_M / METRES) ** 2 if is_in_basin else variances[:6]
+    variances = pose_variances + np.abs(points[3]).max() ** 2 * variances[6:]
     reach_m = 2 * np.sqrt(variances[:3].max() + LEVER_M**2 * variances[3:].max())
     stage_m = min(reach_m, COARSEST_NOISE_M)
     few = subsample(points, COARSE_POINTS)

@@ -14,13 +14,12 @@ import numpy as np
 from spf_localization.localization.scoring.point_classes import ON, SHORT, UNMAPPED
 
 # This many places down a search's list, a candidate shows what chance alone achieves.
-_CHANCE_RANK = 7
+CHANCE_RANK = 7
 # The best of a whole map fits this well by chance, even if the runners-up hardly touch it.
 _MAX_CHANCE_MISFIT = 2.5
 # Things vanish often, but seldom appear just where a look-alike has them. So a large view with no
-# new object in it is spared up to this share of its misfit. An object is about this many pieces,
-# and a large view this many.
-_FLAWLESS_RELIEF = 0.9
+# new object in it shows a site that has hardly changed, and its floor sinks to that of one object.
+# An object is about this many pieces, and a large view this many.
 _OBJECT_PIECES = 6.0
 _LARGE_VIEW_PIECES = 300.0
 
@@ -88,10 +87,10 @@ class EvidenceModel:
         self, costs: np.ndarray, fitting: np.ndarray, counts: np.ndarray, pieces: int
     ) -> np.ndarray:
         new = counts[..., SHORT] + counts[..., UNMAPPED]
-        flawless = 1 / (1 + (new / _OBJECT_PIECES) ** 4) / (1 + (_LARGE_VIEW_PIECES / pieces) ** 2)
-        misfits = (costs + self.floor_pieces) / pieces + self.floor_share
-        misfits *= np.maximum((pieces + _OBJECT_PIECES) / (fitting + _OBJECT_PIECES), 1)
-        return misfits * (1 - _FLAWLESS_RELIEF * flawless)
+        unchanged = 1 / (1 + (new / _OBJECT_PIECES) ** 4) / (1 + (_LARGE_VIEW_PIECES / pieces) ** 2)
+        changed = unchanged * _OBJECT_PIECES + (1 - unchanged) * self.floor_share * pieces
+        misfits = (costs + self.floor_pieces + changed) / pieces
+        return misfits * np.maximum((pieces + _OBJECT_PIECES) / (fitting + _OBJECT_PIECES), 1)
 
     def forgiving_gaps(self, counts: np.ndarray, pieces: int, usual_misfit: float) -> float:
         """A known place's misfit. In a gap of the map, pieces cost only what they usually do."""
@@ -108,8 +107,20 @@ class EvidenceModel:
         pieces = self.pieces(counts)
         return -self.weight(pieces) * np.log(self.misfits(counts, pieces))
 
+    def by_chance(self, best: np.ndarray, rivals: np.ndarray) -> float:
+        """The probability that a place is wrong, if it was picked from these (N, CLASSES) too."""
+        if not len(rivals):
+            return 0.0
+        scores = self.scores(np.vstack([best, rivals]))
+        lead = (
+            scores[0]
+            - scores[1:].min()
+            + self.weight(self.pieces(best[None])) * math.log(self.chance_share)
+        )
+        return 1 / (1 + math.exp(lead))
+
     def judge(
-        self, comparison: Comparison, accepted_misfit: float = math.inf, selection_bias: float = 1.0
+        self, comparison: Comparison, tracked_misfit: float = math.inf, selection_bias: float = 1.0
     ) -> Verdict:
         """Hold the tracked places against those that are not, and against the wrong map.
 
@@ -122,10 +133,10 @@ class EvidenceModel:
         # Only tracks were deskewed with a twist of their own. Their rivals could gain as much.
         gain = max(misfits.min() - best, 0.0)
         rival = misfits[comparison.untracked].min(initial=math.inf) - gain
-        runner_up = np.sort(misfits)[:_CHANCE_RANK][-1]
+        runner_up = np.sort(misfits)[:CHANCE_RANK][-1]
         chance = max(self.chance_share**selection_bias * runner_up, self.min_chance_misfit)
         chance = min(chance, _MAX_CHANCE_MISFIT / max(selection_bias, 1e-3) ** 3)
-        best = min(best, accepted_misfit)
+        best = min(best, tracked_misfit)
         return Verdict(best, chance, self.weight(pieces) * math.log(best / min(rival, chance)))
 
 

@@ -7,7 +7,7 @@ from spf_localization.localization.inputs.thinning import BODY_RADIUS_M
 from spf_localization.localization.registration.pairs import transform
 from spf_localization.mapping.grid import look_up
 from spf_localization.mapping.point_map import PointMap
-from spf_localization.mapping.rays import passes_through
+from spf_localization.mapping.rays import lengths_in_foliage, passes_through
 from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS
 
 # On level ground or a ceiling, which fit almost anywhere; or the robot's own body. No evidence.
@@ -20,11 +20,13 @@ CLUTTER = 3
 SHORT = 4
 # Far from anything mapped.
 UNMAPPED = 5
-# Behind a mapped surface: a free-space violation.
+# Behind a mapped surface or deep in foliage: a free-space violation.
 THROUGH = 6
 CLASSES = 7
 _ON_M = 0.22
 _NEAR_M = 0.5
+# Inside foliage every point is near something, but a ray seldom crosses this much of it.
+_MAX_IN_FOLIAGE_M = 1.0
 _CLUTTER_RANGE_M = 4.0
 _LEVEL_COS = 0.75
 BEHIND_M = 0.4
@@ -48,6 +50,7 @@ def count_classes(
     classes = classify(placed, starts, ids, *surfaces, BODY_RADIUS_M * as_evidence)
     if as_evidence:
         classes[passes_through(point_map, starts, placed, BEHIND_M)] = THROUGH
+        classes[lengths_in_foliage(point_map, starts, placed) >= _MAX_IN_FOLIAGE_M] = THROUGH
     return np.bincount(classes, minlength=CLASSES)
 
 
@@ -71,14 +74,16 @@ def classify(
     scale2 = max(voxel_m / 0.2, 1.0) ** 2
     for k in range(len(ids)):
         row = max(ids[k], 0)
-        distance2 = across = upward = range2 = 0.0
+        distance2 = across = upward = range2 = sensor_side = 0.0
         for axis in range(3):
             gap = placed[axis, k] - surfels[row, axis]
             distance2 += gap * gap
             across += gap * surfels[row, 3 + axis]
             upward += up[axis] * surfels[row, 3 + axis]
+            sensor_side += (starts[axis, k] - surfels[row, axis]) * surfels[row, 3 + axis]
             range2 += (placed[axis, k] - starts[axis, k]) ** 2
         flat = surfels[row, ROUGHNESS] < PLANAR_ROUGHNESS
+        is_behind = flat and across * sensor_side < 0 and distance2 - across**2 < _NEAR_M**2
         # Along a flat surface a gap may be only the map's spacing.
         distance2 = across**2 + 0.1 * (distance2 - across**2) if flat else 0.6 * distance2
         if ids[k] < 0:
@@ -87,7 +92,7 @@ def classify(
             classes[k] = GROUND if flat and abs(upward) > _LEVEL_COS else ON
         elif range2 < body_range_m**2:
             classes[k] = GROUND
-        elif range2 < _CLUTTER_RANGE_M**2:
+        elif range2 < _CLUTTER_RANGE_M**2 and not is_behind:
             classes[k] = CLUTTER
         else:
             classes[k] = NEAR if distance2 < scale2 * _NEAR_M**2 else SHORT

@@ -45,6 +45,11 @@ class View:
         """(3, N): where each piece was seen from."""
         return self.pieces[_ORIGIN]
 
+    @property
+    def rays(self) -> tuple[np.ndarray, np.ndarray]:
+        """The points and the origins."""
+        return self.points, self.origins
+
     def with_scan(self, scan_points: np.ndarray) -> "View":
         """The view with the current scan's (4, M) points deskewed another way."""
         pieces = self.pieces.copy()

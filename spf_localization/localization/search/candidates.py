@@ -5,22 +5,19 @@ from collections.abc import Generator, Iterator
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import cKDTree
 from scipy.spatial.distance import cdist
 
-from spf_localization.jit import compiled
 from spf_localization.localization import se3
-from spf_localization.localization.belief.place import SAME_PLACE_M, same_place
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.registration.pairs import (
-    count_inliers,
-    linearize,
-    normal_equations,
     transform,
 )
 from spf_localization.localization.scoring.evidence import MODEL
 from spf_localization.localization.scoring.point_classes import (
     BEHIND_M,
+    GROUND,
+    NEAR,
+    ON,
     SHORT,
     THROUGH,
     count_classes,
@@ -28,8 +25,8 @@ from spf_localization.localization.scoring.point_classes import (
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.lattice import best_placings
 from spf_localization.localization.search.levelling import Levelling
-from spf_localization.localization.update.map_surfaces import surfel_planes
-from spf_localization.mapping.grid import NearestGrid, look_up
+from spf_localization.localization.update.map_surfaces import fit_poses
+from spf_localization.localization.update.nearness import distinct
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.rays import overshoots
 
@@ -82,32 +79,49 @@ def find_candidates(
         # Guesses stay in front, so that they win ties.
         scores[: len(guesses)] = np.inf
         kept = _STAGES[stage][0] if stage < len(_STAGES) else _CLASSIFIED
-        poses = _distinct(poses[np.argsort(-scores, kind="stable")], kept)
+        poses = poses[np.argsort(-scores, kind="stable")]
+        poses = poses[distinct(poses, kept)]
         yield
     counts = []
     for index, pose in enumerate(poses):
+        pose = _without_unmapped_floor(point_map, view, pose, ways[0])
         poses[index], best_counts = _on_the_near_side(point_map, view, pose)
         counts.append(best_counts)
         yield
     return Candidates(poses, np.array(counts))
 
 
+def _without_unmapped_floor(
+    point_map: PointMap, view: View, T_local_base: np.ndarray, floor: Levelling
+) -> np.ndarray:
+    """The pose, refined without the view's floor if the map lacks it. Walls draw that upwards."""
+    on_floor = np.abs(floor.up @ view.points[:3] + floor.height_m) < _INLIER_M
+    floor_points = view.points.compress(on_floor, axis=1)
+    counts = count_classes(point_map, T_local_base, floor_points, floor_points[:3], False)
+    if 2 * counts[[GROUND, ON, NEAR]].sum() >= counts.sum() or on_floor.all():
+        return T_local_base
+    points = subsample(view.points.compress(~on_floor, axis=1), _STAGES[-1][1])
+    return refine(point_map, T_local_base[None], points, _STAGES[-1][2])[0][0]
+
+
 def _on_the_near_side(
     point_map: PointMap, view: View, T_local_base: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """The pose and its classes, after a step back if ICP has matched a thing's far face."""
-    counts = count_classes(point_map, T_local_base, view.points, view.origins)
+    counts = count_classes(point_map, T_local_base, *view.rays)
     if counts[THROUGH] < max(_MIN_OVERSHOOTS, counts[SHORT]):
         return T_local_base, counts
     rays = (transform(T_local_base, view.origins), transform(T_local_base, view.points))
     vectors = overshoots(point_map, *rays, BEHIND_M)
     vectors = vectors[vectors.any(axis=1)]
+    if len(vectors) < _MIN_OVERSHOOTS:
+        return T_local_base, counts
     agreeing = (cdist(vectors, vectors) < _INLIER_M).sum(axis=1)
     moved = T_local_base.copy()
     moved[:3, 3] -= vectors[agreeing.argmax()]
     points = subsample(view.points, _STAGES[-1][1])
     moved = refine(point_map, moved[None], points, _STAGES[-1][2][-3:])[0][0]
-    other = count_classes(point_map, moved, view.points, view.origins)
+    other = count_classes(point_map, moved, *view.rays)
     return (moved, other) if MODEL.costs(other) < MODEL.costs(counts) else (T_local_base, counts)
 
 
@@ -115,12 +129,11 @@ def refine(
     point_map: PointMap, poses: np.ndarray, points: np.ndarray, noises_m: tuple[float, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rigid ICP from each pose, and how many points then fit."""
-    scan = (points, point_map.fine, point_map.coarse, point_map.surfels)
     for noise_m in noises_m:
-        hessians, gradients, _ = _evaluate(poses, *scan, noise_m)
+        hessians, gradients, _ = fit_poses(point_map, poses, points, noise_m)
         steps = np.linalg.solve(hessians + _DAMPING, -1.3 * gradients[..., None])
         poses = poses @ se3.exp(steps[..., 0].copy())
-    return poses, _evaluate(poses, *scan, _INLIER_M)[2]
+    return poses, fit_poses(point_map, poses, points, _INLIER_M).inliers
 
 
 def _slices(poses: np.ndarray) -> Iterator[np.ndarray]:
@@ -129,42 +142,3 @@ def _slices(poses: np.ndarray) -> Iterator[np.ndarray]:
     for first in range(0, districts.max(initial=-1) + 1, _DISTRICTS_PER_SLICE):
         rows = np.flatnonzero((first <= districts) & (districts < first + _DISTRICTS_PER_SLICE))
         yield from np.array_split(rows, math.ceil(len(rows) / _POSES_PER_SLICE))
-
-
-def _distinct(poses: np.ndarray, count: int) -> np.ndarray:
-    """The first `count` poses that are not the same place as an earlier one."""
-    kept: list[int] = []
-    covered = np.zeros(len(poses), bool)
-    tree = cKDTree(poses[:, :3, 3])
-    for index, near in enumerate(tree.query_ball_point(tree.data, SAME_PLACE_M)):
-        if not covered[index] and len(kept) < count:
-            kept.append(index)
-            if len(near) > 1:
-                covered[near] |= same_place(poses[index], poses[near])
-    return poses[kept]
-
-
-@compiled
-def _evaluate(
-    poses: np.ndarray,
-    points: np.ndarray,
-    fine: NearestGrid,
-    coarse: NearestGrid,
-    surfels: np.ndarray,
-    noise_m: float,
-) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-    """Each pose's normal equations, and its count of inliers."""
-    hessians = np.empty((len(poses), 6, 6))
-    gradients = np.empty((len(poses), 6))
-    scores = np.empty(len(poses))
-    for n in range(len(poses)):
-        placed = transform(poses[n], points)
-        planes = surfel_planes(placed, look_up(fine, coarse, placed), surfels, fine.cell_m)
-        pairs = linearize(poses[n], points, planes, noise_m)
-        hessian, gradient = normal_equations(pairs, int(np.int64(6)))
-        scores[n] = count_inliers(pairs, planes, noise_m)[0]
-        for i in range(6):
-            gradients[n, i] = gradient[i]
-            for j in range(6):
-                hessians[n, i, j] = hessian[i, j]
-    return hessians, gradients, scores

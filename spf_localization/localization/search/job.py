@@ -3,23 +3,16 @@
 import math
 import time
 from collections import deque
-from collections.abc import Generator
+from collections.abc import Generator, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from spf_localization.localization import se3
-from spf_localization.localization.belief.hypotheses import (
-    GIVEN_LOG_ODDS,
-    MAX_LOG_ODDS,
-    MAX_PLACES,
-    Findings,
-    Hypotheses,
-)
-from spf_localization.localization.belief.place import Place, same_place
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.motion.types import Motion
-from spf_localization.localization.scoring.evidence import MODEL, Comparison
+from spf_localization.localization.scoring.evidence import MODEL, Comparison, Verdict
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.candidates import (
     Candidates,
@@ -27,11 +20,14 @@ from spf_localization.localization.search.candidates import (
     refine,
     stands_near,
 )
-from spf_localization.localization.search.given_pose import GivenPose
+from spf_localization.localization.search.given_pose import GIVEN_LOG_ODDS, GivenPose
 from spf_localization.localization.search.levelling import ways_to_level
-from spf_localization.localization.search.ridges import on_ridge, spread_along_ridge
 from spf_localization.localization.search.uniform import uniform_poses
 from spf_localization.localization.update.map_surfaces import MapSurfaces
+from spf_localization.localization.update.nearness import same_place
+from spf_localization.localization.update.place import MAX_LOG_ODDS, MAX_PLACES, Place
+from spf_localization.localization.update.ridges import on_ridge, spread_along_ridge
+from spf_localization.localization.update.split import split
 from spf_localization.localization.update.track import Track
 
 _MAX_STARTS = 12
@@ -47,12 +43,13 @@ _ROUGHNESS_LOG_ODDS = 3.5
 _UPRIGHT_LOG_ODDS = 1.0
 
 
-class _Known(NamedTuple):
-    """A place as it was on the view that is searched."""
+class Findings(NamedTuple):
+    """What a search found. Only one of the whole map has a verdict."""
 
-    T_local_base: np.ndarray
-    counts: np.ndarray
-    selection_bias: float
+    newcomers: list[Place]
+    verdict: Verdict | None = None
+    # How many places the belief may then hold.
+    max_places: int = MAX_PLACES
 
 
 class Search:
@@ -63,29 +60,32 @@ class Search:
         surfaces: MapSurfaces,
         motion: Motion,
         view: View,
-        hypotheses: Hypotheses,
         rng: np.random.Generator,
         *,
+        known: Sequence[Place] = (),
+        tracked_misfit: float = math.inf,
+        beats_chance: bool = False,
         given: GivenPose | None = None,
         attempt: int = 0,
         proposes: bool = True,
     ) -> None:
-        """`attempt` counts through the ways to stand the view, from the likeliest."""
+        """`known` are the belief's places, and the next two arguments are `Hypotheses`' too.
+
+        `attempt` counts through the ways to stand the view, from the likeliest.
+        """
         self.given = given
         self.comparison: Comparison | None = None
         uniform = surfaces.config.initialization == "uniform" and not given
         # After a uniform start the full search only verifies, once a place fits well.
         self._proposes = proposes and not uniform
-        spreads = uniform and proposes and not hypotheses.beats_chance
-        self.max_places = _MAX_UNIFORM_PLACES if uniform else MAX_PLACES
+        spreads = uniform and proposes and not beats_chance
+        self._max_places = _MAX_UNIFORM_PLACES if uniform else MAX_PLACES
         self._surfaces = surfaces
         self._motion = self._newest = motion
         self._view = view
         self._rng = rng
-        self._known = [
-            _Known(p.track.T_local_base, p.counts, p.selection_bias) for p in hypotheses.places
-        ]
-        self._accepted_misfit = hypotheses.accepted_misfit
+        self._known = list(known)
+        self._tracked_misfit = tracked_misfit
         self._backlog: deque[Motion] = deque()
         self._work = self._catch_up(self._start_uniformly() if spreads else self._search(attempt))
 
@@ -109,17 +109,20 @@ class Search:
 
     def _catch_up(self, work: Generator[None, None, Findings]) -> Generator[None, None, Findings]:
         findings = yield from work
-        tracks = [place.track for place in findings.newcomers]
-        while self._backlog and tracks:
+        places = findings.newcomers
+        while self._backlog and places:
             # Each slice brings a new scan, so it must work off more than one.
             for _ in range(min(len(self._backlog), 4)):
                 motion = self._backlog.popleft()
-                for track in tracks:
-                    needed = not self._backlog or track.position_std_m > _CATCH_UP_STD_M
-                    track.advance(self._surfaces, motion, needed)
+                places = [replace(p, track=self._advanced(p.track, motion)) for p in places]
             if self._backlog:
                 yield
-        return findings
+        return Findings(places, findings.verdict, self._max_places)
+
+    def _advanced(self, track: Track, motion: Motion) -> Track:
+        if self._backlog and track.position_std_m < _CATCH_UP_STD_M:
+            return track.coasted(track.predict(motion))
+        return split(track, self._surfaces, motion, max_log_odds=0.0).tracks[0]
 
     def _search(self, attempt: int) -> Generator[None, None, Findings]:
         point_map, given = self._surfaces.point_map, self.given
@@ -127,6 +130,8 @@ class Search:
         if given:
             guesses = given.T_local_base[None]
             stands = stands_near(point_map, given.T_local_base[:3, 3], given.radius_m)
+            if not len(stands):
+                given.warn_if_off(point_map)
         self._view = view = self._view.with_scan(self._motion.step.points)
         sensor_m = self._motion.thinned.origins[:, 0].astype(float)
         points_base = view.points[:3].T.astype(float)
@@ -146,21 +151,27 @@ class Search:
             scores = np.append(0.0, scores)
         places, untracked = yield from self._start_places(found, scores)
         if not given:
-            for place in places:
-                if place.track.T_local_base[:3, 2] @ point_map.up < 0:
-                    place.past_log_odds -= _UPRIGHT_LOG_ODDS
+            places = [
+                replace(place, past_log_odds=-_UPRIGHT_LOG_ODDS)
+                if place.track.T_local_base[:3, 2] @ point_map.up < 0
+                else place
+                for place in places
+            ]
             return self._compare(places, found, untracked)
         scores = MODEL.scores(np.array([place.counts for place in places]))
         priors = given.log_priors(np.array([place.track.T_local_base for place in places]), scores)
         best = np.argmax(priors + scores)
         # A rough pose still vouches for the place that it leads to, if less than an exact one.
         allowance = min(-priors[best], _ROUGHNESS_LOG_ODDS)
-        for place, prior in zip(places, priors, strict=True):
-            place.past_log_odds = max(GIVEN_LOG_ODDS + min(float(prior + allowance), 0.0), 0.0)
-            place.is_given = place.past_log_odds > 0
-            # The farther from the given pose, the more places it was picked from.
-            place.selection_bias = 1 - 0.5 * math.exp(prior / GIVEN_LOG_ODDS)
-        return Findings(places)
+        credits = np.maximum(GIVEN_LOG_ODDS + np.minimum(priors + allowance, 0), 0).tolist()
+        # The farther from the given pose, the more places it was picked from.
+        biases = (1 - 0.5 * np.exp(priors / GIVEN_LOG_ODDS)).tolist()
+        return Findings(
+            [
+                replace(place, past_log_odds=credit, is_given=credit > 0, selection_bias=bias)
+                for place, credit, bias in zip(places, credits, biases, strict=True)
+            ]
+        )
 
     def _start_places(
         self, found: Candidates, scores: np.ndarray
@@ -168,9 +179,9 @@ class Search:
         """Start a track at each good candidate. Also returns which ones no track stands for."""
         places: list[Place] = []
         untracked = np.ones(len(scores), bool)
-        for T_local_base, counts, _ in self._known:
-            no_better = MODEL.costs(found.counts) + 3 > _CLEARLY_BETTER * MODEL.costs(counts)
-            untracked &= ~(same_place(T_local_base, found.poses) & no_better)
+        for place in self._known:
+            no_better = MODEL.costs(found.counts) + 3 > _CLEARLY_BETTER * MODEL.costs(place.counts)
+            untracked &= ~(same_place(place.track.T_local_base, found.poses) & no_better)
         room = min(MAX_PLACES, self._surfaces.config.particles)
         starts = 0
         for index in np.flatnonzero(scores > -MAX_LOG_ODDS):
@@ -181,7 +192,7 @@ class Search:
             yield
             # Candidates along a direction that the view leaves open are one place.
             ridge = on_ridge(place.track, found.poses) & (scores > scores[index] - 4)
-            self._spread_over(place.track, found.poses[ridge])
+            place = replace(place, track=self._spread_over(place.track, found.poses[ridge]))
             covered = ridge | same_place(place.track.T_local_base, found.poses)
             covered &= MODEL.costs(found.counts) + 3 > _CLEARLY_BETTER * MODEL.costs(place.counts)
             covered[index] = True
@@ -194,26 +205,29 @@ class Search:
         return places, untracked
 
     def _is_known(self, track: Track) -> bool:
-        return any(same_place(known.T_local_base, track.T_local_base) for known in self._known)
+        return any(same_place(p.track.T_local_base, track.T_local_base) for p in self._known)
 
-    def _spread_over(self, track: Track, ridge: np.ndarray) -> None:
+    def _spread_over(self, track: Track, ridge: np.ndarray) -> Track:
         if not track.degeneracy.duals.size:
-            return
+            return track
         if self.given:
             to_base = se3.rotate_both(track.T_local_base[:3, :3].T)
-            track.take_prior(self.given.T_local_base, to_base @ self.given.covariance @ to_base.T)
-        elif len(ridge):
-            spread_along_ridge(track, ridge, self._rng)
+            covariance = to_base @ self.given.covariance @ to_base.T
+            return track.with_prior(self.given.T_local_base, covariance)
+        return spread_along_ridge(track, ridge) if len(ridge) else track
 
     def _compare(self, places: list[Place], found: Candidates, untracked: np.ndarray) -> Findings:
-        tracked = [_Known(p.track.T_local_base, p.counts, 1.0) for p in places] + self._known
-        tracked = tracked or [_Known(found.poses[0], found.counts[0], 1.0)]
-        self.comparison = Comparison(np.array([t.counts for t in tracked]), found.counts, untracked)
-        best = tracked[int(MODEL.costs(self.comparison.tracked).argmin())].T_local_base
-        selection_bias = min(t.selection_bias for t in tracked if same_place(t.T_local_base, best))
-        if math.isfinite(self._accepted_misfit):
+        tracked = places + self._known
+        counts = np.array([place.counts for place in tracked]) if tracked else found.counts[:1]
+        self.comparison = Comparison(counts, found.counts, untracked)
+        selection_bias = 1.0
+        if tracked:
+            best = tracked[int(MODEL.costs(counts).argmin())].track.T_local_base
+            there = (p for p in tracked if same_place(p.track.T_local_base, best))
+            selection_bias = min(place.selection_bias for place in there)
+        if math.isfinite(self._tracked_misfit):
             selection_bias = 0.0
-        return Findings(places, MODEL.judge(self.comparison, self._accepted_misfit, selection_bias))
+        return Findings(places, MODEL.judge(self.comparison, self._tracked_misfit, selection_bias))
 
     def _start_uniformly(self) -> Generator[None, None, Findings]:
         """The paper's start: each particle descends the likelihood from where it was dropped."""
@@ -234,8 +248,6 @@ class Search:
         return Findings(places)
 
     def _start(self, T_local_base: np.ndarray) -> Place:
-        track = Track(T_local_base, min(self._surfaces.config.particles, 50), self._rng)
-        track.start(self._surfaces, self._motion.step, self._view.points)
-        place = Place(track)
-        place.classify(self._surfaces.point_map, self._view)
-        return place
+        step, view = self._motion.step, self._view
+        track = Track.started(self._surfaces, T_local_base, step, view.points, self._rng)
+        return Place(track).classified(self._surfaces.point_map, view)

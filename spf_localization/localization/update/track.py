@@ -1,17 +1,21 @@
-"""One hypothesis's pose: its particles are predicted, carried by ICP, and settled by Stein."""
+"""One cloud of particles in one basin: predicted, carried by ICP, and settled by Stein."""
 
 import math
+from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
 from spf_localization.geometry import invert
 from spf_localization.linalg import eigh, solve_any
 from spf_localization.localization import se3
+from spf_localization.localization.config import Config
 from spf_localization.localization.motion.types import Motion, Step
-from spf_localization.localization.registration.degeneracy import ALL_DEGENERATE
+from spf_localization.localization.registration.degeneracy import ALL_DEGENERATE, Degeneracy
 from spf_localization.localization.registration.icp import (
     MAX_INNOVATION,
+    Overlap,
     Registration,
     as_predicted,
     register,
@@ -33,11 +37,6 @@ _PROPOSAL = np.diag(np.repeat([0.5, 0.05], 3) ** 2)
 _VIEW_ERROR = np.diag(np.repeat([0.1, 0.01], 3) ** 2)
 # Map errors repeat from scan to scan, so what earlier scans saw must fade by this factor.
 _MAX_FORGETTING = 3.0
-# A scan that misses the map this many times more than the last gets a wide try. That
-# must put this many times more points on the map.
-_RETRY_MISS_RATIO = 1.2
-_BETTER_RATIO = 1.05
-_WIDE_STEP = np.diag(np.repeat([0.5, 0.08], 3) ** 2)
 _MIN_TWIST_COVARIANCE = np.diag(np.repeat([0.02, 0.003], 3) ** 2)
 # A track that sees nothing for long must keep a covariance on which arithmetic makes sense.
 _MAX_STD = np.repeat([100.0, np.pi], 3)
@@ -46,29 +45,56 @@ _HALF_SUPPORT_M = 0.3
 _SPACE = VectorSpace(6)
 
 
+class Prediction(NamedTuple):
+    """The particles after a step, and that step as they take it."""
+
+    cloud: ParticleCloud
+    step: Step
+
+
+@dataclass(frozen=True, eq=False)
 class Track:
     """Its pose and covariance are the moments of its particles."""
 
-    def __init__(self, T_local_base: np.ndarray, particles: int, rng: np.random.Generator) -> None:
-        self.cloud = ParticleCloud.drawn(T_local_base, _PROPOSAL, particles, rng)
-        self.degeneracy = ALL_DEGENERATE
-        self.iterations = 0
-        # How far the map holds the position along each principal direction, weakest first.
-        self.support = np.zeros(3)
-        # The position's spread before the last update.
-        self.predicted_std_m = 0.0
-        # How far ICP carried it from its predicted position.
-        self.carried_m = 0.0
-        # Whether the last scan was where the odometry put it.
-        self.followed_odometry = True
-        # The last scan as this track deskews it.
-        self.points = np.empty((4, 0), np.float32)
-        self._rng = rng
-        self._noise = NoiseModel()
-        self._miss_rate = 0.0
-        self._deskews: bool | None = None
-        self._forgetting_noise = np.zeros((6, 6))
-        self._target: tuple[ParticleCloud, Likelihood] | None = None
+    cloud: ParticleCloud
+    rng: np.random.Generator
+    noise: NoiseModel = field(default_factory=NoiseModel)
+    # Whether it deskews, once it has chosen. See `skew_choice`.
+    deskews: bool | None = None
+    # What the next prediction gains, since the map's errors repeat.
+    forgetting: np.ndarray = field(default_factory=lambda: np.zeros((6, 6)))
+
+    # The last scan as this track deskews it, and what the update made of it.
+    points: np.ndarray = field(default_factory=lambda: np.empty((4, 0), np.float32))
+    overlap: Overlap = field(default_factory=lambda: Overlap(0.0, 0))
+    degeneracy: Degeneracy = ALL_DEGENERATE
+    iterations: int = 0
+    # How far the map holds the position along each principal direction, weakest first.
+    support: np.ndarray = field(default_factory=lambda: np.zeros(3))
+    # The position's spread before the update, and whether the scan was where odometry put it.
+    predicted_std_m: float = 0.0
+    followed_odometry: bool = True
+    # How far ICP carried it from its predicted position.
+    carried_m: float = 0.0
+
+    @classmethod
+    def started(
+        cls,
+        surfaces: MapSurfaces,
+        T_local_base: np.ndarray,
+        step: Step,
+        view_points: np.ndarray,
+        rng: np.random.Generator,
+    ) -> "Track":
+        """A track at a pose that was proposed for a (4, N) view, after that view's last scan."""
+        config, step = surfaces.config, step.coupled(0)
+        prior = _prior(_PROPOSAL, taken(step, None), noise := NoiseModel())
+        found = register(surfaces, view_points, T_local_base, prior, noise, config.effective_points)
+        noise = noise.updated(found.final.points, found.final.pairs, found.final.hessian)
+        T_local_base = se3.moved(T_local_base, found.correction[:6])
+        covariance = found.covariance[:6, :6] + _VIEW_ERROR
+        cloud = ParticleCloud.drawn(T_local_base, covariance, min(config.particles, 50), rng)
+        return cls(cloud, rng, noise).updated(surfaces, Prediction(cloud, step))
 
     def __len__(self) -> int:
         return len(self.cloud.offsets)
@@ -83,174 +109,168 @@ class Track:
         """The root of the summed position variances."""
         return self.cloud.position_std_m
 
-    def start(self, surfaces: MapSurfaces, step: Step, view_points: np.ndarray) -> None:
-        """Take in the (4, N) view that this pose was proposed for, and then its last scan."""
-        step = step.coupled(0)
-        prior = self._prior(self.cloud, taken(step, None))
-        effective_points = surfaces.config.effective_points
-        found = register(
-            surfaces, view_points, self.T_local_base, prior, self._noise, effective_points
-        )
-        self._noise = self._noise.updated(
-            found.final.points, found.final.pairs, found.final.hessian
-        )
-        T_local_base = se3.moved(self.T_local_base, found.correction[:6])
-        covariance = found.covariance[:6, :6] + _VIEW_ERROR
-        cloud = ParticleCloud.drawn(T_local_base, covariance, len(self), self._rng)
-        self._update(surfaces, cloud, step, may_retry=False)
-
-    def advance(self, surfaces: MapSurfaces, motion: Motion, use_scan: bool = True) -> None:
-        """Predict to the motion's scan, and update with it."""
+    def predict(self, motion: Motion) -> Prediction:
+        """Every particle after the odometry's step."""
         step, held = motion.step, self.support[0]
         # Where the map held the last pose, the errors of earlier steps no longer count.
         noise = held * step.covariance + (1 - held) * step.drift
-        if use_scan and motion.thinned.usable:
-            # Without ICP each particle is linearized at a twist of zero.
-            step = step.coupled(held * surfaces.config.icp_prediction)
-            self._update(surfaces, *self._predicted(step, noise + self._forgetting_noise))
-            return
-        self.cloud = self._predicted(step, noise)[0]
-        self.points = step.points
-        self.iterations = 0
-        self.predicted_std_m = self.position_std_m
-        self.carried_m = 0.0
-        self.support = np.zeros(3)
-        self.followed_odometry = True
-        self._target = None
+        return self._predict(step.coupled(held), noise + self.forgetting)
 
-    def take_prior(self, T_local_prior: np.ndarray, covariance: np.ndarray) -> None:
-        """Along the degenerate directions, take a given pose and its base-frame covariance."""
-        along = self.degeneracy.directions @ self.degeneracy.duals.T
-        observed = np.eye(6) - along
-        step = along @ se3.log(invert(self.T_local_base) @ T_local_prior[None])[0]
-        covariance = along @ covariance @ along.T + observed @ self.cloud.covariance @ observed.T
-        T_local_base = se3.moved(self.T_local_base, step)
-        self.cloud = ParticleCloud.drawn(T_local_base, covariance, len(self), self._rng)
+    def predict_slip(self, motion: Motion, slip: np.ndarray) -> Prediction:
+        """The same, had the step also slipped with this covariance."""
+        return self._predict(motion.step.coupled(0), motion.step.drift + slip)
 
-    def resize(self, count: int) -> None:
-        """Give particles up to other hypotheses, or take a larger share."""
-        if count != len(self):
-            self.cloud = self.cloud.resized(count, self._rng)
+    def coasted(self, prediction: Prediction) -> "Track":
+        """The track at its prediction, with no scan to update it."""
+        cloud, step = prediction
+        return replace(
+            self,
+            cloud=cloud,
+            forgetting=np.zeros((6, 6)),
+            points=step.points,
+            iterations=0,
+            support=np.zeros(3),
+            predicted_std_m=cloud.position_std_m,
+            followed_odometry=True,
+            carried_m=0.0,
+        )
 
-    def adopt(self, surfaces: MapSurfaces, poses: np.ndarray) -> None:
-        """Take in re-projected particles, and let the whole cloud settle on the last target."""
-        if self._target is None or self.degeneracy.duals.size:
-            # Re-projection gathers particles at one point, which is no sample of a ridge.
-            self.resize(len(self) + len(poses))
-            return
-        prior, likelihood = self._target
-        steps = se3.log(invert(prior.T_local_base) @ np.concatenate([self.cloud.poses(), poses]))
-        self._settle(surfaces, prior, steps, likelihood, np.zeros((6, 6)))
-
-    def _predicted(self, step: Step, noise: np.ndarray) -> tuple[ParticleCloud, Step]:
-        cloud = self.cloud.predicted(step.T_last_base, noise, self._rng)
-        shrink = np.minimum(_MAX_STD / np.sqrt(cloud.covariance.diagonal()), 1)
-        covariance = cloud.covariance * np.outer(shrink, shrink)
-        cloud = ParticleCloud(cloud.T_local_base, cloud.offsets * shrink, covariance)
-        return cloud, step.coupled(shrink)
-
-    def _prior(self, cloud: ParticleCloud, step: Step) -> np.ndarray:
-        prior = np.zeros((12, 12))
-        prior[:6, :6] = cloud.covariance
-        prior[6:, 6:] = step.twist_covariance + _MIN_TWIST_COVARIANCE
-        prior[6:, :6] = step.twist_step_covariance
-        prior[:6, 6:] = step.twist_step_covariance.T
-        if step.twist_covariance[0, 0] > 1:
-            prior[6:] *= self._noise.twist_trust
-            prior[:, 6:] *= self._noise.twist_trust
-        return prior
-
-    def _register(self, surfaces: MapSurfaces, cloud: ParticleCloud, step: Step) -> Registration:
-        config, prior = surfaces.config, self._prior(cloud, step)
-        problem = (surfaces, step.points, cloud.T_local_base, prior, self._noise)
+    def updated(
+        self, surfaces: MapSurfaces, prediction: Prediction, start: np.ndarray | None = None
+    ) -> "Track":
+        """The track after the scan, in the basin of the prediction or of the step `start`."""
+        cloud, step = prediction
+        config, deskews = surfaces.config, self.deskews
         if not config.icp_prediction:
-            return as_predicted(*problem, config.effective_points, np.zeros(12))
-        return register(*problem, config.effective_points, slide(surfaces, cloud, step.points))
+            # Each particle is then linearized at a twist of zero.
+            step = step.coupled(0)
+        found = self._register(surfaces, cloud, taken(step, deskews), start)
+        if deskews is None and (deskews := chosen(step, found, self.noise.twist_trust)) is not None:
+            found = self._register(surfaces, cloud, taken(step, deskews), start)
+        step, final = taken(step, deskews), found.final
 
-    def _update(
-        self, surfaces: MapSurfaces, cloud: ParticleCloud, step: Step, may_retry: bool = True
-    ) -> None:
-        found = self._register(surfaces, cloud, taken(step, self._deskews))
-        if self._deskews is None:
-            self._deskews = chosen(step, found, self._noise.twist_trust)
-            if self._deskews is not None:
-                found = self._register(surfaces, cloud, taken(step, self._deskews))
-        first, step = found, taken(step, self._deskews)
-        if may_retry and self._misses_more(found):
-            wide, wide_step = self._predicted(step.coupled(0), step.drift + _WIDE_STEP)
-            tried = self._register(surfaces, wide, wide_step)
-            gained = tried.final.overlap.on_map > _BETTER_RATIO * found.final.overlap.on_map + 10
-            if gained and tried.final.miss_rate < found.final.miss_rate:
-                cloud, found = wide, tried
-        self.predicted_std_m = cloud.position_std_m
-        self.carried_m = math.hypot(*found.correction[:3])
-        self.followed_odometry = found is first and found.innovation < MAX_INNOVATION
-
-        shared = SharedPairs(found, surfaces.config.threads)
-        prior = ParticleCloud(cloud.T_local_base, cloud.offsets, found.prior[:6, :6])
+        shared = SharedPairs(found, config.threads)
         likelihood: Likelihood = shared
-        if surfaces.config.icp_prediction:
+        if config.icp_prediction:
             # ICP carries the particles to where the scan fits. The target keeps the true prior.
             steps = reshaped(cloud.offsets, cloud.covariance, found.covariance[:6, :6])
             steps += found.correction[:6]
         else:
             steps = cloud.offsets
-            problem = (surfaces, step.points, cloud.T_local_base, found.prior, self._noise)
+            problem = (surfaces, step.points, cloud.T_local_base, found.prior, self.noise)
             likelihood = partial(own_pairs, *problem)
-        self._settle(surfaces, prior, steps, likelihood, found.unobserved)
-        self._learn(found, step, shared.curvature)
-
-    def _misses_more(self, found: Registration) -> bool:
-        inliers, paired = found.final.overlap
-        return paired - inliers > _RETRY_MISS_RATIO * (self._miss_rate + 0.01) * paired + 10
-
-    def _settle(
-        self,
-        surfaces: MapSurfaces,
-        prior: ParticleCloud,
-        steps: np.ndarray,
-        likelihood: Likelihood,
-        unobserved: np.ndarray,
-    ) -> None:
-        """The Stein update. Along unobserved directions each particle stays as it was predicted.
-
-        Those directions jitter from scan to scan, which would slowly triangulate a position.
-        """
-        config = surfaces.config
-        options = Options(
-            iterations=config.iterations,
-            lbfgs=config.lbfgs,
-            hessian_kernel=config.hessian_kernel,
-            threads=config.threads,
+        settled, iterations = _settled(cloud, found, steps, likelihood, config, self.rng)
+        return Track(
+            settled,
+            self.rng,
+            self.noise.updated(final.points, final.pairs, final.hessian),
+            deskews,
+            _forgetting(settled, found),
+            points=deskew(step.points, found.correction[6:]),
+            overlap=final.overlap,
+            degeneracy=final.degeneracy,
+            iterations=iterations,
+            support=_support(shared.curvature),
+            predicted_std_m=cloud.position_std_m,
+            followed_odometry=found.innovation < MAX_INNOVATION,
+            carried_m=math.hypot(*found.correction[:3]),
         )
-        predicted = Belief(steps, [Mode(np.zeros(6), prior.covariance, np.arange(len(steps)))])
-        posterior = UPDATES[config.method](_SPACE, predicted, likelihood, options, self._rng)
-        mode, observed = posterior.modes[0], np.eye(6) - unobserved
-        covariance = observed @ mode.covariance @ observed.T
-        covariance += unobserved @ prior.covariance @ unobserved.T
-        steps = (posterior.particles - mode.mean) @ observed.T
-        if unobserved.any():
-            steps += prior.offsets @ unobserved.T
-        T_local_base = se3.moved(prior.T_local_base, observed @ mode.mean)
-        self.cloud = ParticleCloud(T_local_base, steps, covariance)
-        self.iterations = posterior.iterations
-        self._target = prior, likelihood
 
-    def _learn(self, found: Registration, step: Step, information: np.ndarray) -> None:
-        final = found.final
-        self.degeneracy = final.degeneracy
-        self.points = deskew(step.points, found.correction[6:])
-        self._noise = self._noise.updated(final.points, final.pairs, final.hessian)
-        self._miss_rate = final.miss_rate
-        # What this scan alone leaves of a position variance, whatever the rotation.
-        vague = np.diag([_HALF_SUPPORT_M**-2] * 3 + [1.0] * 3)
-        left = eigh(solve_any(information + vague, np.eye(6, 3))[:3])[0] / _HALF_SUPPORT_M**2
-        self.support = np.clip(1 - left[::-1], 0, 1)
-        # The next prediction gains noise only along what this scan pinned down, and no more than
-        # the scan took away.
-        root = square_root(self.cloud.covariance)
-        kept, axes = eigh(root.T @ solve_any(found.prior[:6, :6], root))
-        axes = (np.eye(6) - found.unobserved) @ root @ axes
-        self._forgetting_noise = (
-            axes * np.clip(1 / np.maximum(kept, 1e-6) - 1, 0, _MAX_FORGETTING)
-        ) @ axes.T
+    def with_prior(self, T_local_prior: np.ndarray, covariance: np.ndarray) -> "Track":
+        """The track with a given pose and base-frame covariance along its degenerate directions."""
+        along = self.degeneracy.directions @ self.degeneracy.duals.T
+        observed = np.eye(6) - along
+        step = along @ se3.log(invert(self.T_local_base) @ T_local_prior[None])[0]
+        covariance = along @ covariance @ along.T + observed @ self.cloud.covariance @ observed.T
+        T_local_base = se3.moved(self.T_local_base, step)
+        cloud = ParticleCloud.drawn(T_local_base, covariance, len(self), self.rng)
+        return replace(self, cloud=cloud)
+
+    def resized(self, count: int) -> "Track":
+        """The track with another number of particles."""
+        if count == len(self):
+            return self
+        return replace(self, cloud=self.cloud.resized(count, self.rng))
+
+    def _predict(self, step: Step, noise: np.ndarray) -> Prediction:
+        cloud = self.cloud.predicted(step.T_last_base, noise, self.rng)
+        shrink = np.minimum(_MAX_STD / np.sqrt(cloud.covariance.diagonal()), 1)
+        covariance = cloud.covariance * np.outer(shrink, shrink)
+        cloud = ParticleCloud(cloud.T_local_base, cloud.offsets * shrink, covariance)
+        return Prediction(cloud, step.coupled(shrink))
+
+    def _register(
+        self, surfaces: MapSurfaces, cloud: ParticleCloud, step: Step, start: np.ndarray | None
+    ) -> Registration:
+        config, prior = surfaces.config, _prior(cloud.covariance, step, self.noise)
+        problem = (surfaces, step.points, cloud.T_local_base, prior, self.noise)
+        if not config.icp_prediction:
+            return as_predicted(*problem, config.effective_points, np.zeros(12))
+        fit = partial(register, *problem, config.effective_points)
+        if start is None:
+            return fit(slide(surfaces, cloud, step.points))
+        found = fit(np.append(start, np.zeros(6)), is_in_basin=True)
+        if found.final.degeneracy.duals.size:
+            # The particles use too few points to notice the first glimpse of an end wall.
+            slid = slide(surfaces, cloud, step.points)
+            return found if slid is None else fit(slid)
+        return found
+
+
+def _prior(covariance: np.ndarray, step: Step, noise: NoiseModel) -> np.ndarray:
+    """The 12 x 12 covariance of the pose and the twist."""
+    prior = np.zeros((12, 12))
+    prior[:6, :6] = covariance
+    prior[6:, 6:] = step.twist_covariance + _MIN_TWIST_COVARIANCE
+    prior[6:, :6] = step.twist_step_covariance
+    prior[:6, 6:] = step.twist_step_covariance.T
+    if step.twist_covariance[0, 0] > 1:
+        prior[6:] *= noise.twist_trust
+        prior[:, 6:] *= noise.twist_trust
+    return prior
+
+
+def _settled(
+    predicted: ParticleCloud,
+    found: Registration,
+    steps: np.ndarray,
+    likelihood: Likelihood,
+    config: Config,
+    rng: np.random.Generator,
+) -> tuple[ParticleCloud, int]:
+    """The cloud after the Stein update of its `steps`, and the iterations that took.
+
+    Along unobserved directions each particle stays as it was predicted. Those directions jitter
+    from scan to scan, which would slowly triangulate a position.
+    """
+    options = Options(
+        iterations=config.iterations,
+        lbfgs=config.lbfgs,
+        hessian_kernel=config.hessian_kernel,
+        threads=config.threads,
+    )
+    prior, unobserved = found.prior[:6, :6], found.unobserved
+    belief = Belief(steps, [Mode(np.zeros(6), prior, np.arange(len(steps)))])
+    posterior = UPDATES[config.method](_SPACE, belief, likelihood, options, rng)
+    mode, observed = posterior.modes[0], np.eye(6) - unobserved
+    covariance = observed @ mode.covariance @ observed.T + unobserved @ prior @ unobserved.T
+    steps = (posterior.particles - mode.mean) @ observed.T
+    if unobserved.any():
+        steps += predicted.offsets @ unobserved.T
+    T_local_base = se3.moved(predicted.T_local_base, observed @ mode.mean)
+    return ParticleCloud(T_local_base, steps, covariance), posterior.iterations
+
+
+def _support(information: np.ndarray) -> np.ndarray:
+    """What a scan alone takes away of a position variance, whatever the rotation."""
+    vague = np.diag([_HALF_SUPPORT_M**-2] * 3 + [1.0] * 3)
+    left = eigh(solve_any(information + vague, np.eye(6, 3))[:3])[0] / _HALF_SUPPORT_M**2
+    return np.clip(1 - left[::-1], 0, 1)
+
+
+def _forgetting(cloud: ParticleCloud, found: Registration) -> np.ndarray:
+    """Noise only along what the scan pinned down, and no more than the scan took away."""
+    root = square_root(cloud.covariance)
+    kept, axes = eigh(root.T @ solve_any(found.prior[:6, :6], root))
+    axes = (np.eye(6) - found.unobserved) @ root @ axes
+    return (axes * np.clip(1 / np.maximum(kept, 1e-6) - 1, 0, _MAX_FORGETTING)) @ axes.T

@@ -1,5 +1,7 @@
 """Ridges: the poses that a degenerate direction joins, such as a ring in a round hall."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from spf_localization.geometry import invert
@@ -36,11 +38,12 @@ def spans(track: Track, T_local_base: np.ndarray) -> bool:
     return bool((np.abs(coordinates) < 2 * (track.cloud.offsets @ duals).std(axis=0)).all())
 
 
-def spread_along_ridge(track: Track, poses: np.ndarray, rng: np.random.Generator) -> None:
-    """Lay the track's particles out evenly over the stretch of its ridge that the poses cover."""
+def spread_along_ridge(track: Track, poses: np.ndarray) -> Track:
+    """The track with its particles evenly over the stretch of its ridge that the poses cover."""
     directions, duals = track.degeneracy
     coordinates = _offsets(track, poses) @ duals
     low, high = coordinates.min(axis=0, initial=0), coordinates.max(axis=0, initial=0)
     even = np.linspace(low, high, len(track))
-    even[:, 1:] = rng.permuted(even[:, 1:], axis=0)
-    track.cloud = track.cloud.stretched(directions, even - track.cloud.offsets @ duals)
+    even[:, 1:] = track.rng.permuted(even[:, 1:], axis=0)
+    cloud = track.cloud.stretched(directions, even - track.cloud.offsets @ duals)
+    return replace(track, cloud=cloud)

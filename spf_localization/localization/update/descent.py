@@ -1,0 +1,92 @@
+"""The wide update: each particle descends with its own correspondences, under the Stein update."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from spf_localization.linalg import inverse_any
+from spf_localization.localization import se3
+from spf_localization.localization.inputs.thinning import subsample
+from spf_localization.localization.update.cloud import ParticleCloud
+from spf_localization.localization.update.map_surfaces import MapSurfaces, fit_poses
+from spf_localization.stein.lbfgs import factorize, precondition
+
+# ICP finds its way from a prediction that misplaces a typical point by about this much.
+BASIN_M = 0.5
+_POINTS = 100
+# The noise that each step assumes. The first reaches as far as the map's look-up does.
+_NOISES_M = np.geomspace(1.2, 0.15, 9)
+# The repulsion at each step. It ends in time for each particle to sink to its basin's bottom.
+_TEMPERATURES = np.repeat([1.0, 0.0], [6, 3])
+# A robust cost is flatter than its Gauss-Newton matrix, so that a plain step falls short.
+_GAIN = 1.8
+# Particles this close have met, and repel each other no further.
+_TOUCHING = np.diag(np.repeat([0.1, 0.01], 3) ** 2)
+# A particle is dead if it puts under this share of the best one's points on the map.
+_LIVE_SHARE = 0.85
+_DONORS = 3
+# What a re-projected particle keeps of its offset. A wrong basin mostly has the right attitude.
+_KEPT_OFFSET = np.repeat([0.7, 0.3], 3)
+
+
+class Ends(NamedTuple):
+    """(N, 6) steps from the predicted pose."""
+
+    # Where the particles ended, those that fit best first.
+    steps: np.ndarray
+    # Where they had come to before any was re-projected: a fair sample of the basins.
+    unaided: np.ndarray
+
+
+def is_wide(cloud: ParticleCloud, points: np.ndarray) -> bool:
+    """Whether the particles are too far apart to share the correspondences of (4, M) points."""
+    variances = cloud.covariance.diagonal().tolist()
+    range2_m2 = float(np.abs(points[:3]).sum() / points.shape[1]) ** 2 / 2
+    return sum(variances[:3]) + 2 / 3 * range2_m2 * sum(variances[3:]) > BASIN_M**2
+
+
+def descend(surfaces: MapSurfaces, cloud: ParticleCloud, points: np.ndarray, worth: float) -> Ends:
+    """Let the predicted particles descend, re-project the dead ones, and let those descend again.
+
+    The (4, M) points count as `worth` independent ones at most.
+    """
+    points = subsample(points, _POINTS)
+    weight = min(worth / points.shape[1], 1.0)
+    starts = cloud.offsets.copy()
+    # The prediction itself is the likeliest start.
+    starts[np.abs(starts).sum(axis=1).argmin()] = 0
+    moves, inliers = _anneal(surfaces, cloud, se3.exp(starts), points, weight)
+    unaided = se3.logs(moves)
+    dead = inliers < _LIVE_SHARE * inliers.max()
+    if surfaces.config.reprojection and dead.any():
+        donors = moves[np.resize(np.argsort(-inliers)[:_DONORS], dead.sum())]
+        reprojected = donors @ se3.exp(starts[dead] * _KEPT_OFFSET)
+        moves[dead], inliers[dead] = _anneal(surfaces, cloud, reprojected, points, weight)
+    return Ends(se3.logs(moves[np.argsort(-inliers, kind="stable")]), unaided)
+
+
+def _anneal(
+    surfaces: MapSurfaces,
+    cloud: ParticleCloud,
+    moves: np.ndarray,
+    points: np.ndarray,
+    weight: float,
+) -> tuple[np.ndarray, np.ndarray]:
+    """(N, 4, 4) moves from the prediction after Stein steps on an ever sharper posterior.
+
+    Also returns how many points each then puts on the map.
+    """
+    precision = inverse_any(cloud.covariance)
+    for noise_m, temperature in zip(_NOISES_M, _TEMPERATURES, strict=True):
+        steps = se3.logs(moves)
+        fit = fit_poses(surfaces.point_map, cloud.T_local_base @ moves, points, noise_m)
+        curvature = weight / _GAIN * fit.hessians + precision
+        directions = -weight * fit.gradients - steps @ precision
+        if surfaces.config.repulsion and temperature:
+            # The linear kernel's. It cancels the prior's pull wherever the scan says nothing.
+            centred = steps - steps.mean(axis=0)
+            crowding = temperature * inverse_any(centred.T @ centred / len(steps) + _TOUCHING)
+            directions += centred @ crowding
+            curvature += crowding
+        moves = moves @ se3.exp(precondition(factorize(curvature), directions))
+    return moves, fit_poses(surfaces.point_map, cloud.T_local_base @ moves, points, noise_m).inliers

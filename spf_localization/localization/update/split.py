@@ -1,0 +1,144 @@
+"""One hypothesis's update. From a wide prediction, each basin of the particles becomes a track."""
+
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from spf_localization.linalg import solve_any
+from spf_localization.localization import se3
+from spf_localization.localization.inputs.thinning import subsample
+from spf_localization.localization.motion.types import Motion
+from spf_localization.localization.scoring.evidence import CHANCE_RANK, MODEL
+from spf_localization.localization.scoring.point_classes import count_classes
+from spf_localization.localization.scoring.view import View
+from spf_localization.localization.update.cloud import ParticleCloud
+from spf_localization.localization.update.descent import descend, is_wide
+from spf_localization.localization.update.map_surfaces import MapSurfaces
+from spf_localization.localization.update.nearness import distinct, within
+from spf_localization.localization.update.track import Prediction, Track
+
+# An odometry's errors have the heavy tails of Student's distribution.
+_DEGREES_OF_FREEDOM = 4.0
+# A cloud with fewer particles does not span its covariance.
+_PARTICLES_PER_TRACK = 12
+# More pieces than this add little to a score.
+_PIECES = 300
+# A scan that misses the map this many times more than the last may show a slip of this size. The
+# place that the particles then find must put this many times more points on the map.
+_SLIP_MISS_RATIO = 1.2
+_SLIP = np.diag(np.repeat([0.5, 0.08], 3) ** 2)
+_BETTER_RATIO = 1.05
+
+
+class Split(NamedTuple):
+    """What became of a track on one scan."""
+
+    # The likeliest first, and the log of each one's share of the prediction.
+    tracks: list[Track]
+    log_shares: list[float]
+    # The chance that the robot is in a basin that no track stands for.
+    missed: float = 0.0
+    # The share of the particles that ended in other basins than the likeliest.
+    scattered: float = 0.0
+    # The chance that the likeliest is only the best of a bad lot.
+    by_chance: float = 0.0
+
+
+class _Basins(NamedTuple):
+    """Where the particles ended, likeliest first: as steps from the prediction, and as poses."""
+
+    steps: np.ndarray
+    poses: np.ndarray
+    counts: np.ndarray
+    log_priors: np.ndarray
+    log_weights: np.ndarray
+
+
+def split(track: Track, surfaces: MapSurfaces, motion: Motion, max_log_odds: float) -> Split:
+    """Predict and update. Basins that are over `max_log_odds` behind the likeliest get no track."""
+    prediction = track.predict(motion)
+    if not motion.thinned.usable:
+        return Split([track.coasted(prediction)], [0.0])
+    first = _update(track, surfaces, motion, prediction, max_log_odds)
+    on_map, paired = first.tracks[0].overlap
+    if paired - on_map < _SLIP_MISS_RATIO * (track.overlap.miss_rate + 0.01) * paired + 10:
+        return first
+    # A changed site or a slipped pose: only after a slip do particles nearby find a better place.
+    slipped = _update(track, surfaces, motion, track.predict_slip(motion, _SLIP), max_log_odds)
+    overlap = slipped.tracks[0].overlap
+    is_better = overlap.on_map > _BETTER_RATIO * on_map + 10
+    if is_better and overlap.miss_rate < first.tracks[0].overlap.miss_rate:
+        return slipped._replace(
+            tracks=[replace(t, followed_odometry=False) for t in slipped.tracks]
+        )
+    return first
+
+
+def _update(
+    track: Track, surfaces: MapSurfaces, motion: Motion, prediction: Prediction, max_log_odds: float
+) -> Split:
+    cloud, step = prediction
+    config = surfaces.config
+    # The resampling baseline follows no gradients.
+    descends = config.own_pairs and config.icp_prediction and config.method != "pf"
+    if not (descends and is_wide(cloud, step.points)):
+        return Split([track.updated(surfaces, prediction)], [0.0])
+    worth = track.noise.overlap * min(track.noise.patches(step.points), config.effective_points)
+    ends = descend(surfaces, cloud, step.points, worth)
+    basins = _weighed(surfaces, motion, cloud, ends.steps)
+    tracks, owners = _tracks_of(basins, track, surfaces, prediction, max_log_odds)
+
+    firsts = [int(np.argmax(owners == number)) for number in range(len(tracks))]
+    untracked = basins.log_weights[owners < 0]
+    total = np.logaddexp.reduce(np.append(basins.log_weights[firsts], untracked))
+    log_shares = basins.log_priors[firsts] - basins.log_priors[0] + basins.log_weights[0] - total
+    arrived = int(within(tracks[0].cloud, cloud.T_local_base @ se3.exp(ends.unaided)).sum())
+    scattered = 1 - arrived / len(track)
+    # Another basin that draws as many particles on average may have drawn none.
+    missed = float(np.exp(untracked - total).sum()) + scattered * math.exp(-arrived)
+    by_chance = MODEL.by_chance(basins.counts[0], basins.counts[owners != 0])
+    return Split(tracks, log_shares.tolist(), missed, scattered, by_chance)
+
+
+def _weighed(
+    surfaces: MapSurfaces, motion: Motion, predicted: ParticleCloud, ends: np.ndarray
+) -> _Basins:
+    """The best few distinct ends, each weighed by the prediction and by the scan's score."""
+    poses = predicted.T_local_base @ se3.exp(ends)
+    kept = distinct(poses, CHANCE_RANK)
+    steps, poses = ends[kept], poses[kept]
+    view = View().advanced(motion, continuous=False)[0]
+    points, origins = (subsample(part, _PIECES) for part in view.rays)
+    counts = np.array([count_classes(surfaces.point_map, pose, points, origins) for pose in poses])
+    distances2 = np.einsum("ni,in->n", steps, solve_any(predicted.covariance, steps.T))
+    log_priors = -(_DEGREES_OF_FREEDOM + 6) / 2 * np.log1p(distances2 / _DEGREES_OF_FREEDOM)
+    log_weights = log_priors + MODEL.scores(counts)
+    order = np.argsort(-log_weights, kind="stable")
+    return _Basins(*(part[order] for part in (steps, poses, counts, log_priors, log_weights)))
+
+
+def _tracks_of(
+    basins: _Basins,
+    parent: Track,
+    surfaces: MapSurfaces,
+    prediction: Prediction,
+    max_log_odds: float,
+) -> tuple[list[Track], np.ndarray]:
+    """A track in each likely basin, and for each basin the number of its track, or -1."""
+    tracks: list[Track] = []
+    owners = np.full(len(basins.steps), -1)
+    for index, behind in enumerate(basins.log_weights[0] - basins.log_weights):
+        if tracks and (behind > max_log_odds or len(tracks) * _PARTICLES_PER_TRACK >= len(parent)):
+            break
+        if owners[index] >= 0:
+            continue
+        child = parent.updated(surfaces, prediction, basins.steps[index])
+        # The whole scan can lead two ends to one pose, and along a ridge all ends are one track's.
+        twins = (n for n, t in enumerate(tracks) if within(t.cloud, child.T_local_base[None])[0])
+        owners[index] = number = next(twins, len(tracks))
+        owners[(owners < 0) & within(child.cloud, basins.poses)] = number
+        if number == len(tracks):
+            tracks.append(child)
+    return tracks, owners
