@@ -27,7 +27,7 @@ _EXPERIMENTS = {
     "posterior": ("a ring, an arc and two modes, against the exact posterior", 10),
     "tracking": ("LiDAR tracking with 5, 20 and 50 particles", 2),
     "global": ("LiDAR localization from no first pose", 10),
-    "ablation": ("the filter without each of four of its parts", 5),
+    "ablation": ("the filter without each of its parts", 5),
 }
 _TOYS = {"occlusion": occlusion.run, "sines": sines.run, "posterior": posterior.run}
 _MAX_RUNS = 1000

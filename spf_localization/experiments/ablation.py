@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 from matplotlib.figure import Figure
 
-from spf_localization.experiments import occlusion, occlusion_scene, sines
+from spf_localization.experiments import occlusion, occlusion_scene, sines, wide_updates
 from spf_localization.experiments.datasets import Dataset
 from spf_localization.experiments.global_start import successes
 from spf_localization.experiments.plots import FilterSpec, panels
@@ -29,7 +29,7 @@ _DIMENSION = 8
 
 
 def run(data: Dataset, seeds: range, quick: bool) -> Results:
-    """Each seed is a run of both toy problems and a global start. The first also tracks."""
+    """Each seed runs the toy problems, wide updates and a global start. The first also tracks."""
     first = max(len(data.stamps_s) - _TRACKED_SCANS, 0) // 2
     middle = replace(data, stamps_s=data.stamps_s[first : first + _TRACKED_SCANS])
     tables = {
@@ -41,6 +41,7 @@ def run(data: Dataset, seeds: range, quick: bool) -> Results:
             [{"variant": v, **_track(off, middle, seeds)} for v, off in _TRACKING_VARIANTS.items()],
             f"LiDAR tracking of the middle {len(middle.stamps_s)} scans, with recovery off.",
         ),
+        "wide": wide_updates.table(middle, seeds),
         "global": Table(
             [{"variant": v, **_find(off, data, seeds)} for v, off in _GLOBAL_VARIANTS.items()],
             "Global starts from the paper's uniform spread. Gathered is the share of particles "

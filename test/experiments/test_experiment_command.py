@@ -98,6 +98,9 @@ def test_ablation_switches_parts_off(tmp_path):
     assert float(whole["RMSE (m)"]) < 0.15
     assert others[2]["variant"] == "no ICP prediction"
     assert others[2]["RMSE (m)"] != whole["RMSE (m)"]
+    wide = rows_of(tmp_path / "ablation-wide.csv")
+    assert len(wide) == 12 and wide[0]["right"] == wide[0]["updates"]
+    assert wide[-1]["variant"] == "one ICP" and int(wide[-1]["sure and wrong"]) > 0
 
 
 @pytest.mark.parametrize(
