@@ -20,6 +20,8 @@ _NOISES_M = np.geomspace(1.2, 0.15, 9)
 _TEMPERATURES = np.repeat([1.0, 0.0], [6, 3])
 # A robust cost is flatter than its Gauss-Newton matrix, so that a plain step falls short.
 _GAIN = 1.8
+# No step is longer than this many times the noise: pairs say nothing of what lies farther.
+_MAX_STEP_STD = 3.0
 # Particles this close have met, and repel each other no further.
 _TOUCHING = np.diag(np.repeat([0.1, 0.01], 3) ** 2)
 # A particle is dead if it puts under this share of the best one's points on the map.
@@ -88,5 +90,8 @@ def _anneal(
             crowding = temperature * inverse_any(centred.T @ centred / len(steps) + _TOUCHING)
             directions += centred @ crowding
             curvature += crowding
-        moves = moves @ se3.exp(precondition(factorize(curvature), directions))
+        flow = precondition(factorize(curvature), directions)
+        # Unbounded, the prior would sweep particles that see nothing into the prediction's basin.
+        lengths = np.linalg.norm(flow[:, :3], axis=1, keepdims=True) / (_MAX_STEP_STD * noise_m)
+        moves = moves @ se3.exp(flow / np.maximum(lengths, 1))
     return moves, fit_poses(surfaces.point_map, cloud.T_local_base @ moves, points, noise_m).inliers
