@@ -25,9 +25,9 @@ def wall_and_hedge():
     [
         (3.0, True, classes.ON),
         (2.4, True, classes.CLUTTER),
-        (3.35, True, classes.NEAR),
+        (3.35, True, classes.THROUGH),
         (3.8, True, classes.THROUGH),
-        (3.8, False, classes.SHORT),
+        (3.8, False, classes.THROUGH),
         (-3.3, True, classes.ON),
         (-7.9, True, classes.THROUGH),
     ],

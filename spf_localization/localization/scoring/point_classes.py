@@ -41,13 +41,16 @@ def count_classes(
 ) -> np.ndarray:
     """How many of the (4, N) points, seen from the (3, N) origins, are in each class.
 
-    Only `as_evidence` are rays walked, and is the robot's own body set aside.
+    Only `as_evidence` are all rays walked, and is the robot's own body set aside.
     """
     placed = transform(T_local_base, points)
     starts = transform(T_local_base, origins)
     ids = look_up(point_map.fine, point_map.coarse, placed)
     surfaces = (point_map.surfels, point_map.voxel_m, point_map.up)
     classes = classify(placed, starts, ids, *surfaces, BODY_RADIUS_M * as_evidence)
+    if len(near := np.flatnonzero(classes == CLUTTER)):
+        rays = (starts.take(near, axis=1), placed.take(near, axis=1))
+        classes[near[passes_through(point_map, *rays, _ON_M)]] = THROUGH
     if as_evidence:
         classes[passes_through(point_map, starts, placed, BEHIND_M)] = THROUGH
         classes[lengths_in_foliage(point_map, starts, placed) >= _MAX_IN_FOLIAGE_M] = THROUGH
@@ -74,16 +77,14 @@ def classify(
     scale2 = max(voxel_m / 0.2, 1.0) ** 2
     for k in range(len(ids)):
         row = max(ids[k], 0)
-        distance2 = across = upward = range2 = sensor_side = 0.0
+        distance2 = across = upward = range2 = 0.0
         for axis in range(3):
             gap = placed[axis, k] - surfels[row, axis]
             distance2 += gap * gap
             across += gap * surfels[row, 3 + axis]
             upward += up[axis] * surfels[row, 3 + axis]
-            sensor_side += (starts[axis, k] - surfels[row, axis]) * surfels[row, 3 + axis]
             range2 += (placed[axis, k] - starts[axis, k]) ** 2
         flat = surfels[row, ROUGHNESS] < PLANAR_ROUGHNESS
-        is_behind = flat and across * sensor_side < 0 and distance2 - across**2 < _NEAR_M**2
         # Along a flat surface a gap may be only the map's spacing.
         distance2 = across**2 + 0.1 * (distance2 - across**2) if flat else 0.6 * distance2
         if ids[k] < 0:
@@ -92,7 +93,7 @@ def classify(
             classes[k] = GROUND if flat and abs(upward) > _LEVEL_COS else ON
         elif range2 < body_range_m**2:
             classes[k] = GROUND
-        elif range2 < _CLUTTER_RANGE_M**2 and not is_behind:
+        elif range2 < _CLUTTER_RANGE_M**2:
             classes[k] = CLUTTER
         else:
             classes[k] = NEAR if distance2 < scale2 * _NEAR_M**2 else SHORT
