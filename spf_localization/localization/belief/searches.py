@@ -72,6 +72,8 @@ class Searches:
         self, surfaces: MapSurfaces, motion: Motion, view: View, hypotheses: Hypotheses
     ) -> None:
         """Begin a search of the view, on which the hypotheses have been weighed."""
+        if hypotheses.escaped > 1 - DOUBTFUL:
+            self.start_over()
         # Every other search of a scan that fits nowhere tries a less likely up direction.
         retry = self._in_vain % 2 and not hypotheses.beats_chance
         self._search = Search(
