@@ -76,6 +76,7 @@ def test_a_given_pose_in_the_opposite_corner_of_the_quad_is_not_believed(shared_
     settings = {"set_initial_pose": True, "start_s": 50, **start}
     played = replay(shared_data, QUAD, *names, known=False, **settings)
     assert not played.wrong.any() and played.error_m[-5:].max() < 0.4
+    assert played.tracking[-5:].all()
 
 
 def test_a_poor_fit_after_a_gap_is_not_tracked_while_it_is_verified(shared_data):
@@ -105,8 +106,7 @@ def test_a_car_with_no_odometry_and_no_pose(shared_data):
 def test_single_scans_are_found_in_the_old_octomap(shared_data):
     names = (f"{QUAD}/new_college.bt", "reference_in_octomap.tum")
     played = replay(shared_data, QUAD, *names, alone=True)
-    # On two scans the Quad's opposite corner fits this old map a little better.
-    assert np.sum((played.error_m < 1) & (played.error_deg < 5)) >= 22 and not played.wrong.any()
+    assert ((played.error_m < 1) & (played.error_deg < 5)).all() and not played.wrong.any()
 
 
 @pytest.mark.parametrize(
