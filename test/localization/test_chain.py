@@ -11,6 +11,7 @@ from localizer_runs import drive, play, walk, warehouse_map
 from spf_localization import Config, Scan
 from spf_localization.geometry import pose_from_xyz_rpy
 from spf_localization.localization.belief.chain import ScanFit, chance_of_break
+from spf_localization.localization.belief.searches import Searches
 from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.scoring.evidence import MODEL
 from spf_localization.localization.update.split import Split
@@ -82,6 +83,12 @@ def test_a_gap_after_which_the_particles_single_out_the_place_needs_no_search(se
 
 def test_a_kidnap_is_searched_for_on_its_first_scan(searched):
     assert play(walk(2, kidnap_s=(1.5, 18))).tracking[-1] and searched[2] in (1.4, 1.5)
+
+
+def test_a_search_that_stays_due_runs_once_a_scan(searched, monkeypatch):
+    monkeypatch.setattr(Searches, "is_due", lambda *_: len(searched) < 5)
+    play(walk(0.3), start=None)
+    assert searched == [0.0, 0.1, 0.2]
 
 
 def test_searches_in_vain_wait_ever_longer(searched):

@@ -107,7 +107,8 @@ class Supervisor:
     def _search(self, surfaces: MapSurfaces, motion: Motion, slice_s: float | None) -> None:
         deadline_s = math.inf if slice_s is None else time.monotonic() + slice_s
         hypotheses, searches = self.hypotheses, self.searches
-        while True:
+        # One search a scan, and one more to verify a given pose. Another would only repeat it.
+        for _ in range(2 if searches.given else 1):
             if not searches.is_running:
                 is_due = searches.is_due(hypotheses, self.state, self.reason)
                 if not (is_due and motion.thinned.usable):
