@@ -4,14 +4,15 @@ Arcs and rings are straight lines in these coordinates, so a linear model can ho
 """
 
 import math
+from typing import TypeVar
 
 import numpy as np
-from scipy.spatial.transform import Rotation
 
 from spf_localization.geometry import pairwise_local
 from spf_localization.jit import compiled
 
 _IDENTITY = np.eye(4)
+_Values = TypeVar("_Values", float, np.ndarray)
 
 
 @compiled
@@ -43,15 +44,6 @@ def moved(pose: np.ndarray, step: np.ndarray) -> np.ndarray:
     return pose @ exp(np.ascontiguousarray(step).reshape(1, 6))[0]
 
 
-def log(poses: np.ndarray) -> np.ndarray:
-    """The inverse of `exp`."""
-    turns = Rotation.from_matrix(poses[:, :3, :3]).as_rotvec()
-    angles = np.maximum(np.linalg.norm(turns, axis=1, keepdims=True), 1e-3)
-    once = np.cross(turns, poses[:, :3, 3])
-    twice = np.cross(turns, once) * (1 - angles / 2 / np.tan(angles / 2)) / angles**2
-    return np.hstack([poses[:, :3, 3] - once / 2 + twice, turns])
-
-
 @compiled
 def between(T_first: np.ndarray, T_second: np.ndarray) -> np.ndarray:
     """`log` of the step from one pose to another."""
@@ -72,8 +64,8 @@ def between(T_first: np.ndarray, T_second: np.ndarray) -> np.ndarray:
 
 
 @compiled
-def logs(poses: np.ndarray) -> np.ndarray:
-    """`log` of a few poses, quickly."""
+def log(poses: np.ndarray) -> np.ndarray:
+    """The inverse of `exp`."""
     steps, identity = np.empty((len(poses), 6)), np.zeros((4, 4))
     for i in range(4):
         identity[i, i] = 1.0
@@ -117,6 +109,12 @@ def carried(
     lever[:3, 3:] = -cross_matrix((T_map_base - T_map_last)[:3, 3])
     to_map = rotate_both(T_map_base[:3, :3])
     return lever @ covariance @ lever.T + to_map @ noise @ to_map.T
+
+
+def point_variance(covariance: np.ndarray, range2_m2: _Values) -> _Values:
+    """How far a 6 x 6 pose covariance moves a point at this squared range, squared."""
+    variances = covariance.diagonal().tolist()
+    return sum(variances[:3]) + range2_m2 * (2 / 3 * sum(variances[3:]))
 
 
 def rotate_both(rotation: np.ndarray) -> np.ndarray:

@@ -1,15 +1,18 @@
 """Free-space violations: rays that pass through a mapped surface on the way to their point."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
 from spf_localization.jit import compiled
-from spf_localization.mapping.grid import NearestGrid, cell_address
+from spf_localization.mapping.grid import NearestGrid, cell_address, look_up
 from spf_localization.mapping.point_map import REACH_M, PointMap
 from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS
 
 _MAX_RAY_M = 300.0
+# What is nearer than this many voxels may be the surveyor's own trace.
+_FIRST_VOXELS = 4
 # A hedge can be flat too, and lets rays pass. It is rougher than even a thin wall's two faces.
 _OPAQUE_ROUGHNESS = 0.25
 # A ray that meets a surface at a smaller cosine than this may only graze it.
@@ -18,64 +21,26 @@ _MIN_INCIDENCE_COS = 0.15
 _EDGE_VOXELS = 1.25
 # A ball of this many voxels' radius has a voxel's volume.
 _BALL_VOXELS = 0.62
+# Inside foliage every point is near something, but a ray seldom crosses this much of it.
+_MAX_IN_FOLIAGE_M = 1.0
 
 
-def passes_through(
-    point_map: PointMap, origins: np.ndarray, ends: np.ndarray, min_behind_m: float
-) -> np.ndarray:
-    """Whether each ray between (3, N) float32 points ends so far behind a smooth surface."""
-    return np.count_nonzero(overshoots(point_map, origins, ends, min_behind_m), axis=1) > 0
+class Rays(NamedTuple):
+    """What the map says of N rays."""
+
+    # Whether each has passed through a smooth surface or deep into foliage.
+    are_blocked: np.ndarray
+    # (N, 3): from the plane of the surface that it passed through to its end, or zero.
+    overshoots_m: np.ndarray
 
 
-def overshoots(
-    point_map: PointMap, origins: np.ndarray, ends: np.ndarray, min_behind_m: float
-) -> np.ndarray:
-    """(N, 3): from the plane of the surface that each ray passed through to its end, or zero."""
+def cast(
+    point_map: PointMap, origins: np.ndarray, ends: np.ndarray, min_behind_m: float | np.ndarray
+) -> Rays:
+    """Rays between (3, N) float32 points. A surface counts if one ends so far behind it."""
+    min_behind_m = np.full(ends.shape[1], min_behind_m, np.float32)
     grids = (point_map.fine, point_map.coarse)
-    return _walk(origins, ends, *grids, point_map.surfels, min_behind_m)
-
-
-def lengths_in_foliage(point_map: PointMap, origins: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """For how many metres each ray crosses rough surfels, short of the one that it ends in.
-
-    In dense foliage that is about a third of its way.
-    """
-    return _measure(origins, ends, point_map.fine, point_map.coarse, point_map.surfels)
-
-
-@compiled
-def _measure(
-    origins: np.ndarray,
-    ends: np.ndarray,
-    fine: NearestGrid,
-    coarse: NearestGrid,
-    surfels: np.ndarray,
-) -> np.ndarray:
-    """Walks each ray voxel by voxel near the map, and in strides away from it."""
-    lengths_m = np.zeros(ends.shape[1])
-    table, cells, voxel_m = fine
-    far_table, far_cells, far_cell_m = coarse
-    for k in range(ends.shape[1]):
-        ox, oy, oz = origins[0, k], origins[1, k], origins[2, k]
-        dx, dy, dz = ends[0, k] - ox, ends[1, k] - oy, ends[2, k] - oz
-        range_m = math.sqrt(dx * dx + dy * dy + dz * dz)
-        along_m, inside = 4 * voxel_m, 0
-        while along_m < min(range_m - 1.5 * voxel_m, _MAX_RAY_M):
-            share = along_m / range_m
-            x, y, z = ox + share * dx, oy + share * dy, oz + share * dz
-            row = cells[cell_address(table, voxel_m, x, y, z)]
-            if row < 0:
-                row = far_cells[cell_address(far_table, far_cell_m, x, y, z)]
-            gx, gy, gz = surfels[row, 0] - x, surfels[row, 1] - y, surfels[row, 2] - z
-            distance_m = math.sqrt(gx * gx + gy * gy + gz * gz) if row >= 0 else REACH_M
-            is_rough = surfels[row, ROUGHNESS] > PLANAR_ROUGHNESS
-            if is_rough and distance_m < _BALL_VOXELS * voxel_m:
-                # A ray along a blurred wall runs inside rough voxels too.
-                facing = dx * surfels[row, 3] + dy * surfels[row, 4] + dz * surfels[row, 5]
-                inside += abs(facing) > 2 * _MIN_INCIDENCE_COS * range_m
-            along_m += max(distance_m - voxel_m, voxel_m if is_rough else 2 * voxel_m)
-        lengths_m[k] = inside * voxel_m
-    return lengths_m
+    return Rays(*_walk(origins, ends, *grids, point_map.surfels, min_behind_m))
 
 
 @compiled
@@ -113,37 +78,51 @@ def _walk(
     fine: NearestGrid,
     coarse: NearestGrid,
     surfels: np.ndarray,
-    min_behind_m: float,
-) -> np.ndarray:
-    """Walks each ray in steps as long as the distance to the map allows."""
-    through = np.zeros((ends.shape[1], 3), np.float32)
-    table, cells, cell_m = coarse
-    for k in range(ends.shape[1]):
-        ox, oy, oz = origins[0, k], origins[1, k], origins[2, k]
-        dx, dy, dz = ends[0, k] - ox, ends[1, k] - oy, ends[2, k] - oz
-        range_m = math.sqrt(dx * dx + dy * dy + dz * dz)
-        dx, dy, dz = dx / range_m, dy / range_m, dz / range_m
-        along_m = 0.5
-        while along_m < min(range_m - min_behind_m, _MAX_RAY_M):
-            x, y, z = ox + along_m * dx, oy + along_m * dy, oz + along_m * dz
-            row = cells[cell_address(table, cell_m, x, y, z)]
-            if row < 0:
-                along_m += REACH_M - 0.4
-                continue
+    min_behind_m: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Walks voxel by voxel near the map, and in strides away from it.
+
+    All rays step together, so that the processor waits for many cache misses at once.
+    """
+    count, voxel_m = ends.shape[1], fine.cell_m
+    are_blocked, overshoots_m = np.zeros(count, np.bool_), np.zeros((count, 3), np.float32)
+    directions, ranges_m = np.empty((count, 3)), np.empty(count)
+    along_m, in_foliage_m = np.empty(count), np.zeros(count)
+    walking = np.empty(count, np.int64)
+    for k in range(count):
+        dx, dy, dz = ends[0, k] - origins[0, k], ends[1, k] - origins[1, k], ends[2, k] - origins[2, k]
+        ranges_m[k] = max(math.sqrt(dx * dx + dy * dy + dz * dz), voxel_m)
+        directions[k] = dx / ranges_m[k], dy / ranges_m[k], dz / ranges_m[k]
+        walking[k], along_m[k] = k, min(_FIRST_VOXELS * voxel_m, ranges_m[k] / 2)
+    while count:
+        spots = np.empty((3, count), np.float32)
+        for n in range(count):
+            k = walking[n]
+            for axis in range(3):
+                spots[axis, n] = origins[axis, k] + along_m[k] * directions[k, axis]
+        rows, count = look_up(fine, coarse, spots), 0
+        for n, row in enumerate(rows):
+            k, x, y, z = walking[n], spots[0, n], spots[1, n], spots[2, n]
+            dx, dy, dz = directions[k, 0], directions[k, 1], directions[k, 2]
             gx, gy, gz = surfels[row, 0] - x, surfels[row, 1] - y, surfels[row, 2] - z
-            distance_m = math.sqrt(gx * gx + gy * gy + gz * gz)
             nx, ny, nz = surfels[row, 3], surfels[row, 4], surfels[row, 5]
-            facing = dx * nx + dy * ny + dz * nz
-            flat = surfels[row, ROUGHNESS] < _OPAQUE_ROUGHNESS
-            if distance_m < 0.9 and abs(facing) > _MIN_INCIDENCE_COS and flat:
-                ahead_m = (gx * nx + gy * ny + gz * nz) / facing
-                behind_m = (range_m - along_m - ahead_m) * abs(facing)
-                if abs(ahead_m) < 0.8 and behind_m > min_behind_m and along_m + ahead_m > 0.3:
-                    x, y, z = x + ahead_m * dx, y + ahead_m * dy, z + ahead_m * dz
-                    if _is_covered(fine, surfels, x, y, z, nx, ny, nz):
-                        for axis in range(3):
-                            signed_m = math.copysign(behind_m, facing)
-                            through[k, axis] = signed_m * (nx, ny, nz)[axis]
-                        break
-            along_m += max(distance_m - 0.4, 0.6)
-    return through
+            distance_m = math.sqrt(gx * gx + gy * gy + gz * gz) if row >= 0 else REACH_M
+            facing, roughness = dx * nx + dy * ny + dz * nz, surfels[row, ROUGHNESS]
+            is_rough = roughness > PLANAR_ROUGHNESS
+            # A ray along a blurred wall runs inside rough voxels too.
+            if is_rough & (distance_m < _BALL_VOXELS * voxel_m):
+                in_foliage_m[k] += voxel_m * (abs(facing) > 2 * _MIN_INCIDENCE_COS)
+                are_blocked[k] = in_foliage_m[k] + voxel_m / 2 > _MAX_IN_FOLIAGE_M
+            ahead_m = (gx * nx + gy * ny + gz * nz) / facing
+            behind_m = (ranges_m[k] - along_m[k] - ahead_m) * abs(facing)
+            meets = (abs(facing) > _MIN_INCIDENCE_COS) & (roughness < _OPAQUE_ROUGHNESS)
+            meets &= (max(distance_m, abs(ahead_m)) < 2 * voxel_m) & (behind_m > min_behind_m[k])
+            x, y, z = x + ahead_m * dx, y + ahead_m * dy, z + ahead_m * dz
+            if meets and _is_covered(fine, surfels, x, y, z, nx, ny, nz):
+                behind_m = math.copysign(behind_m, facing)
+                are_blocked[k], overshoots_m[k] = True, (behind_m * nx, behind_m * ny, behind_m * nz)
+            along_m[k] += max(distance_m - voxel_m, voxel_m if is_rough else 2 * voxel_m)
+            walking[count] = k
+            is_short = along_m[k] < min(ranges_m[k] - 1.5 * voxel_m, _MAX_RAY_M)
+            count += is_short and not are_blocked[k]
+    return are_blocked, overshoots_m

@@ -45,7 +45,7 @@ def test_only_what_is_in_front_is_clutter_and_rays_end_near_a_hedges_face(
 
 @pytest.mark.parametrize("pieces", [500, 1000, 1500])
 def test_a_hundred_rays_through_a_wall_cost_more_than_a_dozen_new_pieces(pieces):
-    counts = np.zeros((2, classes.CLASSES), int)
+    counts = np.zeros((2, classes.COLUMNS), int)
     counts[0, [classes.ON, classes.THROUGH]] = pieces - 100, 100
     counts[1, [classes.ON, classes.SHORT]] = pieces - 12, 12
     through, new = MODEL.scores(counts)

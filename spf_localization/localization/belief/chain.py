@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.scoring.evidence import MODEL
-from spf_localization.localization.scoring.point_classes import CLUTTER, count_classes, fit_of
+from spf_localization.localization.scoring.point_classes import CLUTTER, GROUND, count_classes, fit_of
 from spf_localization.localization.update.descent import BASIN_M
 from spf_localization.localization.update.split import Split
 from spf_localization.localization.update.track import Track
@@ -54,7 +54,7 @@ class ScanFit:
             return ScanFit(share, None, self.usual_misfit, self.surprise2)
         # A crowd hides the map, and says nothing against the pose.
         counts[CLUTTER] = 0
-        misfit = (MODEL.costs(counts) + _MIN_MISSES) / (counts.sum() + _MIN_MISSES)
+        misfit = (MODEL.costs(counts) + _MIN_MISSES) / (counts[GROUND:].sum() + _MIN_MISSES)
         misfit += MODEL.floor_share
         usual = self.usual_misfit or misfit
         surprise = math.log(misfit / usual)

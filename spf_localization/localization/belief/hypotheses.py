@@ -241,10 +241,11 @@ class Hypotheses:
             self._forgiving(place) if place.was_tracked else float(misfit)
             for place, misfit in zip(self.places, MODEL.misfits(counts, self.pieces), strict=True)
         ]
-        least, weight = min(misfits), MODEL.weight(self.pieces)
+        losses = np.log(misfits * MODEL.looseness(counts))
+        least, weight = misfits[losses.argmin()], MODEL.weight(self.pieces)
         self.places = [
-            replace(place, view_log_odds=-weight * math.log(misfit / least))
-            for place, misfit in zip(self.places, misfits, strict=True)
+            replace(place, view_log_odds=float(weight * (losses.min() - loss)))
+            for place, loss in zip(self.places, losses, strict=True)
         ]
         # Since the last search, somewhere else may have fitted as well as the best place did then.
         usual = max(self._usual_misfit, MODEL.floor_share)

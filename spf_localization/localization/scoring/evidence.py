@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.localization.scoring.point_classes import ON, SHORT, UNMAPPED
+from spf_localization.localization.scoring.point_classes import ON, RESIDUAL, SHORT, UNMAPPED
 
 # This many places down a search's list, a candidate shows what chance alone achieves.
 CHANCE_RANK = 7
@@ -25,7 +25,7 @@ _LARGE_VIEW_PIECES = 300.0
 
 
 class Comparison(NamedTuple):
-    """A search's (N, CLASSES) counts, and which of its candidates no track stands for."""
+    """A search's (N, COLUMNS) counts, and which of its candidates no track stands for."""
 
     tracked: np.ndarray
     candidates: np.ndarray
@@ -55,6 +55,8 @@ class EvidenceModel:
     # things can make a look-alike fit better than the true place.
     floor_share: float = 0.061
     floor_pieces: float = 1.8
+    # Residuals under this many standard deviations tell places apart no further.
+    floor_residual: float = 0.1
     # The weight of a view of very many pieces, and how many pieces give half of that.
     max_weight: float = 7.5
     half_weight_pieces: float = 24.0
@@ -63,8 +65,9 @@ class EvidenceModel:
     min_chance_misfit: float = 0.55
 
     def costs(self, counts: np.ndarray) -> np.ndarray:
-        """The summed cost of (..., CLASSES) counts."""
+        """The summed cost of (..., COLUMNS) counts."""
         by_class = (
+            0,
             0,
             0,
             self.near_cost,
@@ -76,7 +79,7 @@ class EvidenceModel:
         return counts @ np.array(by_class)
 
     def pieces(self, counts: np.ndarray) -> int:
-        """How many pieces of a view are not ground, as the best of (N, CLASSES) counts has it."""
+        """How many pieces of a view are not ground, as the best of (N, COLUMNS) counts has it."""
         return max(int(counts[self.costs(counts).argmin(), ON:].sum()), 1)
 
     def misfits(self, counts: np.ndarray, pieces: int) -> np.ndarray:
@@ -102,22 +105,22 @@ class EvidenceModel:
         """How many independent pieces a view is worth. It levels off: sites change in chunks."""
         return self.max_weight * pieces / (pieces + self.half_weight_pieces)
 
+    def looseness(self, counts: np.ndarray) -> np.ndarray:
+        """How far the pieces that lie on the map are from its planes, with the floor."""
+        return counts[..., RESIDUAL] + self.floor_residual
+
     def scores(self, counts: np.ndarray) -> np.ndarray:
         """The log likelihoods of places on one view, up to a constant."""
         pieces = self.pieces(counts)
-        return -self.weight(pieces) * np.log(self.misfits(counts, pieces))
+        return -self.weight(pieces) * np.log(self.misfits(counts, pieces) * self.looseness(counts))
 
     def by_chance(self, best: np.ndarray, rivals: np.ndarray) -> float:
-        """The probability that a place is wrong, if it was picked from these (N, CLASSES) too."""
+        """The probability that a place is wrong, if it was picked from these (N, COLUMNS) too."""
         if not len(rivals):
             return 0.0
-        scores = self.scores(np.vstack([best, rivals]))
-        lead = (
-            scores[0]
-            - scores[1:].min()
-            + self.weight(self.pieces(best[None])) * math.log(self.chance_share)
-        )
-        return 1 / (1 + math.exp(lead))
+        pieces = self.pieces(best[None])
+        chance = self.chance_share * self.misfits(rivals, pieces).max()
+        return float(1 / (1 + (chance / self.misfits(best, pieces)) ** self.weight(pieces)))
 
     def judge(
         self, comparison: Comparison, tracked_misfit: float = math.inf, selection_bias: float = 1.0
@@ -129,10 +132,12 @@ class EvidenceModel:
         """
         pieces = self.pieces(np.vstack([comparison.tracked, comparison.candidates]))
         misfits = self.misfits(comparison.candidates, pieces)
-        best = float(self.misfits(comparison.tracked, pieces).min())
+        leader = comparison.tracked[self.scores(comparison.tracked).argmax()]
+        best = float(self.misfits(leader, pieces))
+        rivals = misfits * self.looseness(comparison.candidates) / self.looseness(leader)
         # Only tracks were deskewed with a twist of their own. Their rivals could gain as much.
-        gain = max(misfits.min() - best, 0.0)
-        rival = misfits[comparison.untracked].min(initial=math.inf) - gain
+        gain = max(rivals.min() - best, 0.0)
+        rival = rivals[comparison.untracked].min(initial=math.inf) - gain
         runner_up = np.sort(misfits)[:CHANCE_RANK][-1]
         chance = max(self.chance_share**selection_bias * runner_up, self.min_chance_misfit)
         chance = min(chance, _MAX_CHANCE_MISFIT / max(selection_bias, 1e-3) ** 3)

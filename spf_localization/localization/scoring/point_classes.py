@@ -1,5 +1,7 @@
 """What the map says of each point under one pose."""
 
+import math
+
 import numpy as np
 
 from spf_localization.jit import compiled
@@ -7,26 +9,31 @@ from spf_localization.localization.inputs.thinning import BODY_RADIUS_M
 from spf_localization.localization.registration.pairs import transform
 from spf_localization.mapping.grid import look_up
 from spf_localization.mapping.point_map import PointMap
-from spf_localization.mapping.rays import lengths_in_foliage, passes_through
-from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS
+from spf_localization.mapping.rays import cast
+from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS, THICKNESS
 
-# On level ground or a ceiling, which fit almost anywhere; or the robot's own body. No evidence.
-GROUND = 0
+# The columns of a tally. The first is the mean distance from their planes of the points that lie on
+# the map, in standard deviations. The others count the points in each class.
+RESIDUAL = 0
+# On level ground or a ceiling, which fit almost anywhere; or the robot's own body.
+GROUND = 1
 # On another mapped surface, or near one.
-ON = 1
-NEAR = 2
+ON = 2
+NEAR = 3
 # In front of the map: close to the sensor, as a crowd is, or farther off.
-CLUTTER = 3
-SHORT = 4
+CLUTTER = 4
+SHORT = 5
 # Far from anything mapped.
-UNMAPPED = 5
+UNMAPPED = 6
 # Behind a mapped surface or deep in foliage: a free-space violation.
-THROUGH = 6
-CLASSES = 7
+THROUGH = 7
+COLUMNS = 8
+# A point on a thin surface lies this far from it, by the errors of scan, pose and map together.
+_NOISE_M = 0.05
+# The mean residual starts from this many points at one standard deviation.
+_PRIOR_POINTS = 7
 _ON_M = 0.22
 _NEAR_M = 0.5
-# Inside foliage every point is near something, but a ray seldom crosses this much of it.
-_MAX_IN_FOLIAGE_M = 1.0
 _CLUTTER_RANGE_M = 4.0
 _LEVEL_COS = 0.75
 BEHIND_M = 0.4
@@ -39,7 +46,7 @@ def count_classes(
     origins: np.ndarray,
     as_evidence: bool = True,
 ) -> np.ndarray:
-    """How many of the (4, N) points, seen from the (3, N) origins, are in each class.
+    """The tally of (4, N) points that were seen from the (3, N) origins.
 
     Only `as_evidence` are all rays walked, and is the robot's own body set aside.
     """
@@ -47,14 +54,15 @@ def count_classes(
     starts = transform(T_local_base, origins)
     ids = look_up(point_map.fine, point_map.coarse, placed)
     surfaces = (point_map.surfels, point_map.voxel_m, point_map.up)
-    classes = classify(placed, starts, ids, *surfaces, BODY_RADIUS_M * as_evidence)
-    if len(near := np.flatnonzero(classes == CLUTTER)):
-        rays = (starts.take(near, axis=1), placed.take(near, axis=1))
-        classes[near[passes_through(point_map, *rays, _ON_M)]] = THROUGH
-    if as_evidence:
-        classes[passes_through(point_map, starts, placed, BEHIND_M)] = THROUGH
-        classes[lengths_in_foliage(point_map, starts, placed) >= _MAX_IN_FOLIAGE_M] = THROUGH
-    return np.bincount(classes, minlength=CLASSES)
+    classes, residuals = classify(placed, starts, ids, *surfaces, BODY_RADIUS_M * as_evidence)
+    if len(walked := np.flatnonzero((classes == CLUTTER) | as_evidence)):
+        rays = (starts.take(walked, axis=1), placed.take(walked, axis=1))
+        behind_m = np.where(classes[walked] == CLUTTER, _ON_M, BEHIND_M)
+        classes[walked[cast(point_map, *rays, behind_m).are_blocked]] = THROUGH
+    counts = np.bincount(classes, minlength=COLUMNS).astype(float)
+    residuals = residuals[(classes <= ON) & (residuals >= 0)]
+    counts[RESIDUAL] = (residuals.sum() + _PRIOR_POINTS) / (len(residuals) + _PRIOR_POINTS)
+    return counts
 
 
 def fit_of(counts: np.ndarray) -> float:
@@ -71,9 +79,9 @@ def classify(
     voxel_m: float,
     up: np.ndarray,
     body_range_m: float,
-) -> np.ndarray:
-    """Each point's class by its nearest surfel alone, which cannot show `THROUGH`."""
-    classes = np.empty(len(ids), np.uint8)
+) -> tuple[np.ndarray, np.ndarray]:
+    """Each point's class by its nearest surfel, which cannot show `THROUGH`; its residual or -1."""
+    classes, residuals = np.empty(len(ids), np.uint8), np.empty(len(ids))
     scale2 = max(voxel_m / 0.2, 1.0) ** 2
     for k in range(len(ids)):
         row = max(ids[k], 0)
@@ -87,14 +95,16 @@ def classify(
         flat = surfels[row, ROUGHNESS] < PLANAR_ROUGHNESS
         # Along a flat surface a gap may be only the map's spacing.
         distance2 = across**2 + 0.1 * (distance2 - across**2) if flat else 0.6 * distance2
+        residuals[k] = -1
         if ids[k] < 0:
             classes[k] = UNMAPPED
         elif distance2 < scale2 * _ON_M**2:
             classes[k] = GROUND if flat and abs(upward) > _LEVEL_COS else ON
+            residuals[k] = abs(across) / math.sqrt(_NOISE_M**2 + surfels[row, THICKNESS] ** 2)
         elif range2 < body_range_m**2:
             classes[k] = GROUND
         elif range2 < _CLUTTER_RANGE_M**2:
             classes[k] = CLUTTER
         else:
             classes[k] = NEAR if distance2 < scale2 * _NEAR_M**2 else SHORT
-    return classes
+    return classes, residuals

@@ -7,6 +7,7 @@ import numpy as np
 
 from spf_localization.geometry import invert
 from spf_localization.jit import compiled
+from spf_localization.localization import se3
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.registration.pairs import transform
 from spf_localization.mapping.hashing import key_of, new_table, slot_of
@@ -87,9 +88,7 @@ class View:
 
 def _point_variances(pieces: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     """How far a 6 x 6 pose covariance moves each piece, squared."""
-    variances = covariance.diagonal().tolist()
-    ranges2 = np.einsum("ik,ik->k", pieces[:3], pieces[:3])
-    return sum(variances[:3]) + ranges2 * (2 / 3 * sum(variances[3:]))
+    return se3.point_variance(covariance, np.einsum("ik,ik->k", pieces[:3], pieces[:3]))
 
 
 @compiled

@@ -28,7 +28,7 @@ from spf_localization.localization.search.levelling import Levelling
 from spf_localization.localization.update.map_surfaces import fit_poses
 from spf_localization.localization.update.nearness import distinct
 from spf_localization.mapping.point_map import PointMap
-from spf_localization.mapping.rays import overshoots
+from spf_localization.mapping.rays import cast
 
 # Poses taken in, scan points used, and the noise assumed at each Gauss-Newton step.
 _STAGES = (
@@ -98,7 +98,7 @@ def _without_unmapped_floor(
     on_floor = np.abs(floor.up @ view.points[:3] + floor.height_m) < _INLIER_M
     floor_points = view.points.compress(on_floor, axis=1)
     counts = count_classes(point_map, T_local_base, floor_points, floor_points[:3], False)
-    if 2 * counts[[GROUND, ON, NEAR]].sum() >= counts.sum() or on_floor.all():
+    if 2 * counts[[GROUND, ON, NEAR]].sum() >= counts[GROUND:].sum() or on_floor.all():
         return T_local_base
     points = subsample(view.points.compress(~on_floor, axis=1), _STAGES[-1][1])
     return refine(point_map, T_local_base[None], points, _STAGES[-1][2])[0][0]
@@ -112,7 +112,7 @@ def _on_the_near_side(
     if counts[THROUGH] < max(_MIN_OVERSHOOTS, counts[SHORT]):
         return T_local_base, counts
     rays = (transform(T_local_base, view.origins), transform(T_local_base, view.points))
-    vectors = overshoots(point_map, *rays, BEHIND_M)
+    vectors = cast(point_map, *rays, BEHIND_M).overshoots_m
     vectors = vectors[vectors.any(axis=1)]
     if len(vectors) < _MIN_OVERSHOOTS:
         return T_local_base, counts

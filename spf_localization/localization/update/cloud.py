@@ -11,7 +11,7 @@ from spf_localization.localization.registration.icp import METRES
 from spf_localization.stein.prediction import square_root
 
 # More particles than this carry the second moments themselves.
-_MIN_SPANNING = 12
+MIN_SPANNING = 12
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class ParticleCloud:
     ) -> "ParticleCloud":
         """A Gaussian cloud."""
         offsets = rng.standard_normal((count, 6))
-        if count > _MIN_SPANNING:
+        if count > MIN_SPANNING:
             offsets -= offsets.mean(axis=0)
         return cls(T_local_base, reshaped(offsets, np.eye(6), covariance), covariance)
 
@@ -43,7 +43,7 @@ class ParticleCloud:
 
     def pose_covariance(self) -> np.ndarray:
         """The second moments about the pose along the map's axes, which show an arc's bend too."""
-        if len(self.offsets) <= _MIN_SPANNING:
+        if len(self.offsets) <= MIN_SPANNING:
             rotation = se3.rotate_both(self.T_local_base[:3, :3])
             return rotation @ self.covariance @ rotation.T
         errors = local(self.T_local_base, self.poses())
@@ -57,7 +57,7 @@ class ParticleCloud:
         covariance = transport @ self.covariance @ transport.T + noise
         offsets = self.offsets @ transport.T
         draws = rng.standard_normal(offsets.shape) @ square_root(noise).T
-        if len(offsets) > _MIN_SPANNING:
+        if len(offsets) > MIN_SPANNING:
             draws -= draws.mean(axis=0)
             # Along its longest axis the cloud is stretched instead: draws would make it clumpy.
             longest = _principal_axes(covariance)[:, 0]
@@ -97,7 +97,7 @@ def _principal_axes(covariance: np.ndarray) -> np.ndarray:
 
 def reshaped(offsets: np.ndarray, covariance: np.ndarray, wanted: np.ndarray) -> np.ndarray:
     """Offsets with one covariance, mapped linearly to another. Enough of them get it exactly."""
-    if len(offsets) > _MIN_SPANNING:
+    if len(offsets) > MIN_SPANNING:
         covariance = offsets.T @ offsets / len(offsets) + 1e-9 * covariance
     # With the longest axis first, Cholesky factors only stretch it, and so keep its shape.
     axes = _principal_axes(wanted)

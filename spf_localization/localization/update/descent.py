@@ -1,5 +1,6 @@
 """The wide update: each particle descends with its own correspondences, under the Stein update."""
 
+import math
 from typing import NamedTuple
 
 import numpy as np
@@ -14,10 +15,11 @@ from spf_localization.stein.lbfgs import factorize, precondition
 # ICP finds its way from a prediction that misplaces a typical point by about this much.
 BASIN_M = 0.5
 _POINTS = 100
-# The noise that each step assumes. The first reaches as far as the map's look-up does.
+# The noise that each step assumes. The first reaches as far as the map's look-up does. Those above
+# the prediction's own spread are left out: a blurred view can fit best far from the sharp one.
 _NOISES_M = np.geomspace(1.2, 0.15, 9)
-# The repulsion at each step. It ends in time for each particle to sink to its basin's bottom.
-_TEMPERATURES = np.repeat([1.0, 0.0], [6, 3])
+# Below this noise the repulsion ends, in time for each particle to sink to its basin's bottom.
+_SINKING_M = 0.3
 # A robust cost is flatter than its Gauss-Newton matrix, so that a plain step falls short.
 _GAIN = 1.8
 # No step is longer than this many times the noise: pairs say nothing of what lies farther.
@@ -40,11 +42,10 @@ class Ends(NamedTuple):
     unaided: np.ndarray
 
 
-def is_wide(cloud: ParticleCloud, points: np.ndarray) -> bool:
-    """Whether the particles are too far apart to share the correspondences of (4, M) points."""
-    variances = cloud.covariance.diagonal().tolist()
+def spread_m(cloud: ParticleCloud, points: np.ndarray) -> float:
+    """How far apart the particles put a typical one of (4, M) points."""
     range2_m2 = float(np.abs(points[:3]).sum() / points.shape[1]) ** 2 / 2
-    return sum(variances[:3]) + 2 / 3 * range2_m2 * sum(variances[3:]) > BASIN_M**2
+    return math.sqrt(se3.point_variance(cloud.covariance, range2_m2))
 
 
 def descend(surfaces: MapSurfaces, cloud: ParticleCloud, points: np.ndarray, worth: float) -> Ends:
@@ -58,13 +59,13 @@ def descend(surfaces: MapSurfaces, cloud: ParticleCloud, points: np.ndarray, wor
     # The prediction itself is the likeliest start.
     starts[np.abs(starts).sum(axis=1).argmin()] = 0
     moves, inliers = _anneal(surfaces, cloud, se3.exp(starts), points, weight)
-    unaided = se3.logs(moves)
+    unaided = se3.log(moves)
     dead = inliers < _LIVE_SHARE * inliers.max()
     if surfaces.config.reprojection and dead.any():
         donors = moves[np.resize(np.argsort(-inliers)[:_DONORS], dead.sum())]
         reprojected = donors @ se3.exp(starts[dead] * _KEPT_OFFSET)
         moves[dead], inliers[dead] = _anneal(surfaces, cloud, reprojected, points, weight)
-    return Ends(se3.logs(moves[np.argsort(-inliers, kind="stable")]), unaided)
+    return Ends(se3.log(moves[np.argsort(-inliers, kind="stable")]), unaided)
 
 
 def _anneal(
@@ -79,15 +80,15 @@ def _anneal(
     Also returns how many points each then puts on the map.
     """
     precision = inverse_any(cloud.covariance)
-    for noise_m, temperature in zip(_NOISES_M, _TEMPERATURES, strict=True):
-        steps = se3.logs(moves)
+    for noise_m in _NOISES_M[_NOISES_M < max(spread_m(cloud, points), BASIN_M)]:
+        steps = se3.log(moves)
         fit = fit_poses(surfaces.point_map, cloud.T_local_base @ moves, points, noise_m)
         curvature = weight / _GAIN * fit.hessians + precision
         directions = -weight * fit.gradients - steps @ precision
-        if surfaces.config.repulsion and temperature:
+        if surfaces.config.repulsion and noise_m > _SINKING_M:
             # The linear kernel's. It cancels the prior's pull wherever the scan says nothing.
             centred = steps - steps.mean(axis=0)
-            crowding = temperature * inverse_any(centred.T @ centred / len(steps) + _TOUCHING)
+            crowding = inverse_any(centred.T @ centred / len(steps) + _TOUCHING)
             directions += centred @ crowding
             curvature += crowding
         flow = precondition(factorize(curvature), directions)

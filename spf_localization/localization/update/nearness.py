@@ -25,7 +25,7 @@ def same_place(T_local_base: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def within(cloud: ParticleCloud, poses: np.ndarray) -> np.ndarray:
     """Which of the (N, 4, 4) poses would converge to somewhere in a cloud."""
-    steps = se3.logs(invert(cloud.T_local_base) @ poses)
+    steps = se3.log(invert(cloud.T_local_base) @ poses)
     region = _REACH_STD**2 * cloud.covariance + _SAME
     return np.einsum("ni,in->n", steps, solve_any(region, steps.T)) < 1
 

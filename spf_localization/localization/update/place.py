@@ -4,7 +4,7 @@ from dataclasses import dataclass, field, replace
 
 import numpy as np
 
-from spf_localization.localization.scoring.point_classes import CLASSES, count_classes
+from spf_localization.localization.scoring.point_classes import COLUMNS, count_classes
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.update.track import Track
 from spf_localization.mapping.point_map import PointMap
@@ -21,7 +21,7 @@ class Place:
     track: Track
     past_log_odds: float = 0.0
     view_log_odds: float = 0.0
-    counts: np.ndarray = field(default_factory=lambda: np.zeros(CLASSES, int))
+    counts: np.ndarray = field(default_factory=lambda: np.zeros(COLUMNS))
     # Whether an unbroken chain of steps leads back to a given pose; to the state `tracking`.
     is_given: bool = False
     was_tracked: bool = False

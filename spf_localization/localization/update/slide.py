@@ -5,7 +5,7 @@ import numpy as np
 from spf_localization.localization.registration.pairs import transform
 from spf_localization.localization.update.cloud import ParticleCloud
 from spf_localization.localization.update.map_surfaces import MapSurfaces
-from spf_localization.mapping.rays import passes_through
+from spf_localization.mapping.rays import cast
 from spf_localization.mapping.surfaces import NORMAL, PLANAR_ROUGHNESS, POSITION, ROUGHNESS
 
 _MIN_STD_M = 0.12
@@ -45,7 +45,7 @@ def slide(surfaces: MapSurfaces, cloud: ParticleCloud, points: np.ndarray) -> np
         ends = np.ascontiguousarray(tried[:, i, hits[i]])
         origins = np.empty_like(ends)
         origins.T[:] = cloud.T_local_base[:3, 3] + shifts_m[i] * axis
-        counts[i] -= passes_through(surfaces.point_map, origins, ends, voxel_m).sum()
+        counts[i] -= cast(surfaces.point_map, origins, ends, voxel_m).are_blocked.sum()
     if counts.max() < _MIN_HITS + 2 * counts[0]:
         return None
     # The rest of the pose follows the position, as the covariance correlates them.

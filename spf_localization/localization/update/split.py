@@ -10,26 +10,24 @@ from spf_localization.linalg import solve_any
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.motion.types import Motion
+from spf_localization.localization.registration.icp import Overlap
 from spf_localization.localization.scoring.evidence import CHANCE_RANK, MODEL
 from spf_localization.localization.scoring.point_classes import count_classes
 from spf_localization.localization.scoring.view import View
-from spf_localization.localization.update.cloud import ParticleCloud
-from spf_localization.localization.update.descent import descend, is_wide
+from spf_localization.localization.update.cloud import MIN_SPANNING, ParticleCloud
+from spf_localization.localization.update.descent import BASIN_M, descend, spread_m
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.nearness import distinct, within
 from spf_localization.localization.update.track import Prediction, Track
 
 # An odometry's errors have the heavy tails of Student's distribution.
 _DEGREES_OF_FREEDOM = 4.0
-# A cloud with fewer particles does not span its covariance.
-_PARTICLES_PER_TRACK = 12
 # More pieces than this add little to a score.
 _PIECES = 300
-# A scan that misses the map this many times more than the last may show a slip of this size. The
-# place that the particles then find must put this many times more points on the map.
-_SLIP_MISS_RATIO = 1.2
+# One fit is clearly worse than another if it misses the map this many times more, and by this many
+# points. A scan that fits clearly worse than the last may show a slip of this size.
+_WORSE_RATIO, _WORSE_POINTS = 1.2, 10
 _SLIP = np.diag(np.repeat([0.5, 0.08], 3) ** 2)
-_BETTER_RATIO = 1.05
 
 
 class Split(NamedTuple):
@@ -62,18 +60,20 @@ def split(track: Track, surfaces: MapSurfaces, motion: Motion, max_log_odds: flo
     if not motion.thinned.usable:
         return Split([track.coasted(prediction)], [0.0])
     first = _update(track, surfaces, motion, prediction, max_log_odds)
-    on_map, paired = first.tracks[0].overlap
-    if paired - on_map < _SLIP_MISS_RATIO * (track.overlap.miss_rate + 0.01) * paired + 10:
+    overlap = first.tracks[0].overlap
+    if not _is_worse(overlap, track.overlap):
         return first
     # A changed site or a slipped pose: only after a slip do particles nearby find a better place.
     slipped = _update(track, surfaces, motion, track.predict_slip(motion, _SLIP), max_log_odds)
-    overlap = slipped.tracks[0].overlap
-    is_better = overlap.on_map > _BETTER_RATIO * on_map + 10
-    if is_better and overlap.miss_rate < first.tracks[0].overlap.miss_rate:
-        return slipped._replace(
-            tracks=[replace(t, followed_odometry=False) for t in slipped.tracks]
-        )
-    return first
+    other = slipped.tracks[0].overlap
+    if other.on_map < overlap.on_map + _WORSE_POINTS or not _is_worse(overlap, other):
+        return first
+    return slipped._replace(tracks=[replace(t, followed_odometry=False) for t in slipped.tracks])
+
+
+def _is_worse(overlap: Overlap, other: Overlap) -> bool:
+    expected = (other.miss_rate + 0.01) * overlap.paired
+    return overlap.paired - overlap.on_map > _WORSE_RATIO * expected + _WORSE_POINTS
 
 
 def _update(
@@ -83,7 +83,7 @@ def _update(
     config = surfaces.config
     # The resampling baseline follows no gradients.
     descends = config.own_pairs and config.icp_prediction and config.method != "pf"
-    if not (descends and is_wide(cloud, step.points)):
+    if not (descends and spread_m(cloud, step.points) > BASIN_M):
         return Split([track.updated(surfaces, prediction)], [0.0])
     worth = track.noise.overlap * min(track.noise.patches(step.points), config.effective_points)
     ends = descend(surfaces, cloud, step.points, worth)
@@ -130,7 +130,7 @@ def _tracks_of(
     tracks: list[Track] = []
     owners = np.full(len(basins.steps), -1)
     for index, behind in enumerate(basins.log_weights[0] - basins.log_weights):
-        if tracks and (behind > max_log_odds or len(tracks) * _PARTICLES_PER_TRACK >= len(parent)):
+        if tracks and (behind > max_log_odds or len(tracks) * MIN_SPANNING >= len(parent)):
             break
         if owners[index] >= 0:
             continue
