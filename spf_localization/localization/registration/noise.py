@@ -20,10 +20,10 @@ from spf_localization.localization.registration.pairs import (
 _MIN_NOISE_M = 0.012
 _NEAR_PLANE_M = 0.4
 _SHARP_MAP_M = 0.05
-# Residuals cannot show the errors that a pose absorbs. Those are this many times larger, at these
-# variance inflations.
-_INFLATIONS = (0.2, 1.2)
-_HIDDEN_FACTORS = (6.0, 12.0)
+# Residuals cannot show the errors that a pose absorbs, and a blurred map has more of them. Their
+# variance is this many times larger, at these noises.
+_NOISES_M = (_MIN_NOISE_M, 0.035)
+_HIDDEN_FACTORS = (3.0, 12.0)
 _MIN_OVERLAP = 1e-3
 _REGIONS = 64
 _REGION_PER_RANGE = 0.7
@@ -47,7 +47,7 @@ class NoiseModel:
 
     def point_weight(self, points: int, effective_points: float) -> float:
         """What one point's log-likelihood counts for."""
-        hidden = float(np.interp(self.variance_inflation, _INFLATIONS, _HIDDEN_FACTORS))
+        hidden = float(np.interp(self.noise_m, _NOISES_M, _HIDDEN_FACTORS))
         weight = min(1 / (hidden * self.variance_inflation), effective_points / points, 1.0)
         return self.overlap * weight
 
