@@ -62,7 +62,7 @@ def test_a_step_stands_if_the_odometry_or_the_map_vouches_for_it(evidence, expec
 
 def test_a_place_is_singled_out_only_if_its_rivals_fit_clearly_worse():
     def by_chance(*misses):
-        best, *rivals = ([0, 300 - missed, 0, 0, missed, 0, 0] for missed in misses)
+        best, *rivals = ([0, 0, 300 - missed, 0, 0, missed, 0, 0] for missed in misses)
         return MODEL.by_chance(np.array(best), np.array(rivals))
 
     assert by_chance(20) == 0 and by_chance(20, 25, 200) < 1e-3 and by_chance(20, 22, 25) > 0.9

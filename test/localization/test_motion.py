@@ -344,7 +344,7 @@ def test_unmapped_ground_is_crossed_and_the_map_is_picked_up_again(gap):
 
 
 def test_dead_reckoning_ends_at_the_allowed_spread(gap):
-    played = play(replace(gap[0], seconds=12), gap[1], max_position_std_m=0.15, recovery=False)
+    played = play(replace(gap[0], seconds=13.5), gap[1], max_position_std_m=0.15, recovery=False)
     first_lost = played.estimates[played.tracking.argmin()]
     assert (first_lost.state, first_lost.reason) == (State.LOST, Reason.DRIFTED)
     assert played.spread_m[played.tracking].max() < 0.16

@@ -110,7 +110,7 @@ def test_a_prediction_too_wide_for_the_particles_says_that_they_may_have_missed(
 def test_while_they_repel_particles_keep_the_priors_spread_along_a_bare_corridor(
     repulsion, std_m, monkeypatch
 ):
-    monkeypatch.setattr(descent, "_TEMPERATURES", np.ones_like(descent._TEMPERATURES))
+    monkeypatch.setattr(descent, "_SINKING_M", 0.0)
     run = replace(scenarios.corridor(seconds=1, length_m=100), route_start_s=25)
     motion, point_map, truth = standing(run, PointMap.from_points(run.map_points))
     cloud = track_near(truth, [3.0, 0.1, 0.1, 0.01, 0.01, 0.01]).cloud

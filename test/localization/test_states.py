@@ -42,7 +42,7 @@ def test_every_reason_for_a_poor_pose_says_what_to_do():
 
 
 def counts(*misses, pieces=500):
-    return np.array([[300, pieces - missed, 0, 0, missed, 0, 0] for missed in misses])
+    return np.array([[0, 300, pieces - missed, 0, 0, missed, 0, 0] for missed in misses])
 
 
 def elsewhere_evidence(best, *untracked):

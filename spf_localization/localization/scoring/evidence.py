@@ -2,7 +2,8 @@
 
 A place's misfit is the cost of its view's classes for each piece on the map. How well the true
 place fits this map is unknown, so only ratios of misfits count: the log odds between two places
-are the view's weight times the log of that ratio.
+are the view's weight times the log of that ratio. In foliage nearly every piece is on the map
+wherever it is put, so the ratio of the residuals counts in the same way.
 """
 
 import math
@@ -55,8 +56,11 @@ class EvidenceModel:
     # things can make a look-alike fit better than the true place.
     floor_share: float = 0.061
     floor_pieces: float = 1.8
-    # Residuals under this many standard deviations tell places apart no further.
+    # The power of the mean residual that multiplies a misfit. Up to the first of these many
+    # standard deviations it is the fit's own error, and from the second the map's.
+    residual_power: float = 1.5
     floor_residual: float = 0.1
+    max_residual: float = 0.9
     # The weight of a view of very many pieces, and how many pieces give half of that.
     max_weight: float = 7.5
     half_weight_pieces: float = 24.0
@@ -106,8 +110,9 @@ class EvidenceModel:
         return self.max_weight * pieces / (pieces + self.half_weight_pieces)
 
     def looseness(self, counts: np.ndarray) -> np.ndarray:
-        """How far the pieces that lie on the map are from its planes, with the floor."""
-        return counts[..., RESIDUAL] + self.floor_residual
+        """The factor on a misfit for how loosely the pieces on the map lie on its planes."""
+        residuals = np.minimum(counts[..., RESIDUAL], self.max_residual)
+        return (residuals + self.floor_residual) ** self.residual_power
 
     def scores(self, counts: np.ndarray) -> np.ndarray:
         """The log likelihoods of places on one view, up to a constant."""
