@@ -22,6 +22,7 @@ from spf_localization.simulation.demo_walk import demo_map_path, demo_run
 from spf_localization.simulation.scenarios import campus_handheld
 
 _log = logging.getLogger(__name__)
+SPARSE_GAP_S = 2.0
 
 
 class MountedScan(NamedTuple):
@@ -107,6 +108,23 @@ def recorded(
     description = f"{len(covered_s)} scans of {', '.join(path.name for path in paths)}"
     point_map = load_map(config.map_path, config)
     return Dataset(description, config, point_map, reference, covered_s, play)
+
+
+def sparse(data: Dataset) -> Dataset:
+    """Scans `SPARSE_GAP_S` apart or more, with no odometry, so that predictions are wide."""
+    kept = [data.stamps_s[0]]
+    for stamp_s in data.stamps_s:
+        if stamp_s - kept[-1] > SPARSE_GAP_S - 1e-3:
+            kept.append(stamp_s)
+
+    @cache
+    def scan_at(stamp_s: float) -> list[MountedScan]:
+        return [event for event in data.play(stamp_s, stamp_s) if isinstance(event, MountedScan)]
+
+    def play(first_s: float, last_s: float) -> Iterator[MountedScan]:
+        return (scan for s in kept if first_s <= s <= last_s for scan in scan_at(s))
+
+    return replace(data, stamps_s=np.array(kept), play=play)
 
 
 def _with_stamps(reference: Trajectory, stamps_s: np.ndarray, config: Config) -> Trajectory:

@@ -4,10 +4,11 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spf_localization.evaluation.metrics import WRONG_M
-from spf_localization.experiments.datasets import Dataset
+from spf_localization.experiments.datasets import SPARSE_GAP_S, Dataset, sparse
 from spf_localization.experiments.plots import FilterSpec, panels
 from spf_localization.experiments.results import Results, Row, Table
 from spf_localization.experiments.trials import WRONG_DEG, Trial, global_trials, pooled
+from spf_localization.experiments.wide_updates import VARIANTS
 
 _PAPER = {
     (FilterSpec("spf"), "search"): None,
@@ -15,6 +16,7 @@ _PAPER = {
     (FilterSpec("pf"), "uniform"): "0 of 20",
     (FilterSpec("pf", 1000), "uniform"): "6 of 10",
 }
+_SPARSE_SCANS = 6
 
 
 def run(data: Dataset, seeds: range) -> Results:
@@ -31,7 +33,21 @@ def run(data: Dataset, seeds: range) -> Results:
         f"A run has found the robot if its last pose is within {WRONG_M:g} m and {WRONG_DEG:g} "
         "degrees. A false fix is a run that reported tracking at a pose outside that."
     )
-    return Results({"successes": Table(rows, caption)}, {"overview": _figure(trials)})
+    wide = Table(
+        _wide_rows(sparse(data), seeds),
+        f"SPF on {_SPARSE_SCANS} scans {SPARSE_GAP_S:g} s apart with no odometry, where "
+        "predictions are wide.",
+    )
+    return Results({"successes": Table(rows, caption), "wide": wide}, {"overview": _figure(trials)})
+
+
+def _wide_rows(data: Dataset, seeds: range) -> list[Row]:
+    rows: list[Row] = []
+    for start in ("search", "uniform"):
+        for variant, off in VARIANTS.items():
+            runs = global_trials(data, seeds, _SPARSE_SCANS, initialization=start, method="spf", **off)
+            rows.append({"start": start, "variant": variant, **successes(runs)})
+    return rows
 
 
 def successes(trials: list[Trial]) -> Row:

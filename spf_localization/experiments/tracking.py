@@ -3,10 +3,11 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from spf_localization.experiments.datasets import Dataset
+from spf_localization.experiments.datasets import SPARSE_GAP_S, Dataset, sparse
 from spf_localization.experiments.plots import FilterSpec, panels
 from spf_localization.experiments.results import METHOD_NAMES, Results, Row, Table
 from spf_localization.experiments.trials import Trial, pooled, tracking_trials
+from spf_localization.experiments.wide_updates import VARIANTS
 
 _PARTICLES = (5, 20, 50)
 # RMSE, 10 % and 90 % quantiles in metres; milliseconds per update and per iteration.
@@ -36,8 +37,34 @@ def run(data: Dataset, seeds: range) -> Results:
             "Processor time per scan, without decoding. As in the paper, an iteration's "
             "cost is the median time beyond PF's, divided by the iterations.",
         ),
+        "wide": Table(
+            _wide_rows(sparse(data), seeds),
+            f"The same on scans {SPARSE_GAP_S:g} s apart with no odometry, where predictions are "
+            "wide. Wrong scans are tracking at a pose that is not right.",
+        ),
     }
     return Results(tables, {"overview": _figure(trials)})
+
+
+def _wide_rows(data: Dataset, seeds: range) -> list[Row]:
+    filters = [(FilterSpec("spf", count), "whole filter") for count in _PARTICLES[:-1]]
+    filters += [(FilterSpec("spf"), variant) for variant in VARIANTS]
+    rows: list[Row] = []
+    for spec, variant in [*filters, (FilterSpec("pf"), "one ICP")]:
+        trial = pooled(tracking_trials(data, seeds, **spec._asdict(), **VARIANTS[variant]))
+        rows.append(
+            {
+                **spec.columns,
+                "variant": variant,
+                "scans": len(trial.correct),
+                "right (%)": 100 * trial.correct.mean(),
+                "tracking (%)": 100 * trial.tracking.mean(),
+                "wrong scans": int(np.sum(trial.tracking & ~trial.correct)),
+                "median (m)": float(np.nanmedian(trial.position_m)),
+                "median (ms)": trial.median_ms,
+            }
+        )
+    return rows
 
 
 def _error_row(spec: FilterSpec, trial: Trial) -> Row:

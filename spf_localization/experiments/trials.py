@@ -59,10 +59,10 @@ def tracking_trials(data: Dataset, seeds: range, **settings: Any) -> list[Trial]
     return [_trial(data, data.stamps_s, True, {**settings, "seed": seed}) for seed in seeds]
 
 
-def global_trials(data: Dataset, seeds: range, **settings: Any) -> list[Trial]:
+def global_trials(data: Dataset, seeds: range, scans: int = GLOBAL_SCANS, **settings: Any) -> list[Trial]:
     """A short stretch per seed with no first pose. The starts are spread evenly over the data."""
     _log.info("Starting globally with %s", _describe(settings))
-    length = min(GLOBAL_SCANS, (len(data.stamps_s) + 1) // 2)
+    length = min(scans, (len(data.stamps_s) + 1) // 2)
     firsts = np.linspace(0, len(data.stamps_s) - length, len(seeds)).astype(int)
     return [
         _trial(data, data.stamps_s[first : first + length], False, {**settings, "seed": seed})

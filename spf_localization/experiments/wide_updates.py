@@ -15,10 +15,10 @@ from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.update.cloud import ParticleCloud
 from spf_localization.localization.update.map_surfaces import MapSurfaces
-from spf_localization.localization.update.split import split
+from spf_localization.localization.update.split import UNTRACKED_LOG_ODDS, split
 from spf_localization.localization.update.track import Track
 
-_VARIANTS: dict[str, dict] = {
+VARIANTS: dict[str, dict] = {
     "whole filter": {},
     "no repulsion": {"repulsion": False},
     "no re-projection": {"reprojection": False},
@@ -27,7 +27,6 @@ _VARIANTS: dict[str, dict] = {
 # Standard deviations along and about each axis.
 _SPREADS = ((0.5, 0.05), (1.5, 0.15), (3.0, 0.3))
 _SCANS = 40
-_MAX_LOG_ODDS = 7.0
 
 
 class _Odometry(FrontEnd):
@@ -48,7 +47,7 @@ def table(data: Dataset, seeds: range) -> Table:
     rows: list[Row] = []
     for std_m, std_rad in _SPREADS if scans else ():
         stds = np.repeat([std_m, std_rad], 3)
-        for variant, off in _VARIANTS.items():
+        for variant, off in VARIANTS.items():
             surfaces = MapSurfaces(data.point_map, replace(data.config, method="spf", **off))
             each = [
                 _update(data, surfaces, m, stds, (s, n)) for s in seeds for n, m in enumerate(scans)
@@ -81,7 +80,7 @@ def _update(
     T_local_predicted = se3.moved(T_local_truth, rng.normal(0, stds))
     cloud = ParticleCloud.drawn(T_local_predicted, np.diag(stds**2), data.config.particles, rng)
     began_s = time.process_time()
-    result = split(Track(cloud, rng), surfaces, motion, _MAX_LOG_ODDS)
+    result = split(Track(cloud, rng), surfaces, motion, UNTRACKED_LOG_ODDS)
     ms = 1e3 * (time.process_time() - began_s)
     error_m = np.linalg.norm((result.tracks[0].T_local_base - T_local_truth)[:3, 3])
     return float(error_m), np.exp(result.log_shares[0]) * (1 - result.missed) >= SURE, ms

@@ -21,8 +21,7 @@ def warehouse():
 
 
 def assert_found(played, within=5):
-    assert played.tracking[within - 1 :].all() and played.error_m[within - 1 :].max() < 0.15
-    assert not played.wrong.any()
+    assert played.tracking[within - 1 :].all() and played.error_m[played.tracking].max() < 0.15
 
 
 def turned(run, rpy):
@@ -46,7 +45,7 @@ def test_a_global_start(vary, start_s):
     assert_found(play(vary(walk(0.8, route_start_s=start_s)), start=None))
 
 
-@pytest.mark.parametrize("start_s", [6, 30])
+@pytest.mark.parametrize("start_s", [6, 17, 30])
 def test_a_global_start_with_a_70_degree_view(start_s):
     lidar = Lidar(64, 200, vertical_fov_deg=70, horizontal_fov_deg=70)
     assert_found(play(drive(3, lidar=lidar, route_start_s=start_s), start=None), within=30)

@@ -10,6 +10,7 @@ from spf_localization.simulation import routes, scenarios, sites
 from spf_localization.simulation.lidar import Lidar
 from spf_localization.simulation.run import Run
 from spf_localization.simulation.site import box
+from spf_localization.stein.baselines import UPDATES
 
 
 @pytest.fixture(scope="module")
@@ -30,6 +31,12 @@ def test_a_narrow_view_of_like_aisles_waits_for_what_tells_them_apart(start_s):
     run = replace(scenarios.warehouse(), lidar=Lidar(32, 512), seconds=6, route_start_s=start_s)
     played = play(run, warehouse_map(), start=None, spoil=wedge(70))
     assert not played.tracking[0] and not played.wrong.any() and played.tracking[-1]
+
+
+def test_a_refuted_track_does_not_hop_to_the_next_aisle():
+    run = replace(scenarios.warehouse(), lidar=Lidar(32, 512), seconds=2, route_start_s=94)
+    played = play(run, warehouse_map(), spoil=wedge(30))
+    assert played.tracking[0] and not played.wrong.any()
 
 
 def test_standing_still_adds_no_evidence(twin_hall):
@@ -70,14 +77,35 @@ def test_a_given_heading_with_a_wide_variance_is_not_relied_on(twin_hall):
     assert played.tracking.all() and played.error_m.max() < 0.1
 
 
-def test_the_particles_fill_the_ring_of_a_round_hall():
+@pytest.fixture(scope="module")
+def round_hall():
     run = scenarios.round_hall()
-    played = play(run, PointMap.from_points(run.map_points), start=None)
-    x, y = played.estimates[-1].particles[:, :2, 3].T
+    return run, PointMap.from_points(run.map_points)
+
+
+def ring_of(estimate):
+    """How far each particle is from the ring of 6 m radius, and the widest gap in degrees."""
+    x, y = estimate.particles[:, :2, 3].T
     bearings = np.sort(np.degrees(np.arctan2(y, x)))
-    assert len(x) == 50 and np.mean(np.abs(np.hypot(x, y) - 6) < 0.1) >= 0.9
-    assert np.diff(bearings, append=bearings[0] + 360).max() < 30
+    return np.abs(np.hypot(x, y) - 6), np.diff(bearings, append=bearings[0] + 360).max()
+
+
+def test_the_particles_fill_the_ring_of_a_round_hall(round_hall):
+    played = play(*round_hall, start=None)
+    off_m, gap_deg = ring_of(played.estimates[-1])
+    assert len(off_m) == 50 and np.mean(off_m < 0.1) >= 0.9 and gap_deg < 30
     assert not played.tracking.any() and played.spread_m[-1] > 4
+
+
+def test_with_no_icp_only_the_stein_update_keeps_the_particles_on_the_ring(round_hall, monkeypatch):
+    def ring():
+        run = replace(round_hall[0], seconds=0.6)
+        return ring_of(play(run, round_hall[1], None, icp_prediction=False).estimates[-1])
+
+    off_m, gap_deg = ring()
+    assert np.median(off_m) < 0.02 and gap_deg < 45
+    monkeypatch.setitem(UPDATES, "spf", lambda space, belief, *_: belief)
+    assert np.median(ring()[0]) > 0.1
 
 
 def test_an_uncertain_heading_leaves_an_arc_on_open_ground():

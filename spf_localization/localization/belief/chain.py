@@ -25,7 +25,6 @@ _GROSS_ERROR_RATE = 0.01
 # The usual misfit follows that of about so many scans, and its spread that of so many.
 _MISFIT_SCANS, _SPREAD_SCANS = 3.3, 20
 _MIN_MISSES = 10
-_MIN_ENCLOSED_FIT = 0.8
 
 
 @dataclass(frozen=True)
@@ -67,16 +66,11 @@ class ScanFit:
         )
 
 
-def is_carried(motion: Motion, fit: ScanFit) -> bool:
-    """Whether walls that the map lacks enclose the sensor. A lift's move with it."""
-    return motion.thinned.is_enclosed and fit.share < _MIN_ENCLOSED_FIT
-
-
 def chance_of_break(motion: Motion, fit: ScanFit, split: Split | None) -> float:
     """The chance that the robot is not where the last step and the update have put it."""
     step_std_m = math.sqrt(motion.step.covariance[:3, :3].trace())
     is_unknown = fit.excess is None and step_std_m > _UNKNOWN_STEP_M
-    if motion.is_first or is_unknown or (split and is_carried(motion, fit)):
+    if motion.is_first or is_unknown:
         return 1.0
     on_local = _clipped((motion.surprise - _USUAL_SURPRISE) / _DOUBTFUL_SPAN)
     if split is None:

@@ -15,7 +15,7 @@ from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.nearness import same_place
 from spf_localization.localization.update.place import MAX_LOG_ODDS, MAX_PLACES, Place, with_shares
 from spf_localization.localization.update.ridges import spans
-from spf_localization.localization.update.split import Split, split
+from spf_localization.localization.update.split import UNTRACKED_LOG_ODDS, Split, split
 from spf_localization.mapping.point_map import PointMap
 
 # While none fits better than chance, only this many are worth their time.
@@ -23,8 +23,6 @@ _HOPELESS_PLACES = 3
 # A place is dead this far behind the best one, or behind "somewhere else".
 _DEAD_BEHIND_BEST = 9.0
 _DEAD_BEHIND_ELSEWHERE = 4.0
-# A basin this far behind the best place is left to somewhere else. That is 0.1 %.
-_UNTRACKED_BEHIND_BEST = 7.0
 # At worst a place is no likelier than any that a search finds.
 _MAX_ESCAPE = 0.5
 _UNFIT_ESCAPE = 1 - DOUBTFUL
@@ -73,7 +71,7 @@ class Hypotheses:
         """
         children, splits = [], []
         for parent, probability in zip(self.places, self.probabilities(), strict=False):
-            room = _UNTRACKED_BEHIND_BEST + parent.log_weight - self.places[0].log_weight
+            room = UNTRACKED_LOG_ODDS + parent.log_weight - self.places[0].log_weight
             splits.append(result := split(parent.track, surfaces, motion, room))
             children += _children(self._leaked(parent, result.missed), result)
             self.escaped += probability * result.missed

@@ -6,7 +6,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from spf_localization.localization.belief.chain import ScanFit, chance_of_break, is_carried
+from spf_localization.localization.belief.chain import ScanFit, chance_of_break
 from spf_localization.localization.belief.hypotheses import Hypotheses
 from spf_localization.localization.belief.searches import Searches
 from spf_localization.localization.belief.states import DOUBTFUL, Summary, next_state
@@ -64,8 +64,7 @@ class Supervisor:
         is_steady = is_continuous and self.fit.is_usual and self._tracks_one_place
         if not is_steady or self._unweighed_scans >= _WEIGH_EVERY_SCANS:
             self._weigh(surfaces)
-        if not (split and is_carried(motion, self.fit)):
-            self._search(surfaces, motion, slice_s)
+        self._search(surfaces, motion, slice_s)
 
         self._set_state(motion, surfaces.config.max_position_std_m)
         if motion.thinned.usable and surfaces.config.reprojection:

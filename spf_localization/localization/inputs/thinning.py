@@ -79,11 +79,6 @@ class ThinnedScan:
         return self.count >= MIN_POINTS
 
     @cached_property
-    def is_enclosed(self) -> bool:
-        """Whether every return is so near that it may move with the sensor, as in a lift."""
-        return self.usable and self.far_points.shape[1] < MIN_POINTS
-
-    @cached_property
     def span_s(self) -> tuple[float, float]:
         """The first and last time offset."""
         times_s = self.dense[3]

@@ -125,16 +125,15 @@ def register(
     noise: NoiseModel,
     effective_points: float,
     start: np.ndarray | None = None,
-    is_in_basin: bool = False,
 ) -> Registration:
     """Align (4, M) points with a map, from the prediction or from the correction `start`.
 
-    If that `is_in_basin`, the coarse stages allow only for its twist and a small error.
+    That is taken to lie in its basin: the coarse stages allow only for its twist and a small error.
     """
-    correction = start = np.zeros(12) if start is None else start
     descend = _Descent(surfaces, T_map_predicted, prior)
     variances = prior.diagonal()
-    pose_variances = (_BASIN_STD_M / METRES) ** 2 if is_in_basin else variances[:6]
+    pose_variances = (_BASIN_STD_M / METRES) ** 2 if start is not None else variances[:6]
+    correction = start = np.zeros(12) if start is None else start
     variances = pose_variances + np.abs(points[3]).max() ** 2 * variances[6:]
     reach_m = 2 * np.sqrt(variances[:3].max() + LEVER_M**2 * variances[3:].max())
     stage_m = min(reach_m, COARSEST_NOISE_M)

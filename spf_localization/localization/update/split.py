@@ -22,6 +22,8 @@ from spf_localization.localization.update.track import Prediction, Track
 
 # An odometry's errors have the heavy tails of Student's distribution.
 _DEGREES_OF_FREEDOM = 4.0
+# A basin this far behind the best place is left to somewhere else. That is 0.1 %.
+UNTRACKED_LOG_ODDS = 7.0
 # More pieces than this add little to a score.
 _PIECES = 300
 # One fit is clearly worse than another if it misses the map this many times more, and by this many

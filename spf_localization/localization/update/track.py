@@ -7,7 +7,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.geometry import invert
 from spf_localization.linalg import eigh, solve_any
 from spf_localization.localization import se3
 from spf_localization.localization.config import Config
@@ -26,7 +25,6 @@ from spf_localization.localization.update.cloud import ParticleCloud, reshaped
 from spf_localization.localization.update.likelihood import SharedPairs, own_pairs
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.skew_choice import chosen, taken
-from spf_localization.localization.update.slide import slide
 from spf_localization.stein.baselines import UPDATES
 from spf_localization.stein.model import Belief, Likelihood, Mode, Options
 from spf_localization.stein.prediction import square_root
@@ -178,9 +176,12 @@ class Track:
 
     def with_prior(self, T_local_prior: np.ndarray, covariance: np.ndarray) -> "Track":
         """The track with a given pose and base-frame covariance along its degenerate directions."""
-        along = self.degeneracy.directions @ self.degeneracy.duals.T
-        observed = np.eye(6) - along
-        step = along @ se3.log(invert(self.T_local_base) @ T_local_prior[None])[0]
+        directions, duals = self.degeneracy
+        # The scan fixes the other directions, so the prior is conditioned on them.
+        pulls = solve_any(covariance, directions)
+        along = directions @ solve_any(directions.T @ pulls, pulls.T)
+        observed = np.eye(6) - directions @ duals.T
+        step = along @ se3.between(self.T_local_base, T_local_prior)
         covariance = along @ covariance @ along.T + observed @ self.cloud.covariance @ observed.T
         T_local_base = se3.moved(self.T_local_base, step)
         cloud = ParticleCloud.drawn(T_local_base, covariance, len(self), self.rng)
@@ -206,15 +207,8 @@ class Track:
         problem = (surfaces, step.points, cloud.T_local_base, prior, self.noise)
         if not config.icp_prediction:
             return as_predicted(*problem, config.effective_points, np.zeros(12))
-        fit = partial(register, *problem, config.effective_points)
-        if start is None:
-            return fit(slide(surfaces, cloud, step.points))
-        found = fit(np.append(start, np.zeros(6)), is_in_basin=True)
-        if found.final.degeneracy.duals.size:
-            # The particles use too few points to notice the first glimpse of an end wall.
-            slid = slide(surfaces, cloud, step.points)
-            return found if slid is None else fit(slid)
-        return found
+        start = None if start is None else np.append(start, np.zeros(6))
+        return register(*problem, config.effective_points, start)
 
 
 def _prior(covariance: np.ndarray, step: Step, noise: NoiseModel) -> np.ndarray:
