@@ -22,7 +22,7 @@ from spf_localization.simulation.demo_walk import demo_map_path, demo_run
 from spf_localization.simulation.scenarios import campus_handheld
 
 _log = logging.getLogger(__name__)
-SPARSE_GAP_S = 2.0
+SPARSE_GAP_S = 0.8
 
 
 class MountedScan(NamedTuple):

@@ -45,7 +45,9 @@ def _wide_rows(data: Dataset, seeds: range) -> list[Row]:
     rows: list[Row] = []
     for start in ("search", "uniform"):
         for variant, off in VARIANTS.items():
-            runs = global_trials(data, seeds, _SPARSE_SCANS, initialization=start, method="spf", **off)
+            runs = global_trials(
+                data, seeds, _SPARSE_SCANS, initialization=start, method="spf", **off
+            )
             rows.append({"start": start, "variant": variant, **successes(runs)})
     return rows
 

@@ -6,7 +6,7 @@ from matplotlib.figure import Figure
 from spf_localization.experiments.datasets import SPARSE_GAP_S, Dataset, sparse
 from spf_localization.experiments.plots import FilterSpec, panels
 from spf_localization.experiments.results import METHOD_NAMES, Results, Row, Table
-from spf_localization.experiments.trials import Trial, pooled, tracking_trials
+from spf_localization.experiments.trials import Trial, pooled, short_trials, tracking_trials
 from spf_localization.experiments.wide_updates import VARIANTS
 
 _PARTICLES = (5, 20, 50)
@@ -20,6 +20,7 @@ _PAPER = {
     FilterSpec("pf", 50): (0.72, 0.17, 0.91, 108.20, None),
 }
 _NOT_IN_PAPER = (None,) * 5
+_STRETCHES_PER_RUN, _STRETCH_SCANS = 10, 6
 
 
 def run(data: Dataset, seeds: range) -> Results:
@@ -39,8 +40,9 @@ def run(data: Dataset, seeds: range) -> Results:
         ),
         "wide": Table(
             _wide_rows(sparse(data), seeds),
-            f"The same on scans {SPARSE_GAP_S:g} s apart with no odometry, where predictions are "
-            "wide. Wrong scans are tracking at a pose that is not right.",
+            f"Stretches of up to {_STRETCH_SCANS} scans that are {SPARSE_GAP_S:g} s or more apart, "
+            "with no odometry, so that predictions are wide. A stretch is kept if it ends at the "
+            "right pose. Wrong scans are tracking at another.",
         ),
     }
     return Results(tables, {"overview": _figure(trials)})
@@ -49,19 +51,21 @@ def run(data: Dataset, seeds: range) -> Results:
 def _wide_rows(data: Dataset, seeds: range) -> list[Row]:
     filters = [(FilterSpec("spf", count), "whole filter") for count in _PARTICLES[:-1]]
     filters += [(FilterSpec("spf"), variant) for variant in VARIANTS]
+    count = min(_STRETCHES_PER_RUN * len(seeds), len(data.stamps_s))
+    seeds = range(seeds.start, seeds.start + count)
     rows: list[Row] = []
     for spec, variant in [*filters, (FilterSpec("pf"), "one ICP")]:
-        trial = pooled(tracking_trials(data, seeds, **spec._asdict(), **VARIANTS[variant]))
+        runs = short_trials(data, seeds, _STRETCH_SCANS, **spec._asdict(), **VARIANTS[variant])
+        trial = pooled(runs)
         rows.append(
             {
                 **spec.columns,
                 "variant": variant,
-                "scans": len(trial.correct),
-                "right (%)": 100 * trial.correct.mean(),
+                "stretches": len(runs),
+                "kept": sum(bool(run.correct[-1]) for run in runs),
                 "tracking (%)": 100 * trial.tracking.mean(),
                 "wrong scans": int(np.sum(trial.tracking & ~trial.correct)),
                 "median (m)": float(np.nanmedian(trial.position_m)),
-                "median (ms)": trial.median_ms,
             }
         )
     return rows

@@ -90,7 +90,11 @@ def _walk(
     along_m, in_foliage_m = np.empty(count), np.zeros(count)
     walking = np.empty(count, np.int64)
     for k in range(count):
-        dx, dy, dz = ends[0, k] - origins[0, k], ends[1, k] - origins[1, k], ends[2, k] - origins[2, k]
+        dx, dy, dz = (
+            ends[0, k] - origins[0, k],
+            ends[1, k] - origins[1, k],
+            ends[2, k] - origins[2, k],
+        )
         ranges_m[k] = max(math.sqrt(dx * dx + dy * dy + dz * dz), voxel_m)
         directions[k] = dx / ranges_m[k], dy / ranges_m[k], dz / ranges_m[k]
         walking[k], along_m[k] = k, min(_FIRST_VOXELS * voxel_m, ranges_m[k] / 2)
@@ -120,7 +124,10 @@ def _walk(
             x, y, z = x + ahead_m * dx, y + ahead_m * dy, z + ahead_m * dz
             if meets and _is_covered(fine, surfels, x, y, z, nx, ny, nz):
                 behind_m = math.copysign(behind_m, facing)
-                are_blocked[k], overshoots_m[k] = True, (behind_m * nx, behind_m * ny, behind_m * nz)
+                are_blocked[k], overshoots_m[k] = (
+                    True,
+                    (behind_m * nx, behind_m * ny, behind_m * nz),
+                )
             along_m[k] += max(distance_m - voxel_m, voxel_m if is_rough else 2 * voxel_m)
             walking[count] = k
             is_short = along_m[k] < min(ranges_m[k] - 1.5 * voxel_m, _MAX_RAY_M)

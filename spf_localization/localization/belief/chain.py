@@ -8,7 +8,12 @@ from dataclasses import dataclass
 
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.scoring.evidence import MODEL
-from spf_localization.localization.scoring.point_classes import CLUTTER, GROUND, count_classes, fit_of
+from spf_localization.localization.scoring.point_classes import (
+    CLUTTER,
+    GROUND,
+    count_classes,
+    fit_of,
+)
 from spf_localization.localization.update.descent import BASIN_M
 from spf_localization.localization.update.split import Split
 from spf_localization.localization.update.track import Track

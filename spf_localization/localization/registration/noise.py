@@ -20,10 +20,9 @@ from spf_localization.localization.registration.pairs import (
 _MIN_NOISE_M = 0.012
 _NEAR_PLANE_M = 0.4
 _SHARP_MAP_M = 0.05
-# Residuals cannot show the errors that a pose absorbs, and a blurred map has more of them. Their
-# variance is this many times larger, at these noises.
-_NOISES_M = (_MIN_NOISE_M, 0.035)
-_HIDDEN_FACTORS = (3.0, 12.0)
+# Residuals cannot show the errors that a pose absorbs, and a blurred map has more of them. From
+# this noise on, their variance is this many times larger.
+_BLURRED_M, _BLURRED_FACTOR = 0.035, 12.0
 _MIN_OVERLAP = 1e-3
 _REGIONS = 64
 _REGION_PER_RANGE = 0.7
@@ -44,10 +43,13 @@ class NoiseModel:
     scans: int = 0
     # Falls from 1 as the scans leave the map. Its edge draws in the points beyond it.
     overlap: float = 1.0
+    # The factor for the errors that a pose absorbs, on the sharpest map.
+    sharp_factor: float = 3.0
 
     def point_weight(self, points: int, effective_points: float) -> float:
         """What one point's log-likelihood counts for."""
-        hidden = float(np.interp(self.noise_m, _NOISES_M, _HIDDEN_FACTORS))
+        factors = (self.sharp_factor, _BLURRED_FACTOR)
+        hidden = float(np.interp(self.noise_m, (_MIN_NOISE_M, _BLURRED_M), factors))
         weight = min(1 / (hidden * self.variance_inflation), effective_points / points, 1.0)
         return self.overlap * weight
 
@@ -76,6 +78,7 @@ class NoiseModel:
             self.variance_inflation + overlap * rate * (inflation - self.variance_inflation),
             self.scans + 1,
             max(overlap**2, _MIN_OVERLAP),
+            self.sharp_factor,
         )
 
 

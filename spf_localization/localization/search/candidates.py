@@ -16,7 +16,6 @@ from spf_localization.localization.scoring.evidence import MODEL
 from spf_localization.localization.scoring.point_classes import (
     BEHIND_M,
     GROUND,
-    NEAR,
     ON,
     SHORT,
     THROUGH,
@@ -98,7 +97,7 @@ def _without_unmapped_floor(
     on_floor = np.abs(floor.up @ view.points[:3] + floor.height_m) < _INLIER_M
     floor_points = view.points.compress(on_floor, axis=1)
     counts = count_classes(point_map, T_local_base, floor_points, floor_points[:3], False)
-    if 2 * counts[[GROUND, ON, NEAR]].sum() >= counts[GROUND:].sum() or on_floor.all():
+    if 2 * (counts[GROUND] + counts[ON]) >= counts[GROUND:].sum() or on_floor.all():
         return T_local_base
     points = subsample(view.points.compress(~on_floor, axis=1), _STAGES[-1][1])
     return refine(point_map, T_local_base[None], points, _STAGES[-1][2])[0][0]

@@ -126,8 +126,10 @@ class Search:
 
     def _search(self, attempt: int) -> Generator[None, None, Findings]:
         point_map, given = self._surfaces.point_map, self.given
-        # The known places are fitted as their rivals are, even if the lattice misses them.
-        guesses = np.array([place.track.T_local_base for place in self._known[:1]]).reshape(-1, 4, 4)
+        # The likeliest place is fitted as its rivals are, even if the lattice misses it.
+        guesses = np.array([place.track.T_local_base for place in self._known[:1]]).reshape(
+            -1, 4, 4
+        )
         stands = point_map.stands
         if given:
             guesses = given.T_local_base[None]
