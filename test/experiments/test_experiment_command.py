@@ -5,7 +5,7 @@ import pytest
 from matplotlib.image import imread
 
 from spf_localization.cli.main import main
-from spf_localization.experiments import datasets, trials
+from spf_localization.experiments import datasets, trials, wide_updates
 from spf_localization.io.trajectories.trajectory import Trajectory, tum_line
 from spf_localization.localization.config import Config
 from spf_localization.simulation.bag import write_bag
@@ -70,6 +70,8 @@ def test_tracking_measures_a_recording_against_the_given_reference(short_walk, t
     (spf,) = rows_of(tmp_path / "tracking-errors.csv", method="SPF", particles="50")
     assert float(spf["RMSE (m)"]) == pytest.approx(0.5 * np.sqrt(2 / 3), abs=0.05)
     assert len(rows_of(tmp_path / "tracking-times.csv")) == 12
+    wide = rows_of(tmp_path / "tracking-wide.csv", particles="50")
+    assert [row["variant"] for row in wide] == [*wide_updates.VARIANTS, "one ICP"]
 
 
 def test_a_reference_without_stamps_pairs_by_row_and_starts_spread_out(short_walk):
@@ -83,11 +85,21 @@ def test_a_reference_without_stamps_pairs_by_row_and_starts_spread_out(short_wal
         assert trial.correct[-1]
 
 
+def test_a_sparse_data_set_has_scans_far_apart_and_no_odometry():
+    data = datasets.simulated(Config(), quick=True)
+    sparse = datasets.sparse(data)
+    played = list(sparse.play(-np.inf, np.inf))
+    assert [event.scan.stamp_s for event in played] == list(data.stamps_s[[0, 8]])
+
+
 def test_global_counts_the_runs_that_find_the_robot(tmp_path):
     assert experiment("global", "--quick", "--max-scans", 6, "--output", tmp_path) == 0
     search, *uniform = rows_of(tmp_path / "global-successes.csv")
     assert (search["start"], search["runs"], search["found"]) == ("search", "1", "1")
     assert [row["paper"] for row in uniform] == ["9 of 10", "0 of 20", "6 of 10"]
+    assert [row["found"] for row in rows_of(tmp_path / "global-wide.csv", start="search")] == [
+        "1"
+    ] * 4
 
 
 def test_ablation_switches_parts_off(tmp_path):

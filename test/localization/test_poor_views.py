@@ -158,6 +158,18 @@ def test_the_robots_own_body_does_not_vote_for_standing_still():
     assert played.tracking.all() and played.error_m.max() < 0.3
 
 
+def test_in_a_closed_lift_still_wheels_do_not_vouch_for_the_storey():
+    def cabin(index, scan):
+        points = scan.points_sensor
+        walls = points / np.abs(points).max(axis=1, keepdims=True) * 0.9
+        return replace(scan, points_sensor=walls) if index >= 10 else scan
+
+    moving = drive(4)
+    played = play(replace(moving, route=lambda times_s: moving.route(0 * times_s)), spoil=cabin)
+    # A lift takes over a second to rise a metre.
+    assert played.tracking[:10].all() and not played.tracking[20:].any()
+
+
 def test_wheels_that_spin_while_stuck_do_not_move_the_pose():
     moving = drive(3)
     stuck = replace(moving, route=lambda times_s: moving.route(np.minimum(times_s, 1)))

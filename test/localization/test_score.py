@@ -43,6 +43,27 @@ def test_only_what_is_in_front_is_clutter_and_rays_end_near_a_hedges_face(
     assert counts[expected] > 75
 
 
+@pytest.mark.parametrize(("off_m", "expected"), [(0.0, 0.0), (0.03, 0.6), (-0.1, 2.0)])
+def test_the_residual_is_the_distance_from_a_thin_wall_in_units_of_five_centimetres(
+    off_m, expected
+):
+    point_map = wall_and_hedge()
+    points = np.zeros((4, 2000), np.float32)
+    points[0], points[1:3] = 3 + off_m, np.random.default_rng(1).uniform(-2, 2, (2, 2000))
+    pose = pose_from_xyz_rpy([*-point_map.origin_m, 0, 0, 0])
+    counts = classes.count_classes(point_map, pose, points, 0 * points[:3])
+    assert counts[classes.RESIDUAL] == pytest.approx(expected, abs=0.02)
+
+
+def test_of_places_with_the_same_classes_the_tighter_wins_unless_the_map_is_too_bent_to_tell():
+    def lead(*residuals):
+        counts = np.zeros((2, classes.COLUMNS))
+        counts[:, classes.ON], counts[:, classes.RESIDUAL] = 300, residuals
+        return -np.diff(MODEL.scores(counts))[0]
+
+    assert lead(0.4, 0.7) > np.log(99) and lead(1.0, 1.3) == 0
+
+
 @pytest.mark.parametrize("pieces", [500, 1000, 1500])
 def test_a_hundred_rays_through_a_wall_cost_more_than_a_dozen_new_pieces(pieces):
     counts = np.zeros((2, classes.COLUMNS), int)

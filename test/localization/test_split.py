@@ -11,6 +11,7 @@ from spf_localization import Config, PointMap
 from spf_localization.geometry import local, pose_from_xyz_rpy
 from spf_localization.localization import se3
 from spf_localization.localization.front_end import FrontEnd
+from spf_localization.localization.registration.degeneracy import Degeneracy
 from spf_localization.localization.update import descent
 from spf_localization.localization.update import split as module
 from spf_localization.localization.update.cloud import ParticleCloud
@@ -117,6 +118,25 @@ def test_while_they_repel_particles_keep_the_priors_spread_along_a_bare_corridor
     surfaces = MapSurfaces(point_map, Config(repulsion=repulsion))
     ends = descend(surfaces, cloud, motion.step.points, 100).unaided
     assert ends[:, 0].std() == pytest.approx(std_m, abs=0.5) and np.abs(ends[:, 1:3]).max() < 0.2
+
+
+def test_along_an_open_direction_a_given_pose_is_conditioned_on_what_the_scan_fixes():
+    """On a ring of 6 m radius a position known to 0.6 m fixes the heading better than its prior."""
+    direction = np.array([[1.0, 0, 0, 0, 0, 1 / 6]]).T
+    stds = np.array([0.6, 0.6, 0.5, 0.05, 0.05, 0.26])
+    track = track_near(np.eye(4), [1e-4] * 6)
+    track = replace(track, degeneracy=Degeneracy(direction, 6 * np.eye(6)[:, 5:]))
+    given = track.T_local_base @ pose_from_xyz_rpy([0.3, 0.2, 0, 0, 0, -0.1])
+    along_m = np.linspace(-4, 4, 801)
+    errors = along_m[:, None] * direction.T - se3.between(track.T_local_base, given)
+    density = np.exp(-0.5 * ((errors / stds) ** 2).sum(axis=1))
+    mean_m = np.average(along_m, weights=density)
+    placed = track.with_prior(given, np.diag(stds**2))
+    assert se3.between(track.T_local_base, placed.T_local_base)[0] == pytest.approx(
+        mean_m, abs=1e-3
+    )
+    variance = np.average((along_m - mean_m) ** 2, weights=density)
+    assert placed.cloud.covariance[0, 0] == pytest.approx(variance, rel=0.01)
 
 
 def test_after_a_slip_that_odometry_missed_particles_nearby_find_the_pose():

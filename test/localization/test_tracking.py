@@ -15,7 +15,7 @@ CHI2_95 = 7.815
 def test_a_handheld_walk_is_tracked_with_an_honest_covariance():
     played = play(walk(20))
     assert played.tracking.all() and played.rmse_m < 0.02
-    assert np.mean(played.nees < CHI2_95) >= 0.9 and played.nees.mean() > 0.5
+    assert np.mean(played.nees < CHI2_95) >= 0.9 and 1.5 < played.nees.mean() < 4.5
 
 
 def test_the_estimate_is_the_particles_moments():

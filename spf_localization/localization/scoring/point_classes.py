@@ -12,8 +12,8 @@ from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.rays import cast
 from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS, THICKNESS
 
-# The columns of a tally. The first is the mean distance from their planes of the points that lie on
-# the map, in standard deviations. The others count the points in each class.
+# The columns of a pose's counts. All are classes of points but the first: the mean distance from
+# their planes of the points that lie on the map, in standard deviations.
 RESIDUAL = 0
 # On level ground or a ceiling, which fit almost anywhere; or the robot's own body.
 GROUND = 1
@@ -46,7 +46,7 @@ def count_classes(
     origins: np.ndarray,
     as_evidence: bool = True,
 ) -> np.ndarray:
-    """The tally of (4, N) points that were seen from the (3, N) origins.
+    """The counts of (4, N) points that were seen from the (3, N) origins.
 
     Only `as_evidence` are all rays walked, and is the robot's own body set aside.
     """

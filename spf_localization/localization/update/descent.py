@@ -80,7 +80,8 @@ def _anneal(
     Also returns how many points each then puts on the map.
     """
     precision = inverse_any(cloud.covariance)
-    for noise_m in _NOISES_M[_NOISES_M < max(spread_m(cloud, points), BASIN_M)]:
+    reach_m = max(spread_m(cloud, points), BASIN_M)
+    for noise_m in _NOISES_M[reach_m > _NOISES_M]:
         steps = se3.log(moves)
         fit = fit_poses(surfaces.point_map, cloud.T_local_base @ moves, points, noise_m)
         curvature = weight / _GAIN * fit.hessians + precision
