@@ -10,10 +10,13 @@ from localizer_runs import drive, play, walk, warehouse_map
 
 from spf_localization import Config, Scan
 from spf_localization.geometry import pose_from_xyz_rpy
+from spf_localization.localization.belief import chain
 from spf_localization.localization.belief.chain import ScanFit, chance_of_break
 from spf_localization.localization.belief.searches import Searches
 from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.scoring.evidence import MODEL
+from spf_localization.localization.scoring.point_classes import COLUMNS, ON, RESIDUAL
+from spf_localization.localization.update.cloud import ParticleCloud
 from spf_localization.localization.update.split import Split
 from spf_localization.localization.update.track import Track
 
@@ -66,6 +69,19 @@ def test_a_place_is_singled_out_only_if_its_rivals_fit_clearly_worse():
         return MODEL.by_chance(np.array(best), np.array(rivals))
 
     assert by_chance(20) == 0 and by_chance(20, 25, 200) < 1e-3 and by_chance(20, 22, 25) > 0.9
+
+
+def test_the_map_objects_to_a_scan_that_lies_on_it_more_loosely_than_the_last(monkeypatch):
+    def after(fit, residual):
+        counts = np.zeros(COLUMNS)
+        counts[[RESIDUAL, ON]] = residual, 1000
+        monkeypatch.setattr(chain, "count_classes", lambda *_, **__: counts)
+        return fit.updated(
+            None, Track(ParticleCloud(*[None] * 3), None, support=np.ones(3)), any_motion()
+        )
+
+    usual = after(ScanFit(), 0.5)
+    assert after(usual, 0.52).is_usual and after(usual, 0.8).excess > 0.4
 
 
 def test_a_steady_run_searches_near_the_given_pose_and_then_once_to_verify_it(searched):

@@ -1,6 +1,6 @@
 """The rule for trust: a step is a link in the chain if the odometry or the prior map vouches.
 
-A scan's surprise on a map is the log of how many times more than usual it misses that map.
+A scan's surprise on a map is the log of how many times worse than usual it fits that map.
 """
 
 import math
@@ -59,7 +59,8 @@ class ScanFit:
         # A crowd hides the map, and says nothing against the pose.
         counts[CLUTTER] = 0
         misfit = (MODEL.costs(counts) + _MIN_MISSES) / (counts[GROUND:].sum() + _MIN_MISSES)
-        misfit += MODEL.floor_share
+        # A changed site leaves the rest of the scan as tight as it was, and a wrong place does not.
+        misfit = (misfit + MODEL.floor_share) * MODEL.looseness(counts)
         usual = self.usual_misfit or misfit
         surprise = math.log(misfit / usual)
         excess = surprise - min(max(_USUAL_SURPRISE, 3 * math.sqrt(self.surprise2)), _DOUBTFUL_SPAN)
