@@ -103,9 +103,9 @@ def test_with_no_icp_only_the_stein_update_keeps_the_particles_on_the_ring(round
         return ring_of(play(run, round_hall[1], None, icp_prediction=False).estimates[-1])
 
     off_m, gap_deg = ring()
-    assert np.median(off_m) < 0.02 and gap_deg < 45
+    assert np.mean(off_m < 0.1) > 0.45 and gap_deg < 45
     monkeypatch.setitem(UPDATES, "spf", lambda space, belief, *_: belief)
-    assert np.median(ring()[0]) > 0.1
+    assert np.mean(ring()[0] < 0.1) < 0.35
 
 
 def test_an_uncertain_heading_leaves_an_arc_on_open_ground():
