@@ -12,7 +12,7 @@ from spf_localization.experiments.global_start import successes
 from spf_localization.experiments.plots import FilterSpec, panels
 from spf_localization.experiments.results import Results, Row, Table
 from spf_localization.experiments.toy import QUICK_OPTIONS
-from spf_localization.experiments.trials import global_trials, tracking_trials
+from spf_localization.experiments.trials import short_trials, tracking_trials
 from spf_localization.stein import Options
 
 _SPF = FilterSpec("spf")
@@ -79,7 +79,7 @@ def _track(off: dict, data: Dataset, seeds: range) -> Row:
 
 
 def _find(off: dict, data: Dataset, seeds: range) -> Row:
-    trials = global_trials(data, seeds, method="spf", initialization="uniform", **off)
+    trials = short_trials(data, seeds, method="spf", initialization="uniform", **off)
     shares = [trial.gathered[-1] for trial in trials if trial.correct[-1]]
     return {**successes(trials), "gathered (%)": 100 * float(np.mean(shares)) if shares else None}
 

@@ -22,7 +22,8 @@ from spf_localization.simulation.demo_walk import demo_map_path, demo_run
 from spf_localization.simulation.scenarios import campus_handheld
 
 _log = logging.getLogger(__name__)
-SPARSE_GAP_S = 0.8
+# The sparse scans are this far apart, and a stretch of them is this many.
+SPARSE_GAP_S, SPARSE_SCANS = 0.8, 6
 
 
 class MountedScan(NamedTuple):

@@ -4,10 +4,10 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from spf_localization.evaluation.metrics import WRONG_M
-from spf_localization.experiments.datasets import SPARSE_GAP_S, Dataset, sparse
+from spf_localization.experiments.datasets import SPARSE_GAP_S, SPARSE_SCANS, Dataset, sparse
 from spf_localization.experiments.plots import FilterSpec, panels
 from spf_localization.experiments.results import Results, Row, Table
-from spf_localization.experiments.trials import WRONG_DEG, Trial, global_trials, pooled
+from spf_localization.experiments.trials import WRONG_DEG, Trial, pooled, short_trials
 from spf_localization.experiments.wide_updates import VARIANTS
 
 _PAPER = {
@@ -16,13 +16,12 @@ _PAPER = {
     (FilterSpec("pf"), "uniform"): "0 of 20",
     (FilterSpec("pf", 1000), "uniform"): "6 of 10",
 }
-_SPARSE_SCANS = 6
 
 
 def run(data: Dataset, seeds: range) -> Results:
     """Run every filter from the same starts, one per seed."""
     trials = {
-        (spec, start): global_trials(data, seeds, **spec._asdict(), initialization=start)
+        (spec, start): short_trials(data, seeds, **spec._asdict(), initialization=start)
         for spec, start in _PAPER
     }
     rows = [
@@ -35,7 +34,7 @@ def run(data: Dataset, seeds: range) -> Results:
     )
     wide = Table(
         _wide_rows(sparse(data), seeds),
-        f"SPF on {_SPARSE_SCANS} scans {SPARSE_GAP_S:g} s apart with no odometry, where "
+        f"SPF on {SPARSE_SCANS} scans {SPARSE_GAP_S:g} s apart with no odometry, where "
         "predictions are wide.",
     )
     return Results({"successes": Table(rows, caption), "wide": wide}, {"overview": _figure(trials)})
@@ -45,8 +44,8 @@ def _wide_rows(data: Dataset, seeds: range) -> list[Row]:
     rows: list[Row] = []
     for start in ("search", "uniform"):
         for variant, off in VARIANTS.items():
-            runs = global_trials(
-                data, seeds, _SPARSE_SCANS, initialization=start, method="spf", **off
+            runs = short_trials(
+                data, seeds, SPARSE_SCANS, initialization=start, method="spf", **off
             )
             rows.append({"start": start, "variant": variant, **successes(runs)})
     return rows

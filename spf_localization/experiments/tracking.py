@@ -3,7 +3,7 @@
 import numpy as np
 from matplotlib.figure import Figure
 
-from spf_localization.experiments.datasets import SPARSE_GAP_S, Dataset, sparse
+from spf_localization.experiments.datasets import SPARSE_GAP_S, SPARSE_SCANS, Dataset, sparse
 from spf_localization.experiments.plots import FilterSpec, panels
 from spf_localization.experiments.results import METHOD_NAMES, Results, Row, Table
 from spf_localization.experiments.trials import Trial, pooled, short_trials, tracking_trials
@@ -20,7 +20,7 @@ _PAPER = {
     FilterSpec("pf", 50): (0.72, 0.17, 0.91, 108.20, None),
 }
 _NOT_IN_PAPER = (None,) * 5
-_STRETCHES_PER_RUN, _STRETCH_SCANS = 10, 6
+_STRETCHES_PER_RUN = 10
 
 
 def run(data: Dataset, seeds: range) -> Results:
@@ -40,7 +40,7 @@ def run(data: Dataset, seeds: range) -> Results:
         ),
         "wide": Table(
             _wide_rows(sparse(data), seeds),
-            f"Stretches of up to {_STRETCH_SCANS} scans that are {SPARSE_GAP_S:g} s or more apart, "
+            f"Stretches of up to {SPARSE_SCANS} scans that are {SPARSE_GAP_S:g} s or more apart, "
             "with no odometry, so that predictions are wide. A stretch is kept if it ends at the "
             "right pose. Wrong scans are tracking at another.",
         ),
@@ -55,7 +55,10 @@ def _wide_rows(data: Dataset, seeds: range) -> list[Row]:
     seeds = range(seeds.start, seeds.start + count)
     rows: list[Row] = []
     for spec, variant in [*filters, (FilterSpec("pf"), "one ICP")]:
-        runs = short_trials(data, seeds, _STRETCH_SCANS, **spec._asdict(), **VARIANTS[variant])
+        settings = spec._asdict() | VARIANTS[variant]
+        runs = short_trials(
+            data, seeds, SPARSE_SCANS, given=True, **spec._asdict(), **VARIANTS[variant]
+        )
         trial = pooled(runs)
         rows.append(
             {

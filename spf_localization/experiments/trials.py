@@ -59,30 +59,21 @@ def tracking_trials(data: Dataset, seeds: range, **settings: Any) -> list[Trial]
     return [_trial(data, data.stamps_s, True, {**settings, "seed": seed}) for seed in seeds]
 
 
-def global_trials(
-    data: Dataset, seeds: range, scans: int = GLOBAL_SCANS, **settings: Any
+def short_trials(
+    data: Dataset, seeds: range, scans: int = GLOBAL_SCANS, given: bool = False, **settings: Any
 ) -> list[Trial]:
-    """A short stretch per seed with no first pose. The starts are spread evenly over the data."""
-    _log.info("Starting globally with %s", _describe(settings))
-    return [
-        _trial(data, stamps_s, False, {**settings, "seed": seed})
-        for stamps_s, seed in zip(_stretches(data, len(seeds), scans), seeds, strict=True)
-    ]
+    """A short stretch per seed, spread evenly over the data, with no first pose.
 
-
-def short_trials(data: Dataset, seeds: range, scans: int, **settings: Any) -> list[Trial]:
-    """The same from the true pose with recovery off, so that one loss does not decide the rest."""
-    _log.info("Tracking short stretches with %s", _describe(settings))
-    return [
-        _trial(data, stamps_s, True, {**settings, "recovery": False, "seed": seed})
-        for stamps_s, seed in zip(_stretches(data, len(seeds), scans), seeds, strict=True)
-    ]
-
-
-def _stretches(data: Dataset, count: int, scans: int) -> list[np.ndarray]:
+    If that is `given`, no search rescues a filter that is lost.
+    """
+    _log.info("Starting %s with %s", "at the truth" if given else "globally", _describe(settings))
+    settings |= {"recovery": False} if given else {}
     length = min(scans, (len(data.stamps_s) + 1) // 2)
-    firsts = np.linspace(0, len(data.stamps_s) - length, count).astype(int)
-    return [data.stamps_s[first : first + length] for first in firsts]
+    firsts = np.linspace(0, len(data.stamps_s) - length, len(seeds)).astype(int)
+    return [
+        _trial(data, data.stamps_s[first : first + length], given, {**settings, "seed": seed})
+        for first, seed in zip(firsts, seeds, strict=True)
+    ]
 
 
 def _trial(data: Dataset, stamps_s: np.ndarray, from_truth: bool, settings: dict) -> Trial:

@@ -80,7 +80,7 @@ def test_a_reference_without_stamps_pairs_by_row_and_starts_spread_out(short_wal
     data = datasets.recorded([bag], config, None, Trajectory(None, poses))
     played = [event.scan.stamp_s for event in data.play(*data.stamps_s[[3, 5]])]
     assert played == pytest.approx(stamps_s[3:6], rel=0, abs=1e-5)
-    for trial in trials.global_trials(data, range(2)):
+    for trial in trials.short_trials(data, range(2)):
         assert len(trial.correct) == 4
         assert trial.correct[-1]
 

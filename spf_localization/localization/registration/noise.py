@@ -73,12 +73,13 @@ class NoiseModel:
         inflation = max(float(np.vdot(gradients.T, steps)) / 6, 0.05)
         overlap = min(4 * len(residuals_m) / points.shape[1], 1.0) ** 2
         rate = max(1 / (self.scans + 1), 0.2)
-        return NoiseModel(
-            self.noise_m + overlap * max(rate, 0.5) * (noise_m - self.noise_m),
-            self.variance_inflation + overlap * rate * (inflation - self.variance_inflation),
-            self.scans + 1,
-            max(overlap**2, _MIN_OVERLAP),
-            self.sharp_factor,
+        return replace(
+            self,
+            noise_m=self.noise_m + overlap * max(rate, 0.5) * (noise_m - self.noise_m),
+            variance_inflation=self.variance_inflation
+            + overlap * rate * (inflation - self.variance_inflation),
+            scans=self.scans + 1,
+            overlap=max(overlap**2, _MIN_OVERLAP),
         )
 
 

@@ -70,34 +70,41 @@ def linearize(
     T_map_base: np.ndarray, points: np.ndarray, planes: np.ndarray, noise_m: float
 ) -> np.ndarray:
     """The pairs of deskewed points and their planes. Jacobians are by a step in the base frame."""
-    pairs = np.empty((12, points.shape[1]), np.float32)
-    R = T_map_base
-    for k in range(points.shape[1]):
+    count, f = points.shape[1], np.float32
+    pairs, normals = np.empty((12, count), f), np.empty((3, count), f)
+    distances, are_outside = np.empty(count, f), np.empty(count, np.bool_)
+    # Loops vectorize only if each touches few rows.
+    for k in range(count):
         gx, gy, gz = planes[GAP, k], planes[GAP + 1, k], planes[GAP + 2, k]
-        nx, ny, nz = planes[NORMAL, k], planes[NORMAL + 1, k], planes[NORMAL + 2, k]
-        distance2 = gx * gx + gy * gy + gz * gz
-        across = nx * gx + ny * gy + nz * gz
-        beside = max(math.sqrt(max(distance2 - across * across, 0.0)) - planes[RADIUS, k], 0.0)
-        rough = planes[ROUGHNESS, k] > PLANAR_ROUGHNESS
-        if rough and distance2 > planes[RADIUS, k] ** 2:
+        distances[k] = np.sqrt(gx * gx + gy * gy + gz * gz)
+    for k in range(count):
+        pairs[ROUGH, k] = planes[ROUGHNESS, k] > f(PLANAR_ROUGHNESS)
+        are_outside[k] = (pairs[ROUGH, k] > 0) & (distances[k] > abs(planes[RADIUS, k]))
+    pairs[RESIDUAL] = 0
+    for i in range(3):
+        for k in range(count):
             # Outside foliage or a pole, the normal is the way to it.
-            across = math.sqrt(distance2)
-            nx, ny, nz = gx / across, gy / across, gz / across
-            beside = 0.0
-        u = R[0, 0] * nx + R[1, 0] * ny + R[2, 0] * nz
-        v = R[0, 1] * nx + R[1, 1] * ny + R[2, 1] * nz
-        w = R[0, 2] * nx + R[1, 2] * ny + R[2, 2] * nz
-        x, y, z = points[0, k], points[1, k], points[2, k]
-        pairs[0, k], pairs[1, k], pairs[2, k] = u, v, w
-        pairs[3, k], pairs[4, k], pairs[5, k] = y * w - z * v, z * u - x * w, x * v - y * u
-        variance = noise_m**2 + planes[THICKNESS, k] ** 2
-        pairs[TIME, k] = points[3, k]
-        pairs[RESIDUAL, k] = across
+            way, normal = planes[GAP + i, k] / distances[k], planes[NORMAL + i, k]
+            normals[i, k] = way if are_outside[k] else normal
+            pairs[RESIDUAL, k] += normals[i, k] * planes[GAP + i, k]
+    for k in range(count):
         # Off the edge of a surface, its plane says less and less.
-        pairs[OFF_EDGE2, k] = (0.4 * beside) ** 2
-        pairs[WEIGHT, k] = (planes[RADIUS, k] >= 0) / variance
-        pairs[WIDTH2, k] = _KERNEL_WIDTH**2 * variance
-        pairs[ROUGH, k] = rough
+        along = np.sqrt(max(distances[k] ** 2 - pairs[RESIDUAL, k] ** 2, f(0)))
+        pairs[OFF_EDGE2, k] = (f(0.4) * max(along - planes[RADIUS, k], f(0))) ** 2
+    for i in range(3):
+        a, b, c = f(T_map_base[0, i]), f(T_map_base[1, i]), f(T_map_base[2, i])
+        for k in range(count):
+            pairs[i, k] = a * normals[0, k] + b * normals[1, k] + c * normals[2, k]
+    for i in range(3):
+        j, m = (i + 1) % 3, (i + 2) % 3
+        for k in range(count):
+            pairs[3 + i, k] = points[j, k] * pairs[m, k] - points[m, k] * pairs[j, k]
+    for k in range(count):
+        variance = f(noise_m**2) + planes[THICKNESS, k] ** 2
+        pairs[WEIGHT, k] = f(planes[RADIUS, k] >= 0) / variance
+        pairs[WIDTH2, k] = f(_KERNEL_WIDTH**2) * variance
+    for k in range(count):
+        pairs[TIME, k] = points[3, k]
     return pairs
 
 

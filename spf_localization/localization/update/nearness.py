@@ -1,7 +1,6 @@
 """When two poses are the same place."""
 
 import numpy as np
-from scipy.spatial import cKDTree
 
 from spf_localization.geometry import invert, local
 from spf_localization.linalg import solve_any
@@ -33,11 +32,8 @@ def within(cloud: ParticleCloud, poses: np.ndarray) -> np.ndarray:
 def distinct(poses: np.ndarray, count: int) -> list[int]:
     """The indices of the first `count` poses that are not the same place as an earlier one."""
     kept: list[int] = []
-    covered = np.zeros(len(poses), bool)
-    tree = cKDTree(poses[:, :3, 3])
-    for index, near in enumerate(tree.query_ball_point(tree.data, _SAME_PLACE_M)):
-        if not covered[index] and len(kept) < count:
-            kept.append(index)
-            if len(near) > 1:
-                covered[near] |= same_place(poses[index], poses[near])
+    left = np.arange(len(poses))
+    while len(left) and len(kept) < count:
+        kept.append(int(left[0]))
+        left = left[1:][~same_place(poses[left[0]], poses[left[1:]])]
     return kept
