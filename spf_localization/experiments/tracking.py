@@ -56,9 +56,7 @@ def _wide_rows(data: Dataset, seeds: range) -> list[Row]:
     rows: list[Row] = []
     for spec, variant in [*filters, (FilterSpec("pf"), "one ICP")]:
         settings = spec._asdict() | VARIANTS[variant]
-        runs = short_trials(
-            data, seeds, SPARSE_SCANS, given=True, **spec._asdict(), **VARIANTS[variant]
-        )
+        runs = short_trials(data, seeds, SPARSE_SCANS, given=True, **settings)
         trial = pooled(runs)
         rows.append(
             {

@@ -111,6 +111,11 @@ def carried(
     return lever @ covariance @ lever.T + to_map @ noise @ to_map.T
 
 
+def position_std_m(covariance: np.ndarray) -> float:
+    """The root of the summed position variances."""
+    return math.sqrt(covariance[:3, :3].trace())
+
+
 def point_variance(covariance: np.ndarray, range2_m2: _Values) -> _Values:
     """How far a 6 x 6 pose covariance moves a point at this squared range, squared."""
     variances = covariance.diagonal().tolist()

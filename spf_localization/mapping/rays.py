@@ -121,13 +121,12 @@ def _walk(
             behind_m = (ranges_m[k] - along_m[k] - ahead_m) * abs(facing)
             meets = (abs(facing) > _MIN_INCIDENCE_COS) & (roughness < _OPAQUE_ROUGHNESS)
             meets &= (max(distance_m, abs(ahead_m)) < 2 * voxel_m) & (behind_m > min_behind_m[k])
+            # A wall at the sensor's back is not in the ray's way.
+            meets &= along_m[k] + ahead_m > voxel_m
             x, y, z = x + ahead_m * dx, y + ahead_m * dy, z + ahead_m * dz
             if meets and _is_covered(fine, surfels, x, y, z, nx, ny, nz):
-                behind_m = math.copysign(behind_m, facing)
-                are_blocked[k], overshoots_m[k] = (
-                    True,
-                    (behind_m * nx, behind_m * ny, behind_m * nz),
-                )
+                are_blocked[k], behind_m = True, math.copysign(behind_m, facing)
+                overshoots_m[k] = behind_m * nx, behind_m * ny, behind_m * nz
             along_m[k] += max(distance_m - voxel_m, voxel_m if is_rough else 2 * voxel_m)
             walking[count] = k
             is_short = along_m[k] < min(ranges_m[k] - 1.5 * voxel_m, _MAX_RAY_M)

@@ -1,4 +1,5 @@
 import csv
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -6,6 +7,7 @@ from matplotlib.image import imread
 
 from spf_localization.cli.main import main
 from spf_localization.experiments import datasets, trials, wide_updates
+from spf_localization.io.recordings.events import OdometryEvent
 from spf_localization.io.trajectories.trajectory import Trajectory, tum_line
 from spf_localization.localization.config import Config
 from spf_localization.simulation.bag import write_bag
@@ -87,7 +89,8 @@ def test_a_reference_without_stamps_pairs_by_row_and_starts_spread_out(short_wal
 
 def test_a_sparse_data_set_has_scans_far_apart_and_no_odometry():
     data = datasets.simulated(Config(), quick=True)
-    sparse = datasets.sparse(data)
+    wheels = OdometryEvent(data.stamps_s[0], np.eye(4))
+    sparse = datasets.sparse(replace(data, play=lambda *span_s: [wheels, *data.play(*span_s)]))
     played = list(sparse.play(-np.inf, np.inf))
     assert [event.scan.stamp_s for event in played] == list(data.stamps_s[[0, 8]])
 

@@ -10,7 +10,7 @@ from localizer_runs import drive, play, walk, warehouse_map
 
 from spf_localization import Config, Scan
 from spf_localization.geometry import pose_from_xyz_rpy
-from spf_localization.localization.belief import chain
+from spf_localization.localization.belief import chain, supervisor
 from spf_localization.localization.belief.chain import ScanFit, chance_of_break
 from spf_localization.localization.belief.searches import Searches
 from spf_localization.localization.front_end import FrontEnd
@@ -27,7 +27,15 @@ def any_motion():
     return FrontEnd(Config())._advance([(run.scan(0), run.T_base_sensor)]).again()
 
 
-def chance(on_local=0.0, excess=-0.1, std_m=0.02, witnessed=True, by_chance=0.0, jump_m=0.0):
+def chance(
+    on_local=0.0,
+    excess=-0.1,
+    std_m=0.02,
+    witnessed=True,
+    by_chance=0.0,
+    jump_m=0.0,
+    predicted_m=0.0,
+):
     motion = any_motion()
     step = replace(
         motion.step,
@@ -36,7 +44,7 @@ def chance(on_local=0.0, excess=-0.1, std_m=0.02, witnessed=True, by_chance=0.0,
     )
     track = Track(None, None, followed_odometry=not jump_m, carried_m=jump_m)
     split = Split([track], [0.0], by_chance=by_chance)
-    motion = replace(motion, step=step, surprise=on_local, is_unchecked=False)
+    motion = replace(motion, step=step, surprise=on_local, predicted_std_m=predicted_m)
     return chance_of_break(motion, ScanFit(1.0, excess), split)
 
 
@@ -49,12 +57,15 @@ def chance(on_local=0.0, excess=-0.1, std_m=0.02, witnessed=True, by_chance=0.0,
         pytest.param({"on_local": 1}, 0, id="the local map is spoilt"),
         pytest.param({"std_m": 5, "witnessed": False}, 0, id="singled out after a gap"),
         pytest.param({"std_m": 1, "by_chance": 0.9}, 0, id="witnessed among look-alikes"),
+        pytest.param({"on_local": 0.19, "by_chance": 1}, 0.01, id="a new wall among look-alikes"),
         pytest.param({"excess": 2}, 0.01, id="the map objects strongly"),
         pytest.param({"on_local": 0.35, "excess": 0.2}, 0.25, id="both half object"),
         pytest.param({"on_local": 1, "excess": 0.4}, 1, id="kidnapped"),
         pytest.param({"on_local": 1, "excess": None}, 1, id="kidnapped off the map"),
         pytest.param({"std_m": 2, "excess": 0.4}, 1, id="a poor fit after a wide step"),
         pytest.param({"jump_m": 2, "excess": 0.4}, 1, id="a poor fit after a jump"),
+        pytest.param({"predicted_m": 4, "excess": 0.4}, 1, id="a poor fit, matched across a gap"),
+        pytest.param({"predicted_m": 4}, 0, id="a usual fit, matched across a gap"),
         pytest.param({"witnessed": False, "std_m": 2, "by_chance": 0.9}, 0.9, id="one of many"),
         pytest.param({"std_m": 3, "excess": None}, 1, id="blind for long"),
     ],
@@ -95,6 +106,15 @@ def test_a_gap_after_which_the_particles_single_out_the_place_needs_no_search(se
     played = play(walk(3), spoil=covered)
     assert played.spread_m[18] > 0.5 and played.error_m[19:].max() < 0.05
     assert played.tracking[19:].all() and searched == [0.0, 0.0]
+
+
+@pytest.mark.parametrize(("doubt", "is_kept"), [(0.001, True), (0.01, False)])
+def test_a_step_in_doubt_takes_the_earlier_scans_out_of_the_view(doubt, is_kept, monkeypatch):
+    localizer = play(run := drive(1)).localizer
+    monkeypatch.setattr(supervisor, "chance_of_break", lambda *_: doubt)
+    localizer.update(drive(2).scan(len(run.stamps_s)), run.T_base_sensor)
+    view = localizer._supervisor._view
+    assert (view.points.shape[1] > len(view.scan_columns)) == is_kept
 
 
 def test_a_kidnap_is_searched_for_on_its_first_scan(searched):

@@ -23,6 +23,9 @@ def twin_hall():
 def test_a_given_pose_with_a_sliver_of_a_view_is_never_wrong(make, start_s):
     played = play(make(1, route_start_s=start_s), spoil=wedge(30, scans=3))
     assert not played.wrong.any() and played.tracking[-3:].all() and played.error_m[-1] < 0.1
+    # The sliver leaves a direction open, so it may only carry the given pose, with its spread.
+    assert all(estimate.reason is not Reason.ON_MAP for estimate in played.estimates[:3])
+    assert (played.spread_m[:3] > 0.5).all() and (played.error_m < played.spread_m)[:3].all()
 
 
 @pytest.mark.parametrize("start_s", [60, 94.7])
@@ -158,16 +161,20 @@ def test_the_robots_own_body_does_not_vote_for_standing_still():
     assert played.tracking.all() and played.error_m.max() < 0.3
 
 
-def test_in_a_closed_lift_still_wheels_do_not_vouch_for_the_storey():
+@pytest.mark.parametrize("closing_scans", [1, 15])
+def test_in_a_closed_lift_still_wheels_do_not_vouch_for_the_storey(closing_scans):
     def cabin(index, scan):
         points = scan.points_sensor
         walls = points / np.abs(points).max(axis=1, keepdims=True) * 0.9
-        return replace(scan, points_sensor=walls) if index >= 10 else scan
+        shut = np.clip((index - 20) / closing_scans + 1, 0, 1)
+        is_hidden = (
+            np.abs(np.arctan2(points[:, 1], points[:, 0])) > np.pi * (1 - shut) - 1e-6 * shut
+        )
+        return replace(scan, points_sensor=np.where(is_hidden[:, None], walls, points))
 
     moving = drive(4)
     played = play(replace(moving, route=lambda times_s: moving.route(0 * times_s)), spoil=cabin)
-    # A lift takes over a second to rise a metre.
-    assert played.tracking[:10].all() and not played.tracking[20:].any()
+    assert played.tracking[:20].all() and not played.tracking[20:].any() and not played.wrong.any()
 
 
 def test_wheels_that_spin_while_stuck_do_not_move_the_pose():

@@ -1,10 +1,11 @@
 from dataclasses import replace
+from itertools import islice
 
 import numpy as np
 import pytest
 from localizer_runs import Played
 
-from spf_localization import Config, Localizer, load_map
+from spf_localization import Config, Localizer, Scan, load_map
 from spf_localization.io.recordings.playback import OdometryEvent, Playback
 from spf_localization.io.trajectories.trajectory import read_trajectory
 from spf_localization.localization.lidar_odometry import LidarOdometry
@@ -68,6 +69,34 @@ def test_odometry_alone_keeps_its_heading_through_sparse_scans_of_a_drive(shared
     positions_m = (truth[0] @ np.array([p.T_odom_base for p in placed]) - truth)[:, :3, 3]
     # That is 2 % of the 825 m.
     assert np.linalg.norm(positions_m, axis=1).max() < 16.5
+
+
+@pytest.mark.parametrize(
+    ("first", "resumes", "heading_deg", "is_hidden"),
+    [
+        pytest.param(16, 30, -49.35, False, id="a gap with a turn"),
+        pytest.param(91, 104, 165.92, False, id="a gap that ends at a like tree"),
+        pytest.param(127, 121, 140.26, True, id="carried to a like tree"),
+    ],
+)
+def test_a_narrow_view_of_an_orchard_does_not_slip_by_a_tree(
+    shared_data, first, resumes, heading_deg, is_hidden
+):
+    site = shared_data / "real" / "orchard"
+    with Playback(site / "run") as playback:
+        scans = [event.decode(8400) for event in islice(playback, 140)]
+    stamps_s = np.array([scan.stamp_s for scan in scans])
+    rows = np.r_[first : first + 6, resumes : resumes + 3]
+    truth = read_trajectory(site / "reference.tum").at(stamps_s[rows])[0]
+    localizer, estimates = Localizer(load_map(site / "map.pcd")), []
+    localizer.set_pose(truth[0])
+    for row, stamp_s in zip(rows, stamps_s[first:] if is_hidden else stamps_s[rows], strict=False):
+        points = scans[row].points_sensor
+        turned = (points[:, 0] + 1j * points[:, 1]) * np.exp(-1j * np.radians(heading_deg))
+        is_ahead = np.abs(np.angle(turned, deg=True)) < 35
+        estimates.append(localizer.update(Scan(stamp_s, points[is_ahead])))
+    played = Played(estimates, truth)
+    assert played.tracking[0] and not played.wrong.any()
 
 
 def test_a_given_pose_in_the_opposite_corner_of_the_quad_is_not_believed(shared_data):

@@ -10,6 +10,7 @@ from spf_localization.geometry import pose_from_xyz_rpy
 from spf_localization.localization.scoring import point_classes as classes
 from spf_localization.localization.scoring.evidence import MODEL
 from spf_localization.localization.search.given_pose import GivenPose
+from spf_localization.mapping.rays import cast
 
 
 @cache
@@ -41,6 +42,13 @@ def test_only_what_is_in_front_is_clutter_and_rays_end_near_a_hedges_face(
     pose = pose_from_xyz_rpy([*-point_map.origin_m, 0, 0, 0])
     counts = classes.count_classes(point_map, pose, points, 0 * points[:3], as_evidence)
     assert counts[expected] > 75
+
+
+def test_a_wall_at_the_sensors_back_does_not_block_its_rays():
+    point_map = wall_and_hedge()
+    origins = np.float32([[2.95], [0], [0]]) - point_map.origin_m.astype(np.float32)[:, None]
+    ends = origins - np.float32([[0.5], [0], [0]])
+    assert not cast(point_map, origins, ends, 0.2).are_blocked.any()
 
 
 @pytest.mark.parametrize(("off_m", "expected"), [(0.0, 0.0), (0.03, 0.6), (-0.1, 2.0)])

@@ -78,9 +78,23 @@ def test_reprojected_particles_find_the_pose_where_the_first_descent_missed_it()
     assert found_in_the_yard(5.0, 0.5) >= found_in_the_yard(5.0, 0.5, reprojection=False) + 3
 
 
+def test_the_descent_assumes_no_more_noise_than_the_prediction_has_spread(monkeypatch):
+    (motion, point_map, truth), noises_m, fit_poses = yard(), [], descent.fit_poses
+    monkeypatch.setattr(descent, "fit_poses", lambda *a: noises_m.append(a[-1]) or fit_poses(*a))
+    cloud = track_near(truth, [0.6] + [1e-4] * 5).cloud
+    descend(MapSurfaces(point_map, Config()), cloud, motion.step.points, 100)
+    assert 0.4 < max(noises_m) <= 0.6 and min(noises_m) < 0.2
+
+
 def test_a_narrow_prediction_shares_its_correspondences(monkeypatch):
     monkeypatch.setattr(module, "descend", None)
     assert found_in_the_yard(0.1, 0.005) == 30
+
+
+@pytest.mark.parametrize(("rough_share", "expected"), [(0.0, False), (0.8, True)])
+def test_in_foliage_a_prediction_of_four_decimetres_is_wide(rough_share, expected):
+    cloud = track_near(np.eye(4), [0.4] + [1e-4] * 5).cloud
+    assert descent.is_wide(cloud, yard()[0].step.points, rough_share) == expected
 
 
 def test_look_alikes_within_the_prediction_each_get_a_track_and_their_share():
@@ -137,6 +151,18 @@ def test_along_an_open_direction_a_given_pose_is_conditioned_on_what_the_scan_fi
     )
     variance = np.average((along_m - mean_m) ** 2, weights=density)
     assert placed.cloud.covariance[0, 0] == pytest.approx(variance, rel=0.01)
+
+
+def test_a_changed_site_is_no_slip():
+    motion, point_map, truth = yard()
+    surfaces = MapSurfaces(point_map, Config())
+    (held,) = split(track_near(truth, [0.01] * 3 + [0.001] * 3), surfaces, motion, 7.0).tracks
+    points = motion.step.points.copy()
+    points[:2, points[0] > 3] *= 0.9
+    changed = replace(motion, step=replace(motion.step, points=points))
+    (found,) = split(held, surfaces, changed, 7.0).tracks
+    assert found.overlap.miss_rate > 2 * held.overlap.miss_rate and found.followed_odometry
+    assert np.abs(local(truth, found.T_local_base)).max() < 0.03
 
 
 def test_after_a_slip_that_odometry_missed_particles_nearby_find_the_pose():

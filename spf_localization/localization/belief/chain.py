@@ -6,6 +6,7 @@ A scan's surprise on a map is the log of how many times worse than usual it fits
 import math
 from dataclasses import dataclass
 
+from spf_localization.localization import se3
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.scoring.evidence import MODEL
 from spf_localization.localization.scoring.point_classes import (
@@ -43,6 +44,8 @@ class ScanFit:
     usual_misfit: float | None = None
     # The mean square of the recent surprises: some drives see something new on every scan.
     surprise2: float = (_USUAL_SURPRISE / 3) ** 2
+    # For how many scans the sensor has been enclosed by walls that are mostly not on the map.
+    cabin_scans: int = 0
 
     @property
     def is_usual(self) -> bool:
@@ -69,14 +72,16 @@ class ScanFit:
             excess if track.support[-1] > 0.5 else None,
             usual + (misfit - usual) / _MISFIT_SCANS,
             self.surprise2 + (min(surprise**2, _DOUBTFUL_SPAN**2) - self.surprise2) / _SPREAD_SCANS,
+            self.cabin_scans + 1 if motion.thinned.is_enclosed and share < 0.5 else 0,
         )
 
 
 def chance_of_break(motion: Motion, fit: ScanFit, split: Split | None) -> float:
     """The chance that the robot is not where the last step and the update have put it."""
-    step_std_m = math.sqrt(motion.step.covariance[:3, :3].trace())
+    step_std_m = se3.position_std_m(motion.step.covariance)
     is_unknown = fit.excess is None and step_std_m > _UNKNOWN_STEP_M
-    if motion.is_first or is_unknown:
+    # Wheels witness a step over their floor, and that of a cabin may move.
+    if motion.is_first or is_unknown or fit.cabin_scans == 1:
         return 1.0
     on_local = _clipped((motion.surprise - _USUAL_SURPRISE) / _DOUBTFUL_SPAN)
     if split is None:
@@ -84,15 +89,18 @@ def chance_of_break(motion: Motion, fit: ScanFit, split: Split | None) -> float:
     spans = on_local if fit.excess is None else fit.excess / _DOUBTFUL_SPAN
     if not split.tracks[0].followed_odometry:
         step_std_m = max(step_std_m, split.tracks[0].carried_m)
-    wide = _clipped((step_std_m - BASIN_M) / (_UNKNOWN_STEP_M - BASIN_M))
     return max(
         # Neither the odometry nor the prior map vouches.
-        max(on_local, wide, motion.is_unchecked) * _clipped(spans),
+        max(on_local, _wide(max(step_std_m, motion.predicted_std_m))) * _clipped(spans),
         # Nothing witnessed the step, and the map does not single out the place.
-        max(on_local, 0.0 if motion.step.witnesses else wide) * split.by_chance,
+        max(on_local**2, 0.0 if motion.step.witnesses else _wide(step_std_m)) * split.by_chance,
         # The map objects so strongly that even a witness may be wrong.
         _GROSS_ERROR_RATE * _clipped(spans - 1),
     )
+
+
+def _wide(std_m: float) -> float:
+    return _clipped((std_m - BASIN_M) / (_UNKNOWN_STEP_M - BASIN_M))
 
 
 def _clipped(share: float) -> float:

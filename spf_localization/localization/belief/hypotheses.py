@@ -12,9 +12,8 @@ from spf_localization.localization.scoring.evidence import MODEL
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.job import Findings
 from spf_localization.localization.update.map_surfaces import MapSurfaces
-from spf_localization.localization.update.nearness import same_place
+from spf_localization.localization.update.nearness import same_place, within
 from spf_localization.localization.update.place import MAX_LOG_ODDS, MAX_PLACES, Place, with_shares
-from spf_localization.localization.update.ridges import spans
 from spf_localization.localization.update.split import UNTRACKED_LOG_ODDS, Split, split
 from spf_localization.mapping.point_map import PointMap
 
@@ -239,11 +238,11 @@ class Hypotheses:
             self._forgiving(place) if place.was_tracked else float(misfit)
             for place, misfit in zip(self.places, MODEL.misfits(counts, self.pieces), strict=True)
         ]
-        losses = np.log(misfits * MODEL.looseness(counts))
-        least, weight = misfits[losses.argmin()], MODEL.weight(self.pieces)
+        scores = MODEL.scores(counts, np.array(misfits))
+        least, weight = misfits[scores.argmax()], MODEL.weight(self.pieces)
         self.places = [
-            replace(place, view_log_odds=float(weight * (losses.min() - loss)))
-            for place, loss in zip(self.places, losses, strict=True)
+            replace(place, view_log_odds=float(score - scores.max()))
+            for place, score in zip(self.places, scores, strict=True)
         ]
         # Since the last search, somewhere else may have fitted as well as the best place did then.
         usual = max(self._usual_misfit, MODEL.floor_share)
@@ -258,7 +257,9 @@ class Hypotheses:
 
 def _meet(place: Place, other: Place) -> bool:
     pose = other.track.T_local_base
-    return bool(same_place(place.track.T_local_base, pose)) or spans(place.track, pose)
+    return bool(
+        same_place(place.track.T_local_base, pose) or within(place.track.cloud, pose[None])[0]
+    )
 
 
 def _children(parent: Place, result: Split) -> list[Place]:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from spf_localization.localization.belief.hypotheses import Hypotheses
-from spf_localization.localization.belief.states import DOUBTFUL, SURE
+from spf_localization.localization.belief.states import DOUBTFUL, WORTH_A_SEARCH
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.given_pose import GivenPose
@@ -11,8 +11,6 @@ from spf_localization.localization.search.job import Search
 from spf_localization.localization.types import Reason, State
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 
-# Somewhere else is worth a search from this probability.
-_WORTH_A_SEARCH = (1 - SURE) / 3
 # A tracked place is verified again when its fit has lost this much evidence.
 _MIN_DECLINE = 1.5
 _MAX_PAUSE_SCANS = 25
@@ -59,9 +57,9 @@ class Searches:
             return True
         if not hypotheses.searched:
             return self._pause_scans <= 0
-        likely = hypotheses.probabilities()[-1] > _WORTH_A_SEARCH
+        likely = hypotheses.probabilities()[-1] > WORTH_A_SEARCH
         if state is State.TRACKING:
-            has_changed = hypotheses.escaped > _WORTH_A_SEARCH or hypotheses.decline > _MIN_DECLINE
+            has_changed = hypotheses.escaped > WORTH_A_SEARCH or hypotheses.decline > _MIN_DECLINE
             return likely and has_changed
         if likely or reason is Reason.UNCONSTRAINED:
             return self._pause_scans <= 0 or hypotheses.escaped > 1 - DOUBTFUL

@@ -7,6 +7,8 @@ from spf_localization.localization.types import Reason, State
 # A place becomes `tracking` at the first probability and stays so down to the second.
 SURE = 0.99
 DOUBTFUL = 0.9
+# Somewhere else is worth a search from this probability.
+WORTH_A_SEARCH = (1 - SURE) / 3
 # A position that no given pose or measured track vouches for must be fixed this well.
 _FOUND_STD_M = 0.3
 _MIN_SUPPORT = 0.5

@@ -9,7 +9,12 @@ import numpy as np
 from spf_localization.localization.belief.chain import ScanFit, chance_of_break
 from spf_localization.localization.belief.hypotheses import Hypotheses
 from spf_localization.localization.belief.searches import Searches
-from spf_localization.localization.belief.states import DOUBTFUL, Summary, next_state
+from spf_localization.localization.belief.states import (
+    DOUBTFUL,
+    WORTH_A_SEARCH,
+    Summary,
+    next_state,
+)
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.scoring.point_classes import THROUGH
 from spf_localization.localization.scoring.view import View
@@ -58,7 +63,7 @@ class Supervisor:
         # What nothing vouches for goes to somewhere else.
         doubt = chance_of_break(motion, self.fit, split)
         hypotheses.escape(doubt)
-        is_continuous = self._advance_view(motion, is_broken=doubt > 1 - DOUBTFUL)
+        is_continuous = self._advance_view(motion, doubt)
 
         # Weigh the places, merge those that meet, and look for others.
         is_steady = is_continuous and self.fit.is_usual and self._tracks_one_place
@@ -80,18 +85,21 @@ class Supervisor:
     def _tracks_one_place(self) -> bool:
         return self.state is State.TRACKING and len(self.hypotheses.places) == 1
 
-    def _advance_view(self, motion: Motion, is_broken: bool) -> bool:
+    def _advance_view(self, motion: Motion, doubt: float) -> bool:
         """Add the scan to the view. Returns whether the earlier scans stay in it."""
-        if is_broken:
+        if is_broken := doubt > 1 - DOUBTFUL:
             self.hypotheses.break_chain()
             self.searches.start_over()
         best = self.hypotheses.best
         trusted = best.track if best and (best.was_tracked or best.is_given) else None
-        # The scan of a break was deskewed with the twist from before it, so it leaves the view too.
-        is_continuous = not (is_broken or self._was_broken)
+        # If the step was wrong, earlier scans would hide the true place from a search. The scan of
+        # a break was deskewed with the twist from before it, so it leaves the view too.
+        is_continuous = doubt < WORTH_A_SEARCH and not self._was_broken
         is_continuous &= trusted is None or trusted.followed_odometry
         self._was_broken = is_broken and not motion.is_first
-        self._view, renewed = self._view.advanced(motion, is_continuous)
+        self._view, renewed = self._view.advanced(
+            motion, is_continuous, best.track.carried_m if best else 0.0
+        )
         if trusted:
             self._view = self._view.with_scan(trusted.points)
         self.hypotheses.renew(renewed)

@@ -78,6 +78,11 @@ class ThinnedScan:
         """Whether there are enough points to say anything."""
         return self.count >= MIN_POINTS
 
+    @property
+    def is_enclosed(self) -> bool:
+        """Whether all that it shows is near enough to move with the robot, as a lift does."""
+        return self.usable and self.far_points.shape[1] < MIN_POINTS
+
     @cached_property
     def span_s(self) -> tuple[float, float]:
         """The first and last time offset."""

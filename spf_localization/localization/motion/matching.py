@@ -208,13 +208,19 @@ def _best_start(
         ends.append(end)
         scores.append(on_map / _CHANCE_POINTS - 0.5 * (end - mean) @ problem[-1] @ (end - mean))
 
-    descend(mean)
-    for axis, step in _BASIN.items():
-        best = ends[np.argmax(scores)]
+    def sweep(axis: int) -> np.ndarray:
+        best, step = ends[np.argmax(scores)], _BASIN[axis]
         count = min(reach[axis], _MAX_STARTS_EACH_WAY)
         for offset in step * np.arange(-count, count + 1):
             if abs(offset - best[axis]) > step / 2:
                 descend(best + (offset - best[axis]) * np.eye(18)[axis])
+        return ends[np.argmax(scores)]
+
+    descend(mean)
+    ahead, _, best = map(sweep, _BASIN)
+    # At a wrong heading or side, no start along the way ahead could fit.
+    if any(abs(best[axis] - ahead[axis]) > _BASIN[axis] / 2 for axis in (1, 5)):
+        sweep(0)
     return ends[np.argmax(scores)], _spread(np.array(ends), np.array(scores))
 
 

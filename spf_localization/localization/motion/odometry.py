@@ -29,6 +29,7 @@ from spf_localization.localization.motion.sensors import (
 from spf_localization.localization.motion.state import (
     ACCELERATION,
     GRAVITY,
+    STEP,
     TWIST,
     UNKNOWN_TWIST,
     MotionState,
@@ -162,7 +163,7 @@ class Odometry:
             twist=state.values[TWIST],
             is_first=not readings.elapsed_s,
             surprise=math.log(attempt.miss_ratio),
-            is_unchecked=attempt.first_scan is not None and not attempt.prediction.sensors,
+            predicted_std_m=se3.position_std_m(attempt.prediction.state.covariance[STEP, STEP]),
             up_base=-gravity / math.hypot(*gravity) if feels_gravity else None,
             unsteady=sweep.unsteady,
             deskew=sweep.deskew,

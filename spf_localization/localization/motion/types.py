@@ -56,8 +56,8 @@ class Motion:
     is_first: bool
     # The log of how many times more than usual the scan missed the local map.
     surprise: float
-    # Whether the step rests on the local map's first two scans alone, with nothing to check it.
-    is_unchecked: bool
+    # The spread of the prediction in which the scan found its step. A wide one holds look-alikes.
+    predicted_std_m: float
     # Against gravity, if an accelerometer is in use.
     up_base: np.ndarray | None
     # The six variances by which unknown accelerations misplace a sweep that is taken as steady.
@@ -86,4 +86,4 @@ class Motion:
         """The same scan once more, with no move."""
         none = np.zeros((6, 6))
         still = replace(self.step.coupled(0), T_last_base=np.eye(4), covariance=none, drift=none)
-        return replace(self, step=still, is_first=False, surprise=0.0)
+        return replace(self, step=still, is_first=False, surprise=0.0, predicted_std_m=0.0)

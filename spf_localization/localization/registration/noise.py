@@ -20,9 +20,9 @@ from spf_localization.localization.registration.pairs import (
 _MIN_NOISE_M = 0.012
 _NEAR_PLANE_M = 0.4
 _SHARP_MAP_M = 0.05
-# Residuals cannot show the errors that a pose absorbs, and a blurred map has more of them. From
-# this noise on, their variance is this many times larger.
-_BLURRED_M, _BLURRED_FACTOR = 0.035, 12.0
+# Residuals cannot show the errors that a pose absorbs. Their variance is this many times larger on
+# the sharpest map, and this many from this noise on.
+_SHARP_FACTOR, _BLURRED_FACTOR, _BLURRED_M = 3.0, 12.0, 0.035
 _MIN_OVERLAP = 1e-3
 _REGIONS = 64
 _REGION_PER_RANGE = 0.7
@@ -43,8 +43,7 @@ class NoiseModel:
     scans: int = 0
     # Falls from 1 as the scans leave the map. Its edge draws in the points beyond it.
     overlap: float = 1.0
-    # The factor for the errors that a pose absorbs, on the sharpest map.
-    sharp_factor: float = 3.0
+    sharp_factor: float = _SHARP_FACTOR
 
     def point_weight(self, points: int, effective_points: float) -> float:
         """What one point's log-likelihood counts for."""

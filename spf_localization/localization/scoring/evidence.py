@@ -12,7 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.localization.scoring.point_classes import ON, RESIDUAL, SHORT, UNMAPPED
+from spf_localization.localization.scoring.point_classes import NEAR, ON, RESIDUAL, SHORT, UNMAPPED
 
 # This many places down a search's list, a candidate shows what chance alone achieves.
 CHANCE_RANK = 7
@@ -70,17 +70,8 @@ class EvidenceModel:
 
     def costs(self, counts: np.ndarray) -> np.ndarray:
         """The summed cost of (..., COLUMNS) counts."""
-        by_class = (
-            0,
-            0,
-            0,
-            self.near_cost,
-            self.clutter_cost,
-            1,
-            self.unmapped_cost,
-            self.through_cost,
-        )
-        return counts @ np.array(by_class)
+        by_class = [self.near_cost, self.clutter_cost, 1, self.unmapped_cost, self.through_cost]
+        return counts[..., NEAR:] @ by_class
 
     def pieces(self, counts: np.ndarray) -> int:
         """How many pieces of a view are not ground, as the best of (N, COLUMNS) counts has it."""
@@ -114,10 +105,11 @@ class EvidenceModel:
         residuals = np.minimum(counts[..., RESIDUAL], self.max_residual)
         return (residuals + self.floor_residual) ** self.residual_power
 
-    def scores(self, counts: np.ndarray) -> np.ndarray:
+    def scores(self, counts: np.ndarray, misfits: np.ndarray | None = None) -> np.ndarray:
         """The log likelihoods of places on one view, up to a constant."""
         pieces = self.pieces(counts)
-        return -self.weight(pieces) * np.log(self.misfits(counts, pieces) * self.looseness(counts))
+        misfits = self.misfits(counts, pieces) if misfits is None else misfits
+        return -self.weight(pieces) * np.log(misfits * self.looseness(counts))
 
     def by_chance(self, best: np.ndarray, rivals: np.ndarray) -> float:
         """The probability that a place is wrong, if it was picked from these (N, COLUMNS) too."""

@@ -57,8 +57,13 @@ class View:
         pieces[:4, : len(self.scan_columns)] = scan_points.take(self.scan_columns, axis=1)
         return View(pieces, self.scan_columns)
 
-    def advanced(self, motion: Motion, continuous: bool) -> tuple["View", float]:
-        """The view after a scan, and the share of a whole new view that the step amounts to."""
+    def advanced(
+        self, motion: Motion, continuous: bool, carried_m: float = 0.0
+    ) -> tuple["View", float]:
+        """The view after a scan, and the share of a whole new view that the step amounts to.
+
+        The prior map shows a move of `carried_m` that the odometry missed.
+        """
         step = motion.step
         step_m = math.hypot(*step.T_last_base[:3, 3])
         T_base_last = invert(step.T_last_base)
@@ -82,7 +87,9 @@ class View:
         count = int(columns.searchsorted(motion.thinned.count))
         if len(columns) > _MAX_PIECES:
             columns = columns[: max(_MAX_PIECES, min(count, 2 * _MAX_PIECES))]
-        renewed = max(step_m / _MEMORY_M, dropped * min(step_m / _NEW_VIEWPOINT_M, 1.0))
+        renewed = max(
+            step_m / _MEMORY_M, dropped * min(math.hypot(step_m, carried_m) / _NEW_VIEWPOINT_M, 1.0)
+        )
         return View(pieces.take(columns, axis=1), columns[:count]), min(renewed, 1.0)
 
 

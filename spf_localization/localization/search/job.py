@@ -36,8 +36,6 @@ _BACKLOG = 600
 _CATCH_UP_STD_M = 0.2
 _UNIFORM_NOISES_M = (1.0,) * 20 + (0.6,) * 10
 _MAX_UNIFORM_PLACES = 50
-# A candidate is started though a track stands there if it has this share of that one's cost.
-_CLEARLY_BETTER = 0.8
 _ROUGHNESS_LOG_ODDS = 3.5
 # A room's ceiling mirrors its floor, and most bases stand upright.
 _UPRIGHT_LOG_ODDS = 1.0
@@ -184,8 +182,7 @@ class Search:
         places: list[Place] = []
         untracked = np.ones(len(scores), bool)
         for place in self._known:
-            no_better = MODEL.costs(found.counts) + 3 > _CLEARLY_BETTER * MODEL.costs(place.counts)
-            untracked &= ~(same_place(place.track.T_local_base, found.poses) & no_better)
+            untracked &= ~same_place(place.track.T_local_base, found.poses)
         room = min(MAX_PLACES, self._surfaces.config.particles)
         starts = 0
         for index in np.flatnonzero(scores > -MAX_LOG_ODDS):
@@ -197,15 +194,10 @@ class Search:
             # Candidates along a direction that the view leaves open are one place.
             ridge = on_ridge(place.track, found.poses) & (scores > scores[index] - 4)
             place = replace(place, track=self._spread_over(place.track, found.poses[ridge]))
-            covered = ridge | same_place(place.track.T_local_base, found.poses)
-            covered &= MODEL.costs(found.counts) + 3 > _CLEARLY_BETTER * MODEL.costs(place.counts)
-            covered[index] = True
             if self._proposes or self._is_known(place.track):
-                untracked &= ~covered
-                pose = place.track.T_local_base
-                twins = [p for p in places if same_place(p.track.T_local_base, pose)]
-                best = min([*twins, place], key=lambda p: MODEL.costs(p.counts))
-                places = [p for p in places if p not in twins] + [best]
+                untracked &= ~(ridge | same_place(place.track.T_local_base, found.poses))
+                untracked[index] = False
+                places.append(place)
         return places, untracked
 
     def _is_known(self, track: Track) -> bool:
@@ -226,7 +218,7 @@ class Search:
         self.comparison = Comparison(counts, found.counts, untracked)
         selection_bias = 1.0
         if tracked:
-            best = tracked[int(MODEL.costs(counts).argmin())].track.T_local_base
+            best = tracked[int(MODEL.scores(counts).argmax())].track.T_local_base
             there = (p for p in tracked if same_place(p.track.T_local_base, best))
             selection_bias = min(place.selection_bias for place in there)
         if math.isfinite(self._tracked_misfit):

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spf_localization.geometry import local
+from spf_localization.geometry import invert, local
 from spf_localization.linalg import eigh, solve_any
 from spf_localization.localization import se3
 from spf_localization.localization.registration.icp import METRES
@@ -35,11 +35,15 @@ class ParticleCloud:
     @property
     def position_std_m(self) -> float:
         """The root of the summed position variances."""
-        return float(np.sqrt(self.covariance[:3, :3].trace()))
+        return se3.position_std_m(self.covariance)
 
     def poses(self) -> np.ndarray:
         """The particles' (N, 4, 4) poses."""
         return self.T_local_base @ se3.exp(np.ascontiguousarray(self.offsets))
+
+    def steps_to(self, poses: np.ndarray) -> np.ndarray:
+        """The offsets of other (N, 4, 4) poses."""
+        return se3.log(invert(self.T_local_base) @ poses)
 
     def pose_covariance(self) -> np.ndarray:
         """The second moments about the pose along the map's axes, which show an arc's bend too."""

@@ -1,6 +1,7 @@
 """The wide update: each particle descends with its own correspondences, under the Stein update."""
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,8 +13,9 @@ from spf_localization.localization.update.cloud import ParticleCloud
 from spf_localization.localization.update.map_surfaces import MapSurfaces, fit_poses
 from spf_localization.stein.lbfgs import factorize, precondition
 
-# ICP finds its way from a prediction that misplaces a typical point by about this much.
-BASIN_M = 0.5
+# ICP finds its way from a prediction that misplaces a typical point by about this much: where the
+# surfaces are mostly flat, and in foliage.
+_FLAT_BASIN_M, BASIN_M = 0.5, 0.3
 _POINTS = 100
 # The noise that each step assumes. The first reaches as far as the map's look-up does. Those above
 # the prediction's own spread are left out: a blurred view can fit best far from the sharp one.
@@ -42,7 +44,12 @@ class Ends(NamedTuple):
     unaided: np.ndarray
 
 
-def spread_m(cloud: ParticleCloud, points: np.ndarray) -> float:
+def is_wide(cloud: ParticleCloud, points: np.ndarray, rough_share: float) -> bool:
+    """Whether a prediction is wider than ICP's basin."""
+    return _spread_m(cloud, points) > (BASIN_M if rough_share > 0.5 else _FLAT_BASIN_M)
+
+
+def _spread_m(cloud: ParticleCloud, points: np.ndarray) -> float:
     """How far apart the particles put a typical one of (4, M) points."""
     range2_m2 = float(np.abs(points[:3]).sum() / points.shape[1]) ** 2 / 2
     return math.sqrt(se3.point_variance(cloud.covariance, range2_m2))
@@ -58,30 +65,31 @@ def descend(surfaces: MapSurfaces, cloud: ParticleCloud, points: np.ndarray, wor
     starts = cloud.offsets.copy()
     # The prediction itself is the likeliest start.
     starts[np.abs(starts).sum(axis=1).argmin()] = 0
-    moves, inliers = _anneal(surfaces, cloud, se3.exp(starts), points, weight)
+    noises_m = _NOISES_M[max(_spread_m(cloud, points), BASIN_M) > _NOISES_M]
+    anneal = partial(_anneal, surfaces, cloud, points, weight, noises_m)
+    moves, inliers = anneal(se3.exp(starts))
     unaided = se3.log(moves)
     dead = inliers < _LIVE_SHARE * inliers.max()
     if surfaces.config.reprojection and dead.any():
         donors = moves[np.resize(np.argsort(-inliers)[:_DONORS], dead.sum())]
-        reprojected = donors @ se3.exp(starts[dead] * _KEPT_OFFSET)
-        moves[dead], inliers[dead] = _anneal(surfaces, cloud, reprojected, points, weight)
+        moves[dead], inliers[dead] = anneal(donors @ se3.exp(starts[dead] * _KEPT_OFFSET))
     return Ends(se3.log(moves[np.argsort(-inliers, kind="stable")]), unaided)
 
 
 def _anneal(
     surfaces: MapSurfaces,
     cloud: ParticleCloud,
-    moves: np.ndarray,
     points: np.ndarray,
     weight: float,
+    noises_m: np.ndarray,
+    moves: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(N, 4, 4) moves from the prediction after Stein steps on an ever sharper posterior.
 
     Also returns how many points each then puts on the map.
     """
     precision = inverse_any(cloud.covariance)
-    reach_m = max(spread_m(cloud, points), BASIN_M)
-    for noise_m in _NOISES_M[reach_m > _NOISES_M]:
+    for noise_m in noises_m:
         steps = se3.log(moves)
         fit = fit_poses(surfaces.point_map, cloud.T_local_base @ moves, points, noise_m)
         curvature = weight / _GAIN * fit.hessians + precision

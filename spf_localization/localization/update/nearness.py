@@ -2,9 +2,8 @@
 
 import numpy as np
 
-from spf_localization.geometry import invert, local
+from spf_localization.geometry import local
 from spf_localization.linalg import solve_any
-from spf_localization.localization import se3
 from spf_localization.localization.update.cloud import ParticleCloud
 
 # Poses this close converge to one.
@@ -24,7 +23,7 @@ def same_place(T_local_base: np.ndarray, others: np.ndarray) -> np.ndarray:
 
 def within(cloud: ParticleCloud, poses: np.ndarray) -> np.ndarray:
     """Which of the (N, 4, 4) poses would converge to somewhere in a cloud."""
-    steps = se3.log(invert(cloud.T_local_base) @ poses)
+    steps = cloud.steps_to(poses)
     region = _REACH_STD**2 * cloud.covariance + _SAME
     return np.einsum("ni,in->n", steps, solve_any(region, steps.T)) < 1
 

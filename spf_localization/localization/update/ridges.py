@@ -4,8 +4,6 @@ from dataclasses import replace
 
 import numpy as np
 
-from spf_localization.geometry import invert
-from spf_localization.localization import se3
 from spf_localization.localization.registration.icp import LEVER_M
 from spf_localization.localization.update.track import Track
 
@@ -15,33 +13,20 @@ _WIDTH_SHARE = 0.03
 _METRES = np.repeat([1.0, LEVER_M / 3], 3)
 
 
-def _offsets(track: Track, poses: np.ndarray) -> np.ndarray:
-    return se3.log(invert(track.T_local_base) @ poses)
-
-
 def on_ridge(track: Track, poses: np.ndarray) -> np.ndarray:
     """Which poses the track reaches along its degenerate directions."""
     directions, duals = track.degeneracy
-    steps = _offsets(track, poses)
+    steps = track.cloud.steps_to(poses)
     along = steps @ duals @ directions.T
     aside_m = np.linalg.norm((steps - along) * _METRES, axis=1)
     near = aside_m < _WIDTH_M + _WIDTH_SHARE * np.linalg.norm(along * _METRES, axis=1)
     return near & (0 < duals.shape[1] < 6)
 
 
-def spans(track: Track, T_local_base: np.ndarray) -> bool:
-    """Whether a pose lies on the track's ridge, among its particles."""
-    duals = track.degeneracy.duals
-    if not (duals.size and on_ridge(track, T_local_base[None])[0]):
-        return False
-    coordinates = _offsets(track, T_local_base[None])[0] @ duals
-    return bool((np.abs(coordinates) < 2 * (track.cloud.offsets @ duals).std(axis=0)).all())
-
-
 def spread_along_ridge(track: Track, poses: np.ndarray) -> Track:
     """The track with its particles evenly over the stretch of its ridge that the poses cover."""
     directions, duals = track.degeneracy
-    coordinates = _offsets(track, poses) @ duals
+    coordinates = track.cloud.steps_to(poses) @ duals
     low, high = coordinates.min(axis=0, initial=0), coordinates.max(axis=0, initial=0)
     even = np.linspace(low, high, len(track))
     even[:, 1:] = track.rng.permuted(even[:, 1:], axis=0)

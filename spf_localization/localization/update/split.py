@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -15,9 +16,10 @@ from spf_localization.localization.scoring.evidence import CHANCE_RANK, MODEL
 from spf_localization.localization.scoring.point_classes import count_classes
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.update.cloud import MIN_SPANNING, ParticleCloud
-from spf_localization.localization.update.descent import BASIN_M, descend, spread_m
+from spf_localization.localization.update.descent import descend, is_wide
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.nearness import distinct, within
+from spf_localization.localization.update.place import MAX_LOG_ODDS
 from spf_localization.localization.update.track import Prediction, Track
 
 # An odometry's errors have the heavy tails of Student's distribution.
@@ -63,7 +65,8 @@ def split(track: Track, surfaces: MapSurfaces, motion: Motion, max_log_odds: flo
         return Split([track.coasted(prediction)], [0.0])
     first = _update(track, surfaces, motion, prediction, max_log_odds)
     overlap = first.tracks[0].overlap
-    if not _is_worse(overlap, track.overlap):
+    # A cabin's walls would fit some corner nearby.
+    if motion.thinned.is_enclosed or not _is_worse(overlap, track.overlap):
         return first
     # A changed site or a slipped pose: only after a slip do particles nearby find a better place.
     slipped = _update(track, surfaces, motion, track.predict_slip(motion, _SLIP), max_log_odds)
@@ -85,7 +88,7 @@ def _update(
     config = surfaces.config
     # The resampling baseline follows no gradients.
     descends = config.own_pairs and config.icp_prediction and config.method != "pf"
-    if not (descends and spread_m(cloud, step.points) > BASIN_M):
+    if not (descends and is_wide(cloud, step.points, track.rough_share)):
         return Split([track.updated(surfaces, prediction)], [0.0])
     worth = track.noise.overlap * min(track.noise.patches(step.points), config.effective_points)
     ends = descend(surfaces, cloud, step.points, worth)
@@ -112,10 +115,15 @@ def _weighed(
     kept = distinct(poses, CHANCE_RANK)
     steps, poses = ends[kept], poses[kept]
     view = View().advanced(motion, continuous=False)[0]
-    points, origins = (subsample(part, _PIECES) for part in view.rays)
-    counts = np.array([count_classes(surfaces.point_map, pose, points, origins) for pose in poses])
+    rays = [subsample(part, _PIECES) for part in view.rays]
+    count = partial(count_classes, surfaces.point_map, points=rays[0], origins=rays[1])
     distances2 = np.einsum("ni,in->n", steps, solve_any(predicted.covariance, steps.T))
     log_priors = -(_DEGREES_OF_FREEDOM + 6) / 2 * np.log1p(distances2 / _DEGREES_OF_FREEDOM)
+    counts = np.array([count(pose, as_evidence=False) for pose in poses])
+    log_weights = log_priors + MODEL.scores(counts)
+    # Walking every ray takes ten times as long, and would not save a basin that is out of the race.
+    for index in np.flatnonzero(log_weights > log_weights.max() - MAX_LOG_ODDS):
+        counts[index] = count(poses[index])
     log_weights = log_priors + MODEL.scores(counts)
     order = np.argsort(-log_weights, kind="stable")
     return _Basins(*(part[order] for part in (steps, poses, counts, log_priors, log_weights)))

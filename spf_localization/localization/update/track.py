@@ -20,7 +20,7 @@ from spf_localization.localization.registration.icp import (
     register,
 )
 from spf_localization.localization.registration.noise import NoiseModel
-from spf_localization.localization.registration.pairs import deskew
+from spf_localization.localization.registration.pairs import ROUGH, deskew
 from spf_localization.localization.update.cloud import ParticleCloud, reshaped
 from spf_localization.localization.update.likelihood import SharedPairs, own_pairs
 from spf_localization.localization.update.map_surfaces import MapSurfaces
@@ -65,6 +65,7 @@ class Track:
     # The last scan as this track deskews it, and what the update made of it.
     points: np.ndarray = field(default_factory=lambda: np.empty((4, 0), np.float32))
     overlap: Overlap = field(default_factory=lambda: Overlap(0.0, 0))
+    rough_share: float = 0.0
     degeneracy: Degeneracy = ALL_DEGENERATE
     iterations: int = 0
     # How far the map holds the position along each principal direction, weakest first.
@@ -166,6 +167,7 @@ class Track:
             _forgetting(settled, found),
             points=deskew(step.points, found.correction[6:]),
             overlap=final.overlap,
+            rough_share=float(final.pairs[ROUGH].mean()),
             degeneracy=final.degeneracy,
             iterations=iterations,
             support=_support(shared.curvature),
