@@ -46,3 +46,10 @@ def remembered(first, second):
 def test_a_piece_is_forgotten_only_if_every_ray_near_it_passes(second, share, seed):
     turn = Rotation.random(random_state=seed).as_matrix()
     assert remembered(cap(8, 0.3) @ turn, second @ turn) == share
+
+
+@pytest.mark.parametrize(("carried_m", "expected"), [(0.0, 0.0), (1.0, 0.2)])
+def test_a_dropped_view_is_new_evidence_only_as_far_as_the_robot_has_moved(carried_m, expected):
+    motion = FrontEnd(Config())._advance([(Scan(0.0, cap(8, 0.3)), MOUNT)]).again()
+    view = View().advanced(motion, continuous=True)[0]
+    assert view.advanced(motion, False, carried_m)[1] == pytest.approx(expected)
