@@ -30,8 +30,8 @@ def tracking():
         nees = run.nees[run.tracking]
         inside, share = np.mean(nees < CHI2_95), run.tracking.mean()
         met = share >= 0.95 and run.rmse_m <= RMSE_TARGETS_M.get(name, np.inf)
-        if name in ("handheld campus", "warehouse", "corridor"):
-            met &= inside >= 0.9 and nees.mean() > 0.5
+        if name in cases.SIMULATED:
+            met &= inside >= 0.9 and 1.5 <= nees.mean() <= 4.5
         text = f"RMSE {run.rmse_m:.3f} m, max {run.error_m.max():.3f} m, tracking {share:.1%}"
         report(label(name), f"{text}, NEES {nees.mean():.2f}, in 95 % region {inside:.1%}", met)
         if name == "corridor":

@@ -45,10 +45,22 @@ def shaken():
         report(name, text, played.tracking.mean() >= share and played.rmse_m <= target_m)
 
 
-def _through_hole(name, case, points, middle, radius_m, target_m):
+def _with_hole(case, points, middle, radius_m):
     apart_m = np.linalg.norm(points[:, :2] - case.truth[middle, :2, 3], axis=1)
-    case = replace(case, point_map=PointMap.from_points(points[apart_m > radius_m]))
-    played = localize(case, case.truth[0])
+    return replace(case, point_map=PointMap.from_points(points[apart_m > radius_m]))
+
+
+def _through_many_holes(case, points, radius_m):
+    middles = np.linspace(50, len(case.scans) - 50, 8).astype(int)
+    runs = [localize(_with_hole(case, points, m, radius_m), case.truth[0]) for m in middles]
+    held = sum(run.tracking.mean() >= 0.98 for run in runs)
+    worst_m = max(run.error_m[run.tracking].max() for run in runs)
+    back = sum(run.tracking[-1] and not run.wrong[-1] for run in runs)
+    report("  8 such holes in turn", f"{held} tracked, worst {worst_m:.2f} m, {back} end right")
+
+
+def _through_hole(name, case, points, middle, radius_m, target_m):
+    played = localize(_with_hole(case, points, middle, radius_m), case.truth[0])
     inside = np.linalg.norm(case.truth[:, :2, 3] - case.truth[middle, :2, 3], axis=1) < radius_m
     after = np.arange(len(inside)) > np.flatnonzero(inside)[-1] + 10
     worst_m, after_m = played.error_m[played.tracking].max(), played.error_m[after].max()
@@ -66,6 +78,7 @@ def holes():
     for name in available("KITTI drive"):
         points = np.concatenate(list(open_map(cases.REAL[name][1]).chunks()))
         _through_hole("KITTI, 70 m (real)", load(name), points, len(load(name).scans) // 4, 70, 1.5)
+        _through_many_holes(load(name), points, 70)
     run = replace(scenarios.campus_handheld(columns=512), seconds=85, route_start_s=33)
     for range_m in (80, 25):
         case = case_of(replace(run, lidar=replace(run.lidar, range_m=range_m)), cases.campus_map())

@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 import pytest
-from localizer_runs import drive, play, walk, warehouse_map
+from localizer_runs import drive, play, walk, warehouse_map, yard_map
 
 from spf_localization import Config, Scan
 from spf_localization.geometry import pose_from_xyz_rpy
@@ -16,6 +16,8 @@ from spf_localization.localization.belief.searches import Searches
 from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.scoring.evidence import MODEL
 from spf_localization.localization.scoring.point_classes import COLUMNS, ON, RESIDUAL
+from spf_localization.localization.search import job
+from spf_localization.localization.search.candidates import find_candidates
 from spf_localization.localization.update.cloud import ParticleCloud
 from spf_localization.localization.update.split import Split
 from spf_localization.localization.update.track import Track
@@ -97,6 +99,20 @@ def test_the_map_objects_to_a_scan_that_lies_on_it_more_loosely_than_the_last(mo
 
 def test_a_steady_run_searches_near_the_given_pose_and_then_once_to_verify_it(searched):
     assert play(drive(4, speed_m_s=2.4)).tracking.all() and searched == [0.0, 0.0]
+
+
+def test_a_search_fits_the_known_place_too_though_its_lattice_misses_it(monkeypatch):
+    found = []
+
+    def with_no_stands(point_map, view, stands, *rest):
+        found.append((yield from find_candidates(point_map, view, stands[:0], *rest)))
+        return found[-1]
+
+    monkeypatch.setattr(job, "find_candidates", with_no_stands)
+    played = play(drive(0.1))
+    _, verifying = found
+    (position_m,) = verifying.poses[:, :3, 3] + yard_map().origin_m
+    assert position_m == pytest.approx(played.truth[0, :3, 3], abs=0.1)
 
 
 def test_a_gap_after_which_the_particles_single_out_the_place_needs_no_search(searched):

@@ -11,6 +11,7 @@ from spf_localization import Config, PointMap
 from spf_localization.geometry import local, pose_from_xyz_rpy
 from spf_localization.localization import se3
 from spf_localization.localization.front_end import FrontEnd
+from spf_localization.localization.inputs.thinning import ThinnedScan
 from spf_localization.localization.registration.degeneracy import Degeneracy
 from spf_localization.localization.update import descent
 from spf_localization.localization.update import split as module
@@ -165,11 +166,16 @@ def test_a_changed_site_is_no_slip():
     assert np.abs(local(truth, found.T_local_base)).max() < 0.03
 
 
-def test_after_a_slip_that_odometry_missed_particles_nearby_find_the_pose():
+@pytest.mark.parametrize("in_a_cabin", [False, True])
+def test_after_a_slip_particles_nearby_find_the_pose_unless_the_walls_may_be_a_cabins(
+    in_a_cabin, monkeypatch
+):
+    monkeypatch.setattr(ThinnedScan, "is_enclosed", in_a_cabin)
     motion, point_map, truth = yard()
     surfaces = MapSurfaces(point_map, Config())
     (held,) = split(track_near(truth, [0.01] * 3 + [0.001] * 3), surfaces, motion, 7.0).tracks
     slipped = se3.moved(truth, np.array([0.9, -0.7, 0, 0, 0, 0.15]))
     held = replace(held, cloud=replace(held.cloud, T_local_base=slipped))
     found = split(held, surfaces, motion, 7.0).tracks[0]
-    assert np.abs(local(truth, found.T_local_base)).max() < 0.05 and not found.followed_odometry
+    is_found = np.abs(local(truth, found.T_local_base)).max() < 0.05 and not found.followed_odometry
+    assert is_found != in_a_cabin
