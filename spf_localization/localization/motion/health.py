@@ -35,7 +35,7 @@ class Health:
         # Whether its readings of this step are there, and passed the gate.
         self.is_plausible = False
         self.is_proven = False
-        self.subject = subject
+        self._subject = subject
         self._contradiction = contradiction
         self._disagreement = _UNPROVEN
         self._contradicts = False
@@ -70,6 +70,10 @@ class Health:
         if self.status == ABSENT:
             self.status = IN_USE
 
+    def skip(self) -> None:
+        """Leave this step's readings out, through no fault of its own."""
+        self.is_plausible = False
+
     def miss(self, fault: Fault) -> None:
         """Take note of a step for which a sensor that exists has no readings."""
         self.is_plausible = False
@@ -99,6 +103,10 @@ class Health:
         """Forget how it has disagreed: its readings are now taken another way."""
         self._disagreement, self._contradicts, self.is_proven = _UNPROVEN, False, False
 
+    def rename(self, subject: str) -> None:
+        """Start later notices another way."""
+        self._subject = subject
+
     def report(self, stamp_s: float, inherited: Fault | None = None) -> None:
         """Set the status, and give a notice if it has changed.
 
@@ -109,10 +117,10 @@ class Health:
             self.status = f"{SET_ASIDE}: {inherited.cause}"
         elif fault:
             if not self.is_set_aside:
-                self.notice(stamp_s, f"{self.subject} set aside: {fault.cause}; {fault.remedy}")
+                self.notice(stamp_s, f"{self._subject} set aside: {fault.cause}; {fault.remedy}")
             self.status = f"{SET_ASIDE}: {fault.cause}"
         elif self.is_set_aside:
-            self.notice(stamp_s, f"{self.subject} in use again", logging.INFO)
+            self.notice(stamp_s, f"{self._subject} in use again", logging.INFO)
             self.status = IN_USE
 
     def notice(self, stamp_s: float, text: str, level: int = logging.WARNING) -> None:

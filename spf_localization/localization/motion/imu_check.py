@@ -127,7 +127,7 @@ class ImuCheck:
         else:
             self.gyro.gate(None)
         if imu is None or not self.gyro.is_plausible:
-            self.accelerometer.is_plausible = False
+            self.accelerometer.skip()
             return None
         model = self.model
         if imu.accel_m_s_per_root_s is None:
