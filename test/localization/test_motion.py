@@ -301,6 +301,13 @@ def test_late_stamps_and_biases_are_estimated(delay_s):
     assert values[entries.GYRO_BIAS] == pytest.approx(bias, abs=0.004)
 
 
+@pytest.mark.parametrize("delay_s", [-0.04, 0.04])
+def test_the_second_scan_finds_a_large_time_offset(delay_s):
+    played = play(shaken(1, delay_s=delay_s))
+    assert played.tracking.all() and played.error_m[1:].max() < 0.03
+    assert played.localizer.imu_status == "in use"
+
+
 def test_wheels_and_imu_may_each_stop_and_start():
     run = drive(5, imu=Imu(T_base_imu=MOUNT))
     first_s = run.stamps_s[0]

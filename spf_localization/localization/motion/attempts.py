@@ -6,10 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spf_localization.localization import se3
+from spf_localization.localization.motion.first_scan import FirstScan
 from spf_localization.localization.motion.local_map import LARGEST_VOXEL_M
 from spf_localization.localization.motion.matching import NEAR_M, Match
-from spf_localization.localization.motion.prediction import Sweep
-from spf_localization.localization.motion.sensors import LIDAR, WHEELS, Claims, Prediction
+from spf_localization.localization.motion.sensors import LIDAR, WHEELS, Prediction
 from spf_localization.localization.motion.state import (
     POSE,
     SIZE,
@@ -35,18 +35,6 @@ _MIN_MARGIN, _DECISIVE_POINTS = 0.05, 5.0
 JOLT = np.zeros((12, SIZE))
 JOLT[:6, POSE] = JOLT[:6, STEP] = np.diag(np.repeat([1.0, 0.15], 3))
 JOLT[6:, TWIST] = np.diag(np.repeat([3.0, 1.0], 3))
-
-
-@dataclass(frozen=True, eq=False)
-class FirstScan:
-    """The scan that began the local map. Later ones show how it should have been deskewed."""
-
-    points: np.ndarray
-    T_odom_base: np.ndarray
-    sweep: Sweep
-    values: np.ndarray
-    # What deskewed it; None once the state has moved on.
-    claims: Claims | None
 
 
 @dataclass(frozen=True, eq=False)

@@ -43,7 +43,8 @@ _WALKS[TIME_OFFSET], _WALKS[GYRO_BIAS], _WALKS[ACCEL_BIAS], _WALKS[GRAVITY] = 1e
 _MAX_STD = np.full(SIZE, np.inf)
 _MAX_STD[STEP], _MAX_STD[TWIST] = np.repeat([100.0, 1.0], 3), UNKNOWN_TWIST
 _KNOTS = np.linspace(0, 1, 33)
-_DIFFERENCE_S = 0.005
+# The change of the time offset over which a prediction is linearized.
+LINEAR_OFFSET_S = 0.005
 # For each of the six axes, the entries of the step, the twist and the acceleration.
 _CHAINS = np.column_stack([np.r_[STEP], np.r_[TWIST], np.r_[ACCELERATION]])
 _WAY, _TURN = slice(STEP.start, STEP.start + 3), slice(STEP.start + 3, STEP.stop)
@@ -160,7 +161,7 @@ def _follow_imu(
     offset_s = min(max(state.values[TIME_OFFSET.start], -MAX_TIME_OFFSET_S), MAX_TIME_OFFSET_S)
     times_s = np.concatenate([[-elapsed_s, 0.0], knots_s]) + offset_s
     poses, twists = integrate(samples, times_s, *start)
-    later, later_twists = integrate(samples, times_s[[0, 1, 2, -1]] + _DIFFERENCE_S, *start)
+    later, later_twists = integrate(samples, times_s[[0, 1, 2, -1]] + LINEAR_OFFSET_S, *start)
     rotation = poses[1, :3, :3]
     halfway = 0.5 * (_EYE + rotation)
 
@@ -172,9 +173,9 @@ def _follow_imu(
     values[_TURN], values[RATE] = se3.tangent(poses[1])[3:], twists[1, 3:]
     transition[_TURN, GYRO_BIAS], transition[RATE, GYRO_BIAS] = -elapsed_s * halfway.T, -_EYE
     by_offset = transition[:, TIME_OFFSET.start]
-    by_offset[_TURN] = se3.between(poses[1], later[1])[3:] / _DIFFERENCE_S
+    by_offset[_TURN] = se3.between(poses[1], later[1])[3:] / LINEAR_OFFSET_S
     swept = se3.between(later[2], later[3]) - se3.between(poses[2], poses[-1])
-    by_offset[RATE] = swept[3:] / (knots_s[-1] - knots_s[0]) / _DIFFERENCE_S
+    by_offset[RATE] = swept[3:] / (knots_s[-1] - knots_s[0]) / LINEAR_OFFSET_S
     density2, spoilt2 = imu.gyro_rad_per_root_s**2, _SCALE_ERROR**2 * values[RATE] @ values[RATE]
     noise[_TURN, _TURN] = (density2 * elapsed_s + spoilt2 * elapsed_s**2) * _EYE
     noise[RATE, RATE] = (density2 / USUAL_SWEEP_S + spoilt2) * _EYE
@@ -190,9 +191,9 @@ def _follow_imu(
         transition[VELOCITY, GRAVITY] = elapsed_s * _EYE
         transition[_WAY] = 0.5 * elapsed_s * transition[VELOCITY]
         transition[_WAY, VELOCITY], transition[VELOCITY, VELOCITY] = elapsed_s * _EYE, _EYE
-        by_offset[_WAY] = (later[1] - poses[1])[:3, 3] / _DIFFERENCE_S
+        by_offset[_WAY] = (later[1] - poses[1])[:3, 3] / LINEAR_OFFSET_S
         later_velocity = later[1, :3, :3] @ later_twists[1, :3]
-        by_offset[VELOCITY] = (later_velocity - values[VELOCITY]) / _DIFFERENCE_S
+        by_offset[VELOCITY] = (later_velocity - values[VELOCITY]) / LINEAR_OFFSET_S
         speed2 = imu.accel_m_s_per_root_s**2 * elapsed_s + _SCALE_ERROR**2 * gained @ gained
         noise[VELOCITY, VELOCITY] = speed2 * _EYE
         noise[_WAY, _WAY] = speed2 * elapsed_s**2 / 3 * _EYE

@@ -19,23 +19,27 @@ from spf_localization.localization.motion.attempts import (
     JOLT,
     MIN_OVERLAP_POINTS,
     Attempt,
-    FirstScan,
     best_of,
     unwitnessed,
 )
+from spf_localization.localization.motion.first_scan import (
+    FirstScan,
+    deskewed_by,
+    redeskewed,
+    warped,
+)
 from spf_localization.localization.motion.local_map import LARGEST_VOXEL_M, MEAN_SHIFT, LocalMap
 from spf_localization.localization.motion.matching import Match, match
-from spf_localization.localization.motion.prediction import Sweep
-from spf_localization.localization.motion.sensors import Claims, Prediction
+from spf_localization.localization.motion.prediction import LINEAR_OFFSET_S, Sweep
+from spf_localization.localization.motion.sensors import GYRO, Claims, Prediction
 from spf_localization.localization.motion.skew import SkewCheck, beats_rest, deskewed_with_shifts
 from spf_localization.localization.motion.state import (
-    ACCELERATION,
     IDENTITY,
     POSE,
     REGISTERED,
     SWEEP,
+    TIME_OFFSET,
     TWIST,
-    UNKNOWN_TWIST,
     WARP,
     MotionState,
     as_error,
@@ -50,7 +54,8 @@ _MIN_OVERLAP_SHARE = 0.2
 _JOLT_ACCELERATION = np.array([5.0, 20.0])
 # A map of the sensor's own scans shares their errors, so more of them are hidden than on a survey.
 _FIRST_NOISE = NoiseModel(0.05, sharp_factor=8.0)
-_FIRST_ROUNDS = 4
+# The most times that a scan is matched again from what it has shown of a sweep.
+_ROUNDS = 4
 # The first sweep is settled once it changes by less than this, in m/s and rad/s.
 _SETTLED = np.repeat([0.02, 0.003], 3)
 _MEMORY_SCANS = 5
@@ -107,7 +112,8 @@ class ScanMatcher:
             return Attempt(prediction, prediction.state)
         attempts: list[Attempt] = []
         for used, first, prediction in self._predictions(last, claims, config):
-            attempts.append(self._attempt(prediction, points, first))
+            attempt = self._attempt(prediction, points, first)
+            attempts.append(self._retimed(attempt, last, used, claims, points, config))
             # Two scans that are deskewed wrongly in the same way can fit each other.
             is_vouched_for = not first or frozenset() < used <= claims.proven
             if (attempts[-1].is_explained and is_vouched_for) or not attempts[0].familiarity:
@@ -159,7 +165,7 @@ class ScanMatcher:
         self._add(state.T_odom_base, points, sweep, values, math.hypot(*state.T_last_base[:3, 3]))
         if found:
             self._learn(found)
-        return _warped(state, 1 / min(self._map.scans, _MEMORY_SCANS))
+        return warped(state, 1 / min(self._map.scans, _MEMORY_SCANS))
 
     def _is_outdated_by(self, attempt: Attempt, thinned: ThinnedScan, claims: Claims) -> bool:
         """Check a matched scan's skew. Returns whether the map's scans were taken the wrong way."""
@@ -197,14 +203,39 @@ class ScanMatcher:
     ) -> Iterator[tuple[frozenset[str], FirstScan | None, Prediction]]:
         """By ever fewer sensors, and last for a jolt. Each comes with its own first scan."""
         for used in claims.subsets():
-            start, first = _deskewed_by(self._first, last, used, claims.acceleration_std, config)
+            start, first = deskewed_by(self._first, last, used, claims.acceleration_std, config)
             yield used, first, claims.predict(start, used, config)
         claims = replace(
             claims, acceleration_std=np.maximum(claims.acceleration_std, _JOLT_ACCELERATION)
         )
-        start, first = _deskewed_by(self._first, last, used, claims.acceleration_std, config)
+        start, first = deskewed_by(self._first, last, used, claims.acceleration_std, config)
         prediction = claims.predict(start, used, config)
         yield used, first, prediction._replace(state=prediction.state.widened(JOLT), is_jolt=True)
+
+    def _retimed(
+        self,
+        attempt: Attempt,
+        last: MotionState,
+        used: frozenset[str],
+        claims: Claims,
+        points: np.ndarray,
+        config: Config,
+    ) -> Attempt:
+        """The attempt, made again at the IMU's time offset that it found, while that fits better.
+
+        The offset shapes the sweep, which a correction of its twist cannot follow far.
+        """
+        for _ in range(_ROUNDS):
+            offset_s = attempt.state.values[TIME_OFFSET]
+            if GYRO not in used or abs(offset_s - last.values[TIME_OFFSET])[0] < LINEAR_OFFSET_S:
+                break
+            last = last.with_values(TIME_OFFSET, offset_s)
+            start, first = redeskewed(self._first, last, used, claims.acceleration_std, config)
+            again = self._attempt(claims.predict(start, used, config), points, first)
+            if again.miss_ratio >= attempt.miss_ratio:
+                break
+            attempt = again
+        return attempt
 
     def _attempt(
         self, prediction: Prediction, points: np.ndarray, first: FirstScan | None
@@ -220,7 +251,7 @@ class ScanMatcher:
             self._begin_with(first, np.zeros(12))
         found = match(*problem)
         gain, mean = cross.T @ found.precision, np.zeros(18)
-        for _ in range(_FIRST_ROUNDS if first else 0):
+        for _ in range(_ROUNDS if first else 0):
             # What this scan shows of the first one's warp is undone, and the two are matched again.
             change = -mean
             change[6:] += sweep.coupled * (gain[WARP] @ (found.correction - mean))
@@ -260,33 +291,3 @@ class ScanMatcher:
         # Points with no plane near them say nothing, unless hardly any others are left.
         least = _MIN_OVERLAP_SHARE * self._overlap * found.count
         return max(ratio, ELSEWHERE_MISS_RATIO * least / (found.on_map + 1))
-
-
-def _deskewed_by(
-    first: FirstScan | None,
-    last: MotionState,
-    used: frozenset[str],
-    acceleration_std: np.ndarray,
-    config: Config,
-) -> tuple[MotionState, FirstScan | None]:
-    """The last state and the first scan, had only these sensors deskewed that."""
-    if not (first and first.claims) or (used and first.claims.usable <= used):
-        return last, first
-    claims = replace(
-        first.claims,
-        readings=replace(first.claims.readings, elapsed_s=0.0),
-        wheels=first.claims.wheels and first.claims.wheels._replace(T_last_base=None),
-        acceleration_std=acceleration_std,
-    )
-    if claims.usable - used:
-        last = last.reset(TWIST, 0.0, UNKNOWN_TWIST)
-    last = last.reset(ACCELERATION, 0.0, acceleration_std.repeat(3))
-    state, sweep, *_ = claims.predict(last, used, config)
-    return _warped(state, 1.0), replace(first, sweep=sweep, values=state.values[SWEEP])
-
-
-def _warped(state: MotionState, share: float) -> MotionState:
-    """The state once its scan makes up a share of the local map, with the error of its sweep."""
-    matrix = IDENTITY.copy()
-    matrix[WARP] += share * (IDENTITY[SWEEP] - IDENTITY[WARP])
-    return state.transformed(matrix).with_values(WARP, (1 - share) * state.values[WARP])

@@ -16,7 +16,7 @@ from spf_localization.localization.motion.health import ABSENT
 from spf_localization.localization.motion.imu_check import ImuCheck, ImuModel
 from spf_localization.localization.motion.lidar_check import LidarCheck
 from spf_localization.localization.motion.prediction import Inertial, Sweep, predict
-from spf_localization.localization.motion.state import MotionState
+from spf_localization.localization.motion.state import TIME_OFFSET, MotionState
 from spf_localization.localization.motion.types import Step
 from spf_localization.localization.motion.wheel_check import WheelCheck, remounted
 from spf_localization.localization.motion.wheels import with_wheels
@@ -167,6 +167,7 @@ class Sensors:
             ):
                 # A claim is judged with a sound sensor's noise, whatever weight it had.
                 span_s, std = readings.span_s, claims.acceleration_std
+                last = last.with_values(TIME_OFFSET, claimed.values[TIME_OFFSET])
                 claimed = predict(last, readings.elapsed_s, span_s, std, imu)[0]
             self.imu.compare(readings, claimed, state.T_last_base, noise)
         if claims.wheels and claims.wheels.T_last_base is not None:
