@@ -38,7 +38,7 @@ class Scene:
 
     def localize(self, spec: FilterSpec, seed: int) -> Estimate:
         """The localizer's estimate at the last scan."""
-        # With the default limit, so wide an arc is `lost`, and a search adds other places.
+        # The arc grows wider than the default limit.
         config = Config(**spec._asdict(), seed=seed, max_position_std_m=10.0)
         localizer = Localizer(self._point_map, config)
         if self.given_covariance is not None:
