@@ -30,19 +30,6 @@ class FirstScan:
     claims: Claims | None
 
 
-def deskewed_by(
-    first: FirstScan | None,
-    last: MotionState,
-    used: frozenset[str],
-    acceleration_std: np.ndarray,
-    config: Config,
-) -> tuple[MotionState, FirstScan | None]:
-    """The last state and the first scan, had only these sensors deskewed that."""
-    if first and first.claims and used and first.claims.usable <= used:
-        return last, first
-    return redeskewed(first, last, used, acceleration_std, config)
-
-
 def redeskewed(
     first: FirstScan | None,
     last: MotionState,
@@ -50,7 +37,7 @@ def redeskewed(
     acceleration_std: np.ndarray,
     config: Config,
 ) -> tuple[MotionState, FirstScan | None]:
-    """The last state and the first scan, whose sweep is predicted afresh from that state."""
+    """The last state and the first scan, whose sweep these sensors predict afresh."""
     if not (first and first.claims):
         return last, first
     claims = replace(

@@ -22,12 +22,7 @@ from spf_localization.localization.motion.attempts import (
     best_of,
     unwitnessed,
 )
-from spf_localization.localization.motion.first_scan import (
-    FirstScan,
-    deskewed_by,
-    redeskewed,
-    warped,
-)
+from spf_localization.localization.motion.first_scan import FirstScan, redeskewed, warped
 from spf_localization.localization.motion.local_map import LARGEST_VOXEL_M, MEAN_SHIFT, LocalMap
 from spf_localization.localization.motion.matching import Match, match
 from spf_localization.localization.motion.prediction import LINEAR_OFFSET_S, Sweep
@@ -203,12 +198,15 @@ class ScanMatcher:
     ) -> Iterator[tuple[frozenset[str], FirstScan | None, Prediction]]:
         """By ever fewer sensors, and last for a jolt. Each comes with its own first scan."""
         for used in claims.subsets():
-            start, first = deskewed_by(self._first, last, used, claims.acceleration_std, config)
+            start, first = last, self._first
+            # The first scan stands as it is if every sensor that deskewed it is still used.
+            if first and first.claims and not (used and first.claims.usable <= used):
+                start, first = redeskewed(first, last, used, claims.acceleration_std, config)
             yield used, first, claims.predict(start, used, config)
         claims = replace(
             claims, acceleration_std=np.maximum(claims.acceleration_std, _JOLT_ACCELERATION)
         )
-        start, first = deskewed_by(self._first, last, used, claims.acceleration_std, config)
+        start, first = redeskewed(self._first, last, used, claims.acceleration_std, config)
         prediction = claims.predict(start, used, config)
         yield used, first, prediction._replace(state=prediction.state.widened(JOLT), is_jolt=True)
 
@@ -225,9 +223,11 @@ class ScanMatcher:
 
         The offset shapes the sweep, which a correction of its twist cannot follow far.
         """
+        if GYRO not in used:
+            return attempt
         for _ in range(_ROUNDS):
             offset_s = attempt.state.values[TIME_OFFSET]
-            if GYRO not in used or abs(offset_s - last.values[TIME_OFFSET])[0] < LINEAR_OFFSET_S:
+            if abs(offset_s - last.values[TIME_OFFSET])[0] < LINEAR_OFFSET_S:
                 break
             last = last.with_values(TIME_OFFSET, offset_s)
             start, first = redeskewed(self._first, last, used, claims.acceleration_std, config)
