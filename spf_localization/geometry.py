@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
-from spf_localization.jit import compiled
+from spf_localization.jit import compiled, helper
 
 
 def _assemble(xyz_m: np.ndarray, rotation: Rotation) -> np.ndarray:
@@ -55,14 +55,15 @@ def is_pose(matrix: ArrayLike) -> bool:
         pose = np.asarray(matrix, float)
     except (TypeError, ValueError, OverflowError):
         return False
-    if pose.shape != (4, 4) or not np.abs(pose).max() < 1e9:
+    if pose.shape != (4, 4):
         return False
-    (a, b, c, _), (d, e, f, _), (g, h, i, _), last_row = pose.tolist()
-    if math.dist(last_row, (0, 0, 0, 1)) > 1e-3:
+    a, b, c, x, d, e, f, y, g, h, i, z, *last_row = pose.ravel().tolist()
+    size = math.hypot(a, b, c, d, e, f, g, h, i)
+    if not (math.hypot(x, y, z, size) < 1e9 and math.dist(last_row, (0, 0, 0, 1)) <= 1e-3):
         return False
     # Only a rotation has both a determinant of 1 and these squares summing to 3.
     det = a * (e * i - f * h) - b * (d * i - f * g) + c * (d * h - e * g)
-    return abs(det - 1) < 1e-3 and abs(math.hypot(a, b, c, d, e, f, g, h, i) ** 2 - 3) < 2e-3
+    return abs(det - 1) < 1e-3 and abs(size**2 - 3) < 2e-3
 
 
 def squared_up(pose: np.ndarray) -> np.ndarray:
@@ -127,49 +128,40 @@ def _retract(poses: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return moved
 
 
+@helper
+def local_step(origin: np.ndarray, pose: np.ndarray) -> np.ndarray:
+    """`local` for one pose, in compiled code."""
+    turn, step = np.empty((3, 3)), np.empty(6)
+    for i in range(3):
+        step[i] = pose[i, 3] - origin[i, 3]
+        for j in range(3):
+            turn[i, j] = pose[i, 0] * origin[j, 0] + pose[i, 1] * origin[j, 1]
+            turn[i, j] += pose[i, 2] * origin[j, 2]
+    # The turn's quaternion, built round its largest component and not normalized.
+    trace = turn[0, 0] + turn[1, 1] + turn[2, 2]
+    i = 0 if turn[0, 0] >= turn[1, 1] else 1
+    i = i if turn[i, i] >= turn[2, 2] else 2
+    j, k = (i + 1) % 3, (i + 2) % 3
+    if trace >= turn[i, i]:
+        x, y, z = turn[k, j] - turn[j, k], turn[i, k] - turn[k, i], turn[j, i] - turn[i, j]
+        w = 1.0 + trace
+    else:
+        x, y, z = 1.0 - trace + 2.0 * turn[i, i], turn[j, i] + turn[i, j], turn[k, i] + turn[i, k]
+        w = turn[k, j] - turn[j, k]
+    norm = math.sqrt(x * x + y * y + z * z) + 1e-100
+    scale = math.copysign(2.0, w) * math.atan2(norm, abs(w)) / norm
+    step[3 + i], step[3 + j], step[3 + k] = scale * x, scale * y, scale * z
+    return step
+
+
 @compiled
-def _quaternions(poses: np.ndarray) -> np.ndarray:
-    """Rows of (qx, qy, qz, qw), each built round its largest component and not normalized."""
-    quats = np.empty((len(poses), 4))
+def _local(origin: np.ndarray, poses: np.ndarray) -> np.ndarray:
+    steps = np.empty((len(poses), 6))
     for n in range(len(poses)):
-        trace = poses[n, 0, 0] + poses[n, 1, 1] + poses[n, 2, 2]
-        i = 0 if poses[n, 0, 0] >= poses[n, 1, 1] else 1
-        i = i if poses[n, i, i] >= poses[n, 2, 2] else 2
-        j, k = (i + 1) % 3, (i + 2) % 3
-        if trace >= poses[n, i, i]:
-            quats[n, j] = poses[n, i, k] - poses[n, k, i]
-            quats[n, k] = poses[n, j, i] - poses[n, i, j]
-            quats[n, i], quats[n, 3] = poses[n, k, j] - poses[n, j, k], 1.0 + trace
-        else:
-            quats[n, j] = poses[n, j, i] + poses[n, i, j]
-            quats[n, k] = poses[n, k, i] + poses[n, i, k]
-            quats[n, i] = 1.0 - trace + 2.0 * poses[n, i, i]
-            quats[n, 3] = poses[n, k, j] - poses[n, j, k]
-    return quats
-
-
-@compiled
-def pairwise_local(origins: np.ndarray, poses: np.ndarray, out: np.ndarray) -> None:
-    """Fill `out[i, j]` with the tangent vector that leads from `origins[i]` to `poses[j]`."""
-    p, q = _quaternions(origins), _quaternions(poses)
-    for i in range(len(origins)):
-        px, py, pz, pw = p[i, 0], p[i, 1], p[i, 2], p[i, 3]
-        for j in range(len(poses)):
-            qx, qy, qz, qw = q[j, 0], q[j, 1], q[j, 2], q[j, 3]
-            w = qw * pw + qx * px + qy * py + qz * pz
-            x = pw * qx - qw * px - qy * pz + qz * py
-            y = pw * qy - qw * py - qz * px + qx * pz
-            z = pw * qz - qw * pz - qx * py + qy * px
-            norm2 = x * x + y * y + z * z
-            if norm2 < 1e-4 * w * w:
-                tan2 = norm2 / (w * w)
-                scale = 2.0 / w * (1.0 - tan2 / 3.0 + tan2 * tan2 / 5.0)
-            else:
-                norm = math.sqrt(norm2)
-                scale = math.copysign(2.0, w) * math.atan2(norm, abs(w)) / norm
-            for axis in range(3):
-                out[i, j, axis] = poses[j, axis, 3] - origins[i, axis, 3]
-            out[i, j, 3], out[i, j, 4], out[i, j, 5] = scale * x, scale * y, scale * z
+        step = local_step(origin, poses[n])
+        for i in range(6):
+            steps[n, i] = step[i]
+    return steps
 
 
 def _batch(poses: np.ndarray) -> np.ndarray:
@@ -184,10 +176,8 @@ def retract(poses: np.ndarray, steps: np.ndarray) -> np.ndarray:
 
 def local(origin: np.ndarray, poses: np.ndarray) -> np.ndarray:
     """The tangent vectors that lead from one pose to others: the inverse of `retract`."""
-    targets = _batch(poses)
-    steps = np.empty((1, len(targets), 6))
-    pairwise_local(_batch(origin).reshape(1, 4, 4), targets, steps)
-    return steps[0, 0] if poses.ndim == 2 else steps[0]
+    steps = _local(np.ascontiguousarray(origin, float).reshape(4, 4), _batch(poses))
+    return steps[0] if poses.ndim == 2 else steps
 
 
 def interpolate(T_first: np.ndarray, T_second: np.ndarray, fraction: ArrayLike) -> np.ndarray:

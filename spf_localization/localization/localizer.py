@@ -202,12 +202,13 @@ class Localizer(FrontEnd):
         supervisor = self._supervisor
         tracks = [place.track for place in supervisor.hypotheses.places]
         hypotheses = []
-        for track, probability in zip(tracks, supervisor.hypotheses.probabilities(), strict=False):
+        probabilities = supervisor.hypotheses.probabilities().tolist()
+        for track, probability in zip(tracks, probabilities, strict=False):
             if supervisor.state is not State.TRACKING:
                 # A place that is spread along a wall is right only at one spot of it.
                 probability *= math.erf(_RIGHT_M / (math.sqrt(2) * track.position_std_m))
             pose = self._in_map(track.T_local_base)
-            hypotheses.append(Hypothesis(pose, float(probability), len(track)))
+            hypotheses.append(Hypothesis(pose, probability, len(track)))
         best = tracks[0] if tracks else None
         clouds = [track.cloud.widened(motion.unsteady) for track in tracks]
         particles = [cloud.poses() for cloud in clouds] or [np.empty((0, 4, 4))]
@@ -215,7 +216,7 @@ class Localizer(FrontEnd):
             stamp_s=motion.stamp_s,
             state=supervisor.state,
             T_map_base=hypotheses[0].T_map_base if best else None,
-            covariance=clouds[0].pose_covariance() if best else None,
+            covariance=clouds[0].pose_covariance(particles[0]) if best else None,
             particles=self._in_map(np.concatenate(particles)),
             hypotheses=tuple(hypotheses),
             fit=supervisor.fit.share,

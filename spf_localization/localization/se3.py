@@ -4,15 +4,14 @@ Arcs and rings are straight lines in these coordinates, so a linear model can ho
 """
 
 import math
-from typing import TypeVar
 
 import numpy as np
 
-from spf_localization.geometry import pairwise_local
-from spf_localization.jit import compiled
+from spf_localization.geometry import local_step
+from spf_localization.jit import compiled, helper
+from spf_localization.linalg import identity, product
 
 _IDENTITY = np.eye(4)
-_Values = TypeVar("_Values", float, np.ndarray)
 
 
 @compiled
@@ -39,20 +38,23 @@ def exp(steps: np.ndarray) -> np.ndarray:
     return poses
 
 
+@compiled
 def moved(pose: np.ndarray, step: np.ndarray) -> np.ndarray:
-    """A pose after a step in its own frame."""
-    return pose @ exp(np.ascontiguousarray(step).reshape(1, 6))[0]
+    """A pose after a step in its own frame. The step is the first six entries of a vector."""
+    steps = np.empty((1, 6))
+    for i in range(6):
+        steps[0, i] = step[i]
+    return product(pose, exp(steps)[0])
 
 
 @compiled
 def between(T_first: np.ndarray, T_second: np.ndarray) -> np.ndarray:
     """`log` of the step from one pose to another."""
-    outer, step = np.empty((1, 1, 6)), np.zeros(6)
-    pairwise_local(T_first.reshape(1, 4, 4), T_second.reshape(1, 4, 4), outer)
+    outer, step = local_step(T_first, T_second), np.zeros(6)
     for i in range(3):
         for j in range(3):
-            step[i] += T_first[j, i] * outer[0, 0, j]
-            step[3 + i] += T_first[j, i] * outer[0, 0, 3 + j]
+            step[i] += T_first[j, i] * outer[j]
+            step[3 + i] += T_first[j, i] * outer[3 + j]
     u, v, w, x, y, z = step[0], step[1], step[2], step[3], step[4], step[5]
     angle = max(math.sqrt(x * x + y * y + z * z), 1e-3)
     second = (1 - angle / 2 / math.tan(angle / 2)) / angle**2
@@ -66,11 +68,9 @@ def between(T_first: np.ndarray, T_second: np.ndarray) -> np.ndarray:
 @compiled
 def log(poses: np.ndarray) -> np.ndarray:
     """The inverse of `exp`."""
-    steps, identity = np.empty((len(poses), 6)), np.zeros((4, 4))
-    for i in range(4):
-        identity[i, i] = 1.0
+    steps, origin = np.empty((len(poses), 6)), identity(4)
     for n in range(len(poses)):
-        step = between(identity, poses[n])
+        step = between(origin, poses[n])
         for i in range(6):
             steps[n, i] = step[i]
     return steps
@@ -113,13 +113,14 @@ def carried(
 
 def position_std_m(covariance: np.ndarray) -> float:
     """The root of the summed position variances."""
-    return math.sqrt(covariance[:3, :3].trace())
+    return math.sqrt(covariance.item(0, 0) + covariance.item(1, 1) + covariance.item(2, 2))
 
 
-def point_variance(covariance: np.ndarray, range2_m2: _Values) -> _Values:
+@helper
+def point_variance(covariance: np.ndarray, range2_m2: float) -> float:
     """How far a 6 x 6 pose covariance moves a point at this squared range, squared."""
-    variances = covariance.diagonal().tolist()
-    return sum(variances[:3]) + range2_m2 * (2 / 3 * sum(variances[3:]))
+    turn = covariance[3, 3] + covariance[4, 4] + covariance[5, 5]
+    return covariance[0, 0] + covariance[1, 1] + covariance[2, 2] + range2_m2 * (2 / 3 * turn)
 
 
 def rotate_both(rotation: np.ndarray) -> np.ndarray:

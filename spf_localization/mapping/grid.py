@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.jit import compiled, count_bits, inlined
+from spf_localization.jit import compiled, count_bits, helper
 from spf_localization.mapping.hashing import key_of, new_table, reserve, slot_of
 
 BLOCK_CELLS = 64
@@ -30,25 +30,34 @@ class NearestGrid(NamedTuple):
     cell_m: float
 
 
-# Not `inlined`: pasting these in makes numba count references to the table, at twice the time.
-@compiled
+@helper
+def _place(i: int, j: int, k: int) -> int:
+    """The number of a cell in its block, or of a block in its group."""
+    return (i & 3) << 4 | (j & 3) << 2 | (k & 3)
+
+
+# Not `inlined`: pasting this in makes numba count references to the table, at twice the time.
+@helper
+def _block_in_group(table: np.ndarray, key: int, place: int) -> int:
+    slot = slot_of(table, key)
+    present = table[slot, 2]
+    return (table[slot, 1] + count_bits(present & ~(-1 << place))) * (present >> place & 1)
+
+
+@helper
 def block_number(table: np.ndarray, i: int, j: int, k: int) -> int:
     """The number of the block at these block coordinates; 0 if there is none."""
-    slot = slot_of(table, key_of(i >> 2, j >> 2, k >> 2))
-    bit = (i & 3) << 4 | (j & 3) << 2 | (k & 3)
-    present = table[slot, 2]
-    return (table[slot, 1] + count_bits(present & ~(-1 << bit))) * (present >> bit & 1)
+    return _block_in_group(table, key_of(i >> 2, j >> 2, k >> 2), _place(i, j, k))
 
 
-@compiled
+@helper
 def cell_address(table: np.ndarray, cell_m: float, x: float, y: float, z: float) -> int:
     """The index in `cells` of the cell that contains a position."""
     i, j, k = math.floor(x / cell_m), math.floor(y / cell_m), math.floor(z / cell_m)
-    block = block_number(table, i >> 2, j >> 2, k >> 2)
-    return block * BLOCK_CELLS + ((i & 3) << 4 | (j & 3) << 2 | (k & 3))
+    return block_number(table, i >> 2, j >> 2, k >> 2) * BLOCK_CELLS + _place(i, j, k)
 
 
-@inlined
+@helper
 def _cell_range(value: float, reach_m: float, cell_m: float) -> tuple[int, int]:
     """First and last cell whose centre is within reach."""
     return math.ceil((value - reach_m) / cell_m - 0.5), math.floor((value + reach_m) / cell_m - 0.5)
@@ -76,7 +85,7 @@ def _mark_blocks(
                     if table[slot, 1] < 0:
                         table[slot, 0], table[slot, 1] = key, used
                         used += 1
-                    present[table[slot, 1]] |= 1 << ((i & 3) << 4 | (j & 3) << 2 | (k & 3))
+                    present[table[slot, 1]] |= 1 << _place(i, j, k)
     return used
 
 
@@ -109,7 +118,7 @@ def _fill_cells(
                             ) ** 2
                             for k in range(max(k0, 4 * bk), min(k1, 4 * bk + 3) + 1):
                                 distance2 = xy_distance2 + ((k + 0.5) * cell_m - z) ** 2
-                                address = first + ((i & 3) << 4 | (j & 3) << 2 | (k & 3))
+                                address = first + _place(i, j, k)
                                 if distance2 < best_m2[address]:
                                     best_m2[address], cells[address] = distance2, ids[n]
 
@@ -159,19 +168,39 @@ def fill_cells(
     return cells, distances_m2
 
 
+@helper
+def cell_addresses(grid: NearestGrid, positions: np.ndarray, count: int) -> np.ndarray:
+    """`cell_address` for the first few of (3, N) positions. All but the table's reads vectorize."""
+    table, _, cell_m = grid
+    keys, places = np.empty(count, np.int64), np.empty(count, np.uint32)
+    for n in range(count):
+        i = np.int32(np.floor(positions[0, n] / cell_m))
+        j = np.int32(np.floor(positions[1, n] / cell_m))
+        k = np.int32(np.floor(positions[2, n] / cell_m))
+        keys[n] = key_of(i >> 4, j >> 4, k >> 4)
+        places[n] = _place(i >> 2, j >> 2, k >> 2) * BLOCK_CELLS + _place(i, j, k)
+    for n in range(count):
+        block = _block_in_group(table, keys[n], np.int64(places[n]) >> 6)
+        keys[n] = block * BLOCK_CELLS + (np.int64(places[n]) & BLOCK_CELLS - 1)
+    return keys
+
+
 @compiled
 def look_up(fine: NearestGrid, coarse: NearestGrid, queries: np.ndarray) -> np.ndarray:
     """The id for each of the (3, N) queries: from the fine grid, else the coarse one, else -1."""
-    count = queries.shape[1]
-    ids, addresses = np.empty(count, np.int32), np.empty(count, np.int64)
-    table, cells, cell_m = fine
-    # Separate passes let the processor wait for many cache misses at once.
+    count, missed = queries.shape[1], 0
+    ids, numbers, rest = np.empty(count, np.int32), np.empty(count, np.uint32), queries.copy()
+    # Separate passes with no branches let the processor wait for many cache misses at once.
+    addresses = cell_addresses(fine, queries, count)
     for n in range(count):
-        addresses[n] = cell_address(table, cell_m, queries[0, n], queries[1, n], queries[2, n])
+        ids[n] = fine.cells[np.uint64(addresses[n])]
     for n in range(count):
-        ids[n] = cells[addresses[n]]
-    table, cells, cell_m = coarse
-    for n in range(count):
-        if ids[n] < 0:
-            ids[n] = cells[cell_address(table, cell_m, queries[0, n], queries[1, n], queries[2, n])]
+        numbers[np.uint64(missed)] = n
+        missed += ids[n] < 0
+    for axis in range(3):
+        for n in range(missed):
+            rest[axis, n] = queries[axis, numbers[n]]
+    addresses = cell_addresses(coarse, rest, missed)
+    for n in range(missed):
+        ids[numbers[n]] = coarse.cells[np.uint64(addresses[n])]
     return ids

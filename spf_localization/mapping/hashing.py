@@ -13,7 +13,18 @@ _EMPTY = -1
 
 def new_table(rows: int) -> np.ndarray:
     """An empty table of (key, row) slots, with room for `rows` entries at half load."""
-    return np.full((1 << math.ceil(math.log2(2 * max(rows, 8))), 2), _EMPTY, np.int64)
+    return empty_table(rows, 2)
+
+
+@compiled
+def empty_table(rows: int, columns: int) -> np.ndarray:
+    """The same, with any number of columns. The first is the key."""
+    slots = 16
+    while slots < 2 * rows:
+        slots *= 2
+    table = np.empty((slots, columns), np.int64)
+    table.fill(_EMPTY)
+    return table
 
 
 @inlined

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.jit import compiled
+from spf_localization.jit import compiled, helper
 from spf_localization.mapping.grid import NearestGrid, cell_address, look_up
 from spf_localization.mapping.point_map import REACH_M, PointMap
 from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS
@@ -43,7 +43,7 @@ def cast(
     return Rays(*_walk(origins, ends, *grids, point_map.surfels, min_behind_m))
 
 
-@compiled
+@helper
 def _is_covered(
     fine: NearestGrid,
     surfels: np.ndarray,
@@ -88,15 +88,15 @@ def _walk(
     are_blocked, overshoots_m = np.zeros(count, np.bool_), np.zeros((count, 3), np.float32)
     directions, ranges_m = np.empty((count, 3)), np.empty(count)
     along_m, in_foliage_m = np.empty(count), np.zeros(count)
-    walking = np.empty(count, np.int64)
+    walking, near = np.empty(count, np.uint32), np.empty(count, np.uint32)
+    distances_m = np.empty(count)
     for k in range(count):
-        dx, dy, dz = (
-            ends[0, k] - origins[0, k],
-            ends[1, k] - origins[1, k],
-            ends[2, k] - origins[2, k],
-        )
-        ranges_m[k] = max(math.sqrt(dx * dx + dy * dy + dz * dz), voxel_m)
-        directions[k] = dx / ranges_m[k], dy / ranges_m[k], dz / ranges_m[k]
+        range2 = 0.0
+        for axis in range(3):
+            range2 += (ends[axis, k] - origins[axis, k]) ** 2
+        ranges_m[k] = max(math.sqrt(range2), voxel_m)
+        for axis in range(3):
+            directions[k, axis] = (ends[axis, k] - origins[axis, k]) / ranges_m[k]
         walking[k], along_m[k] = k, min(_FIRST_VOXELS * voxel_m, ranges_m[k] / 2)
     while count:
         spots = np.empty((3, count), np.float32)
@@ -104,31 +104,40 @@ def _walk(
             k = walking[n]
             for axis in range(3):
                 spots[axis, n] = origins[axis, k] + along_m[k] * directions[k, axis]
-        rows, count = look_up(fine, coarse, spots), 0
-        for n, row in enumerate(rows):
-            k, x, y, z = walking[n], spots[0, n], spots[1, n], spots[2, n]
+        rows, close = look_up(fine, coarse, spots), 0
+        for n in range(count):
+            row = np.uint32(max(rows[n], 0))
+            gx, gy = surfels[row, 0] - spots[0, n], surfels[row, 1] - spots[1, n]
+            gz = surfels[row, 2] - spots[2, n]
+            distances_m[n] = math.sqrt(gx * gx + gy * gy + gz * gz) if rows[n] >= 0 else REACH_M
+            near[np.uint32(close)] = n
+            close += distances_m[n] < 2 * voxel_m
+        for n in near[:close]:
+            k, row, x, y, z = walking[n], rows[n], spots[0, n], spots[1, n], spots[2, n]
             dx, dy, dz = directions[k, 0], directions[k, 1], directions[k, 2]
             gx, gy, gz = surfels[row, 0] - x, surfels[row, 1] - y, surfels[row, 2] - z
             nx, ny, nz = surfels[row, 3], surfels[row, 4], surfels[row, 5]
-            distance_m = math.sqrt(gx * gx + gy * gy + gz * gz) if row >= 0 else REACH_M
             facing, roughness = dx * nx + dy * ny + dz * nz, surfels[row, ROUGHNESS]
-            is_rough = roughness > PLANAR_ROUGHNESS
             # A ray along a blurred wall runs inside rough voxels too.
-            if is_rough & (distance_m < _BALL_VOXELS * voxel_m):
+            if (roughness > PLANAR_ROUGHNESS) & (distances_m[n] < _BALL_VOXELS * voxel_m):
                 in_foliage_m[k] += voxel_m * (abs(facing) > 2 * _MIN_INCIDENCE_COS)
                 are_blocked[k] = in_foliage_m[k] + voxel_m / 2 > _MAX_IN_FOLIAGE_M
             ahead_m = (gx * nx + gy * ny + gz * nz) / facing
             behind_m = (ranges_m[k] - along_m[k] - ahead_m) * abs(facing)
             meets = (abs(facing) > _MIN_INCIDENCE_COS) & (roughness < _OPAQUE_ROUGHNESS)
-            meets &= (max(distance_m, abs(ahead_m)) < 2 * voxel_m) & (behind_m > min_behind_m[k])
+            meets &= (abs(ahead_m) < 2 * voxel_m) & (behind_m > min_behind_m[k])
             # A wall at the sensor's back is not in the ray's way.
             meets &= along_m[k] + ahead_m > voxel_m
             x, y, z = x + ahead_m * dx, y + ahead_m * dy, z + ahead_m * dz
             if meets and _is_covered(fine, surfels, x, y, z, nx, ny, nz):
-                are_blocked[k], behind_m = True, math.copysign(behind_m, facing)
-                overshoots_m[k] = behind_m * nx, behind_m * ny, behind_m * nz
-            along_m[k] += max(distance_m - voxel_m, voxel_m if is_rough else 2 * voxel_m)
-            walking[count] = k
+                are_blocked[k] = True
+                for axis in range(3):
+                    overshoots_m[k, axis] = math.copysign(behind_m, facing) * surfels[row, 3 + axis]
+        walked, count = count, 0
+        for n in range(walked):
+            k, is_rough = walking[n], surfels[max(rows[n], 0), ROUGHNESS] > PLANAR_ROUGHNESS
+            along_m[k] += max(distances_m[n] - voxel_m, voxel_m if is_rough else 2 * voxel_m)
+            walking[np.uint32(count)] = k
             is_short = along_m[k] < min(ranges_m[k] - 1.5 * voxel_m, _MAX_RAY_M)
-            count += is_short and not are_blocked[k]
+            count += is_short & (not are_blocked[k])
     return are_blocked, overshoots_m

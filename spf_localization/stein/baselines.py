@@ -12,7 +12,7 @@ from spf_localization.stein.model import Belief, Evaluation, Likelihood, Mode, O
 from spf_localization.stein.modes import find_groups, moments, summarize
 from spf_localization.stein.prediction import square_root
 from spf_localization.stein.spaces import Space
-from spf_localization.stein.step import stein_update
+from spf_localization.stein.step import mean_curvature, stein_update
 from spf_localization.stein.target import Target
 
 # A likelihood returns a matrix per particle: this many at a time keeps them in megabytes.
@@ -147,9 +147,10 @@ def _outer(vectors: np.ndarray) -> np.ndarray:
 def _modes(space: Space, before: np.ndarray, target: Evaluation, after: np.ndarray) -> list[Mode]:
     """The modes after the last step, grouped by the target as it was evaluated before it."""
     assert target.curvature is not None
-    newton_steps = precondition(factorize(target.curvature), -target.gradient)
+    factors = factorize(target.curvature)
+    newton_steps = precondition(factors, -target.gradient)
     modes = [
-        summarize(space, after, members, square_root(target.curvature[members].mean(axis=0)))
+        summarize(space, after, members, mean_curvature(target.curvature, factors, members)[0])
         for members, _ in find_groups(space, before, target, newton_steps)
     ]
     return sorted(modes, key=lambda mode: -len(mode.members))

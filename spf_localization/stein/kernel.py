@@ -6,6 +6,7 @@ import numpy as np
 from scipy.spatial.distance import cdist, pdist
 
 from spf_localization.jit import compiled, inlined
+from spf_localization.linalg import plus, product, scaled, transposed
 from spf_localization.threads import in_slices
 
 
@@ -23,14 +24,11 @@ def stein_directions(
 
     Sums are divided by the kernel's own, not by N, so that a lone particle takes a whole step.
     """
-    whitened = root.T.dot(offsets.T)
-    # The repulsion between two particles is k times the difference of their `pushes`.
-    pushes = (root * (2 / len(root))).dot(whitened)
-    pulls = np.add(pushes, gradient.T, order="C")
     directions = np.empty((len(rows), len(root)))
+    offsets, gradient, root = map(np.ascontiguousarray, (offsets, gradient, root))
 
     def work(part: slice) -> None:
-        _fill_directions(directions[part], whitened, pushes, pulls, rows[part])
+        _fill_directions(directions[part], offsets, gradient, root, rows[part])
 
     in_slices(work, len(rows), len(offsets), threads)
     return directions
@@ -49,12 +47,16 @@ def pooled_curvature(
 @compiled
 def _fill_directions(
     directions: np.ndarray,
-    whitened: np.ndarray,
-    pushes: np.ndarray,
-    pulls: np.ndarray,
+    offsets: np.ndarray,
+    gradient: np.ndarray,
+    root: np.ndarray,
     rows: np.ndarray,
 ) -> None:
-    """Each row's push less the kernel-weighted mean pull. The three inputs are (d, N)."""
+    """Each row's push less the kernel-weighted mean pull."""
+    whitened = transposed(product(offsets, root))
+    # The repulsion between two particles is k times the difference of their `pushes`.
+    pushes = product(scaled(2 / len(root), root), whitened)
+    pulls = plus(pushes, 1.0, transposed(gradient))
     size, count = whitened.shape
     weights = np.empty(count)
     for n in range(len(rows)):

@@ -9,38 +9,30 @@ import math
 import numpy as np
 
 from spf_localization.jit import compiled
+from spf_localization.linalg import product
 from spf_localization.stein.modes import centred, mean_outer, principal_axes
 
 # Whitened variances below this are directions that too few particles leave unspanned.
 _MIN_SPANNED_VARIANCE = 1e-10
 
 
+@compiled
 def match_moments(
     steps: np.ndarray, offsets: np.ndarray, gradient: np.ndarray, root: np.ndarray, rows: np.ndarray
 ) -> None:
-    """Swap the affine part of the radial `steps` of one mode's `rows` for the linear kernel's."""
+    """Swap the affine part of the radial `steps` of one mode's `rows` for the linear kernel's.
+
+    It works in the cloud's whitened principal axes, with a particle in each column.
+    """
     cloud, _ = centred(offsets, rows)
-    _swap_affine_part(steps, cloud, gradient, rows, *principal_axes(mean_outer(cloud, cloud), root))
-
-
-@compiled
-def _swap_affine_part(
-    steps: np.ndarray,
-    cloud: np.ndarray,
-    gradient: np.ndarray,
-    rows: np.ndarray,
-    variances: np.ndarray,
-    to_axes: np.ndarray,
-    axes: np.ndarray,
-) -> None:
-    """Works in the cloud's whitened principal axes, with a particle in each column."""
+    variances, to_axes, axes = principal_axes(mean_outer(cloud, cloud), root)
     size, count = cloud.shape
     gradient, mean_gradient = centred(gradient, rows)
     radial, mean_radial = centred(steps, rows)
-    gradient = _product(axes, gradient)
-    radial = _product(to_axes, radial)
+    gradient = product(axes, gradient)
+    radial = product(to_axes, radial)
     # Uncorrelated rows of unit variance: fitting anything to them is one product.
-    basis = _product(to_axes, cloud)
+    basis = product(to_axes, cloud)
     sigmas = np.empty(size)
     for i in range(size):
         spanned = variances[i] > _MIN_SPANNED_VARIANCE * max(variances[-1], 1.0)
@@ -49,8 +41,8 @@ def _swap_affine_part(
         for n in range(count):
             basis[i, n] *= scale
     slopes = mean_outer(gradient, basis)
-    affine_gradient = _product(slopes, basis)
-    affine_radial = _product(mean_outer(radial, basis), basis)
+    affine_gradient = product(slopes, basis)
+    affine_radial = product(mean_outer(radial, basis), basis)
     shaping = np.empty((size, count))
     moved = np.empty((size, count))
     explained = 0.0
@@ -68,7 +60,7 @@ def _swap_affine_part(
     # On a curved ridge the gradient is far from affine, and the radial kernel is the better guide.
     share = min(max((explained / total - 0.5) / 0.3, 0.0), 1.0) if explained > 0 else 1.0
     # What remains of the radial step adds variance of its own: take that out again.
-    excess = _product(mean_outer(shaping, shaping), moved)
+    excess = product(mean_outer(shaping, shaping), moved)
     for i, sigma in enumerate(sigmas):
         shift = 0.0
         for j in range(size):
@@ -78,15 +70,3 @@ def _swap_affine_part(
             change = share * (step - radial[i, n] - shift)
             for j in range(size):
                 steps[rows[n], j] += change * axes[i, j]
-
-
-@compiled
-def _product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-    """`left @ right`, which numba would take longer to compile."""
-    result = np.zeros(right.shape)
-    for i in range(len(left)):
-        for k in range(len(right)):
-            factor = left[i, k]
-            for n in range(right.shape[1]):
-                result[i, n] += factor * right[k, n]
-    return result

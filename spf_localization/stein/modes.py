@@ -4,9 +4,15 @@ import math
 from collections.abc import Iterator
 
 import numpy as np
-from scipy.linalg import lapack
 
-from spf_localization.jit import compiled
+from spf_localization.jit import compiled, helper
+from spf_localization.linalg import (
+    eigh,
+    inverse_lower,
+    product,
+    sandwich,
+    transposed,
+)
 from spf_localization.stein.model import Evaluation, Mode
 from spf_localization.stein.spaces import Space
 
@@ -61,11 +67,17 @@ def _gather(rows: np.ndarray, offsets: np.ndarray, steps: np.ndarray, curvature:
 
 def moments(space: Space, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean state and the covariance about it."""
-    cloud, mean_offset = centred(space.local(states[0], states), np.arange(len(states)))
-    return space.retract(states[:1], mean_offset[None])[0], mean_outer(cloud, cloud)
+    mean_offset, covariance = _moments(space.local(states[0], states), np.arange(len(states)))
+    return space.retract(states[:1], mean_offset[None])[0], covariance
 
 
 @compiled
+def _moments(offsets: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    cloud, mean = centred(offsets, rows)
+    return mean, mean_outer(cloud, cloud)
+
+
+@helper
 def centred(vectors: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some rows less their mean, as (d, N) columns so that loops run across them, and the mean."""
     size = vectors.shape[1]
@@ -82,7 +94,7 @@ def centred(vectors: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return columns, mean
 
 
-@compiled
+@helper
 def mean_outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The cross-covariance of two sets of centred (d, N) columns."""
     size, count = left.shape
@@ -96,17 +108,17 @@ def mean_outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return result
 
 
+@compiled
 def principal_axes(
     covariance: np.ndarray, root: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """Coordinates in which the curvature `root @ root.T` is the identity and a covariance diagonal.
 
-    Returns the variances there in rising order, the matrix that takes a column there, and its
-    inverse's transpose, whose rows are the axes.
+    `root` is lower triangular. Returns the variances there in rising order, the matrix that takes
+    a column there, and its inverse's transpose, whose rows are the axes.
     """
-    # LAPACK is called directly because numpy's checks take longer than a small decomposition.
-    variances, rotation, _ = lapack.dsyev(root.T.dot(covariance).dot(root))
-    return variances, rotation.T.dot(root.T), lapack.dgesv(root.T, rotation)[2].T
+    variances, rotation = eigh(sandwich(transposed(root), covariance))
+    return variances, product(rotation, transposed(root)), product(rotation, inverse_lower(root))
 
 
 def summarize(space: Space, particles: np.ndarray, members: np.ndarray, root: np.ndarray) -> Mode:

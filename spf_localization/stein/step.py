@@ -82,7 +82,7 @@ def _directions(
     directions = np.empty_like(gradient)
     factors = factorize(curvature)
     for members, offsets in find_groups(space, particles, target, precondition(factors, -gradient)):
-        root, uniform = _mean_curvature(curvature, factors, members)
+        root, uniform = mean_curvature(curvature, factors, members)
         kernel = root if options.hessian_kernel else median_heuristic_root(offsets)
         directions[members] = stein_directions(offsets, gradient, kernel, members, options.threads)
         if not (uniform and options.hessian_kernel):
@@ -104,7 +104,7 @@ def _correct_steps(steps: np.ndarray, group: _Group, gradient: np.ndarray) -> fl
 
 
 @compiled
-def _mean_curvature(
+def mean_curvature(
     curvature: np.ndarray, factors: np.ndarray, members: np.ndarray
 ) -> tuple[np.ndarray, bool]:
     """The Cholesky factor of a group's mean curvature, and whether its curvature is uniform."""

@@ -59,9 +59,10 @@ class Hypotheses:
 
     def probabilities(self) -> np.ndarray:
         """Each place's probability, and last that of somewhere else."""
-        weights = np.array([*(p.log_weight for p in self.places), self._elsewhere + self.decline])
-        odds = np.exp(weights - weights.max())
-        return odds / odds.sum()
+        weights = [*(p.log_weight for p in self.places), self._elsewhere + self.decline]
+        most = max(weights)
+        odds = [math.exp(weight - most) for weight in weights]
+        return np.array(odds) / sum(odds)
 
     def advance(self, surfaces: MapSurfaces, motion: Motion) -> Split | None:
         """Update each place, and split it among the basins that its particles reach.
@@ -69,7 +70,7 @@ class Hypotheses:
         Returns what became of the likeliest.
         """
         children, splits = [], []
-        for parent, probability in zip(self.places, self.probabilities(), strict=False):
+        for parent, probability in zip(self.places, self.probabilities().tolist(), strict=False):
             room = UNTRACKED_LOG_ODDS + parent.log_weight - self.places[0].log_weight
             splits.append(result := split(parent.track, surfaces, motion, room))
             children += _children(self._leaked(parent, result.missed), result)

@@ -79,7 +79,7 @@ class Supervisor:
     def map_support(self) -> float:
         """How far the map holds the position. A place that was never sure may be on any map."""
         best = self.hypotheses.best
-        return float(best.track.support.mean()) if best and best.was_tracked else 0.0
+        return sum(best.track.support.tolist()) / 3 if best and best.was_tracked else 0.0
 
     @property
     def _tracks_one_place(self) -> bool:

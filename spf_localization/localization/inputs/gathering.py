@@ -53,6 +53,8 @@ class Gatherer:
 
 def _named(clouds: list[MountedScan]) -> list[MountedScan]:
     """Names the LiDARs of a step after their places, if they have several and no names."""
+    if len(clouds) == 1:
+        return clouds
     places = ["at ({:.1f}, {:.1f}, {:.1f})".format(*T[:3, 3].tolist()) for _, T in clouds]
     if len(set(places)) == 1:
         return clouds

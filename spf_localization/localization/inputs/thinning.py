@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from itertools import accumulate
 from typing import NamedTuple
 
 import numpy as np
@@ -70,8 +69,8 @@ class ThinnedScan:
         """Those of its (4, M) points that are too far from the sensor to belong to the robot."""
         if not self.count:
             return points
-        is_far = _is_beyond(points, self.origins[:, 0].copy(), BODY_RADIUS_M)
-        return points if is_far.all() else points.compress(is_far, axis=1)
+        is_far, count = _is_beyond(points, self.origins)
+        return points if count == len(is_far) else points.compress(is_far, axis=1)
 
     @property
     def usable(self) -> bool:
@@ -86,8 +85,16 @@ class ThinnedScan:
     @cached_property
     def span_s(self) -> tuple[float, float]:
         """The first and last time offset."""
-        times_s = self.dense[3]
-        return (float(times_s.min()), float(times_s.max())) if self.count else (0.0, 0.0)
+        return time_span_s(self.dense) if self.count else (0.0, 0.0)
+
+
+@compiled
+def time_span_s(points: np.ndarray) -> tuple[float, float]:
+    """The first and last time of (4, M) points, of which there is at least one."""
+    first_s = last_s = points[3, 0]
+    for k in range(points.shape[1]):
+        first_s, last_s = min(first_s, points[3, k]), max(last_s, points[3, k])
+    return first_s, last_s
 
 
 def untimed(points: np.ndarray) -> np.ndarray:
@@ -126,7 +133,8 @@ def in_base_frame(
         if config.deskew and offsets_s is None and sweep_s:
             offsets_s = inferred_times(scan.points_sensor, sweep_s, config.sweep_stamp)
         points = _in_base_frame(scan.points_sensor, offsets_s, mount, config)
-        points[3] += scan.stamp_s - scans[0][0].stamp_s
+        if scan is not scans[0][0]:
+            points[3] += scan.stamp_s - scans[0][0].stamp_s
         key = fingerprint(scan) + points.shape[1]
         clouds.append(Cloud(points, mount, scan.sensor, key, scan.offsets_s is not None))
     return clouds
@@ -134,9 +142,8 @@ def in_base_frame(
 
 def span_of(clouds: Sequence[Cloud]) -> tuple[float, float]:
     """The first and last time offset."""
-    times_s = [cloud.points[3] for cloud in clouds if cloud.points.size]
-    first_s = min((times.min() for times in times_s), default=0.0)
-    return float(first_s), float(max((times.max() for times in times_s), default=0.0))
+    ends_s = [end_s for c in clouds if c.points.size for end_s in time_span_s(c.points)]
+    return min(ends_s, default=0.0), max(ends_s, default=0.0)
 
 
 def thin(scans: Sequence[MountedScan], config: Config) -> ThinnedScan:
@@ -149,13 +156,15 @@ def thinned_from(clouds: Sequence[Cloud], config: Config) -> ThinnedScan:
     parts = [cloud.points for cloud in clouds] or [np.empty((4, 0), np.float32)]
     points = parts[0] if len(parts) == 1 else np.hstack(parts)
     kept, count = _spread(points, config.scan_points, _DENSE_PER_KEPT * config.scan_points)
-    origins = np.array([cloud.origin_m for cloud in clouds], np.float32).reshape(-1, 3).T
-    counts = kept[:count].searchsorted(list(accumulate(cloud.points.shape[1] for cloud in clouds)))
-    counts[1:] = counts[1:] - counts[:-1]
+    origins, first, columns = np.empty((3, count), np.float32), 0, 0
+    for cloud in clouds:
+        columns += cloud.points.shape[1]
+        last = kept[:count].searchsorted(columns)
+        origins[:, first:last], first = cloud.T_base_sensor[:3, 3:], last
     return ThinnedScan(
         points.take(kept, axis=1),
         count,
-        origins.repeat(counts, axis=1),
+        origins,
         clouds[0].T_base_sensor if clouds else np.eye(4),
         any(cloud.times_are_given for cloud in clouds),
     )
@@ -165,20 +174,28 @@ def _in_base_frame(
     points_sensor: np.ndarray, offsets_s: np.ndarray | None, mount: np.ndarray, config: Config
 ) -> np.ndarray:
     times_s = np.zeros(len(points_sensor)) if offsets_s is None else offsets_s
+    arrays = _plain(points_sensor, np.float32), _plain(times_s, np.float32), _plain(mount, float)
+    return _valid_points(*arrays, config.min_range_m, config.max_range_m)
+
+
+def _plain(values: np.ndarray, kind: type) -> np.ndarray:
+    """The values as the one kind of array for which the loops are compiled."""
+    if values.dtype == kind and values.flags.carray:
+        return values
     with np.errstate(over="ignore"):
-        points, times_s = (np.require(a, np.float32, ["C", "W"]) for a in (points_sensor, times_s))
-    mount = np.require(mount, float, ["C", "W"])
-    return _valid_points(points, times_s, mount, config.min_range_m, config.max_range_m)
+        return np.array(values, kind, order="C")
 
 
 @compiled
-def _is_beyond(points: np.ndarray, origin: np.ndarray, radius_m: float) -> np.ndarray:
-    x, y, z = origin[0], origin[1], origin[2]
-    is_far = np.empty(points.shape[1], np.bool_)
+def _is_beyond(points: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, int]:
+    """Which points lie beyond the body round the first origin, and how many do."""
+    x, y, z = origins[0, 0], origins[1, 0], origins[2, 0]
+    is_far, count = np.empty(points.shape[1], np.bool_), 0
     for k in range(len(is_far)):
         range2 = (points[0, k] - x) ** 2 + (points[1, k] - y) ** 2 + (points[2, k] - z) ** 2
-        is_far[k] = range2 > radius_m**2
-    return is_far
+        is_far[k] = range2 > BODY_RADIUS_M**2
+        count += is_far[k]
+    return is_far, count
 
 
 @compiled

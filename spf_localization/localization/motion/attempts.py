@@ -1,6 +1,5 @@
 """A scan's attempts to fit the local map from several predictions, and which one to believe."""
 
-import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -63,13 +62,13 @@ class Attempt:
     @property
     def is_routine(self) -> bool:
         """Whether the scan fits as usual, and about where it was predicted."""
-        near = self.found is not None and math.hypot(*self.found.correction[:3]) < NEAR_M
+        near = self.found is not None and self.found.correction_m < NEAR_M
         return near and self.is_explained
 
     @property
     def is_far(self) -> bool:
         """Whether the scan fits outside the prediction's basin."""
-        return self.found is not None and math.hypot(*self.found.correction[:3]) > _FAR_M
+        return self.found is not None and self.found.correction_m > _FAR_M
 
     @property
     def familiarity(self) -> float:
@@ -77,7 +76,7 @@ class Attempt:
         if WHEELS not in self.prediction.sensors:
             return 1.0
         # From as far off as the largest voxel is wide, a scan need not resemble the last ones.
-        return max(1 - math.hypot(*self.prediction.state.T_last_base[:3, 3]) / LARGEST_VOXEL_M, 0)
+        return max(1 - self.prediction.state.step_m / LARGEST_VOXEL_M, 0)
 
     def judged(self) -> "Attempt":
         """The attempt with `is_elsewhere` set from its fit."""
@@ -106,6 +105,8 @@ def best_of(attempts: list[Attempt]) -> Attempt:
     """The attempt that misses least, with a margin in favour of the earlier ones."""
     first = attempts[0]
     assert first.found
+    if len(attempts) == 1:
+        return first
     margin = _MIN_MARGIN + _DECISIVE_POINTS / first.found.worth
     if first.prediction.sensors and not first.is_surprised:
         # Between places that the scan cannot tell apart, the other sensors decide.

@@ -1,6 +1,7 @@
 """The local map's first scan, which is deskewed again as the next one shows how it moved."""
 
 from dataclasses import dataclass, replace
+from functools import cache
 
 import numpy as np
 
@@ -55,6 +56,11 @@ def redeskewed(
 
 def warped(state: MotionState, share: float) -> MotionState:
     """The state once its scan makes up a share of the local map, with the error of its sweep."""
+    return state.transformed(_mixing(share)).with_values(WARP, (1 - share) * state.values[WARP])
+
+
+@cache
+def _mixing(share: float) -> np.ndarray:
     matrix = IDENTITY.copy()
     matrix[WARP] += share * (IDENTITY[SWEEP] - IDENTITY[WARP])
-    return state.transformed(matrix).with_values(WARP, (1 - share) * state.values[WARP])
+    return matrix

@@ -35,7 +35,7 @@ from spf_localization.localization.motion.state import (
     STEP,
     TIME_OFFSET,
     MotionState,
-    mahalanobis2,
+    disagreements,
 )
 
 _DEGREE_RAD = math.pi / 180
@@ -170,11 +170,11 @@ class ImuCheck:
         assert self.model and readings.imu is not None
         error = se3.between(claimed.T_last_base, T_last_base)
         covariance = claimed.covariance[STEP, STEP] + noise
-        turning = mahalanobis2(error[3:], covariance[3:, 3:]) / 3
+        moving, turning = disagreements(error, covariance)
         self.gyro.compare(turning)
         # A wrong turn misdirects gravity, which is not the accelerometer's fault.
         if self.accelerometer.is_plausible and self.gyro.agrees:
-            self.accelerometer.compare(mahalanobis2(error[:3], covariance[:3, :3]) / 3)
+            self.accelerometer.compare(moving)
         if not self.gyro.agrees:
             self._refit(readings, T_last_base)
 
@@ -194,11 +194,13 @@ class ImuCheck:
         self.gyro.report(stamp_s)
         self.accelerometer.report(stamp_s, _NO_GYRO if self.gyro.is_set_aside else None)
         if self._force is not None:
-            self._force = self._force @ T_last_base[:3, :3]
+            self._force = self._force.dot(T_last_base[:3, :3])
 
     def _take_mount_and_rate_unit(self, readings: Readings, T_base_imu: np.ndarray) -> None:
         assert readings.imu is not None
-        if self.model is None or np.abs(T_base_imu - self._T_base_imu).max() > OTHER_MOUNT:
+        known = self._T_base_imu
+        has_moved = T_base_imu is not known and np.abs(T_base_imu - known).max() > OTHER_MOUNT
+        if self.model is None or has_moved:
             model = self.model or ImuModel(np.zeros(3), Fit(np.eye(3), 1.0, None))
             axes = Fit(T_base_imu[:3, :3], model.axes.scale, None)
             self.model = replace(model, lever_m=T_base_imu[:3, 3].copy(), axes=axes)
@@ -253,7 +255,7 @@ class ImuCheck:
 
 
 def _is_gravity(force_m_s2: np.ndarray) -> bool:
-    return 1 / _GRAVITY_FACTOR < math.hypot(*force_m_s2) / G_M_S2 < _GRAVITY_FACTOR
+    return 1 / _GRAVITY_FACTOR < math.hypot(*force_m_s2.tolist()) / G_M_S2 < _GRAVITY_FACTOR
 
 
 def _axes_notice(fit: Fit) -> str:

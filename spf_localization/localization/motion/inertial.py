@@ -4,7 +4,8 @@ import math
 
 import numpy as np
 
-from spf_localization.jit import compiled
+from spf_localization.jit import compiled, helper
+from spf_localization.linalg import identity
 from spf_localization.localization.inputs.imu_buffer import STAMP
 
 _SUBSTEP_S = 0.0025
@@ -13,12 +14,12 @@ _ZERO = np.zeros(3)
 
 def mean_force(samples: np.ndarray) -> np.ndarray:
     """The mean specific force as the world sees it, along the base's axes at time zero."""
-    times_s = np.array([samples[0, STAMP], 0.0, samples[-1, STAMP]])
-    poses, twists = integrate(samples, times_s, _ZERO, _ZERO, _ZERO)
-    return poses[2, :3, :3] @ twists[2, :3] @ poses[1, :3, :3] / (times_s[2] - times_s[0])
+    first_s, last_s = samples.item(0, STAMP), samples.item(-1, STAMP)
+    poses, twists = integrate(samples, np.array([first_s, 0.0, last_s]), _ZERO, _ZERO, _ZERO)
+    return poses[2, :3, :3].dot(twists[2, :3]).dot(poses[1, :3, :3]) / (last_s - first_s)
 
 
-@compiled
+@helper
 def _reading(samples: np.ndarray, time_s: float, row: int, reading: np.ndarray) -> int:
     """Interpolate a sample into `reading`, looking from `row`. Returns the row before it."""
     while row < len(samples) - 2 and samples[row + 1, STAMP] < time_s:
@@ -45,7 +46,7 @@ def integrate(
     twists = np.zeros((len(times_s), 6))
     reading = np.empty(6)
     # The rotation, position and velocity are those of the IMU's origin.
-    R = np.eye(3)
+    R = identity(3)
     position = lever_m.copy()
     speed = velocity.copy()
     row = _reading(samples, times_s[0], 0, reading)
@@ -79,7 +80,7 @@ def integrate(
     return poses, twists
 
 
-@compiled
+@helper
 def _turn_row(R: np.ndarray, i: int, u: float, v: float, w: float) -> None:
     """One row of R exp([u, v, w]), in place, to the second order."""
     x, y, z = R[i, 0], R[i, 1], R[i, 2]

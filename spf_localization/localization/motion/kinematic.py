@@ -1,11 +1,11 @@
 """What a robot can do when no sensor says: Singer's model, in which an acceleration fades."""
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
-from spf_localization.jit import compiled
+from spf_localization.jit import compiled, helper
 from spf_localization.localization.config import Config
 
 # How long an acceleration lasts, linear and angular: a vehicle brakes for a second or so, and a
@@ -16,7 +16,7 @@ _JOLT_S = (0.05, 0.02)
 # How long a speed and a turn last.
 _TWIST_S = (100.0, 2.0)
 # The most that is learnt: a runner's hand.
-_MAX_ACCELERATION = np.array([15.0, 60.0])
+_MAX_ACCELERATION = (15.0, 60.0)
 _LEARNING_RATE = 0.1
 _SUBSTEPS = 16
 
@@ -25,21 +25,25 @@ _SUBSTEPS = 16
 class Agility:
     """The root mean squares of the recent linear and angular accelerations, along one axis."""
 
-    learnt: np.ndarray = field(default_factory=lambda: np.zeros(2))
+    learnt: tuple[float, ...] = (0.0, 0.0)
     steps: int = 0
 
     def std(self, config: Config) -> np.ndarray:
         """The accelerations to expect, linear and angular."""
-        return np.maximum(self.learnt, (config.acceleration_m_s2, config.acceleration_rad_s2))
+        least = (config.acceleration_m_s2, config.acceleration_rad_s2)
+        return np.array(list(map(max, self.learnt, least)), float)
 
     def updated(self, acceleration: np.ndarray) -> "Agility":
         """The agility after a step with this six-vector of accelerations."""
-        squares = np.minimum((acceleration**2).reshape(2, 3).sum(1) / 3, _MAX_ACCELERATION**2)
-        rate = max(_LEARNING_RATE, 1 / (self.steps + 1))
-        return Agility(np.sqrt(self.learnt**2 + rate * (squares - self.learnt**2)), self.steps + 1)
+        rate, learnt = max(_LEARNING_RATE, 1 / (self.steps + 1)), []
+        parts = acceleration.reshape(2, 3).tolist()
+        for old, part, most in zip(self.learnt, parts, _MAX_ACCELERATION, strict=True):
+            new = min(math.hypot(*part) / math.sqrt(3), most)
+            learnt.append(math.sqrt(old**2 + rate * (new**2 - old**2)))
+        return Agility(tuple(learnt), self.steps + 1)
 
 
-@compiled
+@helper
 def _transition(time_s: float, twist_s: float, acceleration_s: float) -> np.ndarray:
     """The solution of way' = speed, speed' = acceleration, with the last two fading."""
     speed, acceleration = math.exp(-time_s / twist_s), math.exp(-time_s / acceleration_s)

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from spf_localization.jit import compiled, inlined, prefetch
+from spf_localization.jit import compiled, helper, inlined, prefetch
 from spf_localization.mapping.hashing import key_of, mixed
 from spf_localization.mapping.surfaces import least_axis
 
@@ -15,7 +15,7 @@ LARGEST_VOXEL_M = _FINEST_VOXEL_M * 2 ** (_LEVELS - 1)
 # A voxel has one slot, and the newer of two voxels takes it. That bounds the memory.
 _SLOTS = 1 << 18
 # Slots are scattered through memory. A load takes less time than the work on this many points.
-_POINTS_AHEAD = 12
+_POINTS_AHEAD = 24
 # A voxel is forgotten when the robot has gone this far without seeing it.
 _MEMORY_M = 30.0
 # A full voxel stays as it is, so that it anchors later scans and does not drift with them.
@@ -55,12 +55,10 @@ class LocalMap:
         shifts: np.ndarray | None = None,
     ) -> None:
         """Add deskewed points, seen after the robot moved `step_m`. See `skew` for the shifts."""
-        turned = np.zeros((3, points.shape[1]), np.float32)
-        if shifts is not None:
-            turned = T_odom_base[:3, :3].astype(np.float32) @ shifts
+        shifts = np.zeros((3, points.shape[1]), np.float32) if shifts is None else shifts
         self._travelled_m += step_m
         self.scans += 1
-        _insert(self._keys, self._voxels, self._travelled_m, T_odom_base, points, turned)
+        _insert(self._keys, self._voxels, self._travelled_m, T_odom_base, points, shifts)
 
     @property
     def stored(self) -> tuple[np.ndarray, np.ndarray, float]:
@@ -68,38 +66,30 @@ class LocalMap:
         return self._keys, self._voxels, self._travelled_m
 
 
-@inlined
-def _placed(pose: np.ndarray, points: np.ndarray, k: int) -> tuple[float, float, float]:
-    x, y, z = points[0, k], points[1, k], points[2, k]
-    return (
-        pose[0, 0] * x + pose[0, 1] * y + pose[0, 2] * z + pose[0, 3],
-        pose[1, 0] * x + pose[1, 1] * y + pose[1, 2] * z + pose[1, 3],
-        pose[2, 0] * x + pose[2, 1] * y + pose[2, 2] * z + pose[2, 3],
-    )
-
-
-@inlined
+@helper
 def _locate(
-    slots: int, x: float, y: float, z: float, level: int
-) -> tuple[int, int, float, float, float]:
-    """A position's voxel key and slot, and the position from that voxel's corner."""
-    size_m = _FINEST_VOXEL_M * (1 << level)
-    # The levels are staggered, so that a wall on one level's boundary is inside another's voxel.
-    shift_m = 0.137 + 0.29 * size_m
-    x, y, z = x + shift_m, y + shift_m, z + shift_m
-    i, j, k = math.floor(x / size_m), math.floor(y / size_m), math.floor(z / size_m)
-    key = key_of(i, j, _LEVELS * k + level) + 1
-    slot = mixed(key) & (slots - 1)
-    return key, slot, x - i * size_m, y - j * size_m, z - k * size_m
+    keys: np.ndarray, pose: np.ndarray, points: np.ndarray, level: int
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The points' voxel keys and slots, and their (3, M) positions from those voxels' corners."""
+    count, size_m = points.shape[1], _FINEST_VOXEL_M * (1 << level)
+    cells, within = np.empty((3, count), np.int32), np.empty((3, count), np.float32)
+    for i in range(3):
+        # The levels are staggered, so that a wall on one's boundary is inside another's voxel.
+        a, b, c, shift_m = pose[i, 0], pose[i, 1], pose[i, 2], pose[i, 3] + 0.137 + 0.29 * size_m
+        for k in range(count):
+            place_m = a * points[0, k] + b * points[1, k] + c * points[2, k] + shift_m
+            cell = np.floor(place_m / size_m)
+            cells[i, k], within[i, k] = cell, place_m - cell * size_m
+    wanted, slots = np.empty(count, np.int64), np.empty(count, np.uint32)
+    for k in range(count):
+        wanted[k] = key_of(cells[0, k], cells[1, k], _LEVELS * cells[2, k] + level) + 1
+        slots[k] = mixed(wanted[k]) & (len(keys) - 1)
+    return wanted, slots, within
 
 
 @inlined
-def _fetch_ahead(
-    keys: np.ndarray, voxels: np.ndarray, pose: np.ndarray, points: np.ndarray, k: int, level: int
-) -> None:
-    """Start to load the voxel of a later point than the k-th."""
-    x, y, z = _placed(pose, points, min(k + _POINTS_AHEAD, points.shape[1] - 1))
-    slot = _locate(len(keys), x, y, z, level)[1]
+def _fetch_ahead(keys: np.ndarray, voxels: np.ndarray, slot: int) -> None:
+    """Start to load a slot."""
     row = np.int64(voxels.ctypes.data) + slot * voxels.strides[0]
     prefetch(np.int64(keys.ctypes.data) + slot * keys.itemsize)
     prefetch(row)
@@ -115,11 +105,12 @@ def _insert(
     points: np.ndarray,
     shifts: np.ndarray,
 ) -> None:
+    count = points.shape[1]
     for level in range(_LEVELS):
-        for k in range(points.shape[1]):
-            _fetch_ahead(keys, voxels, pose, points, k, level)
-            x, y, z = _placed(pose, points, k)
-            key, slot, x, y, z = _locate(len(keys), x, y, z, level)
+        wanted, slots, within = _locate(keys, pose, points, level)
+        for k in range(count):
+            _fetch_ahead(keys, voxels, slots[min(k + _POINTS_AHEAD, count - 1)])
+            key, slot, x, y, z = wanted[k], slots[k], within[0, k], within[1, k], within[2, k]
             if keys[slot] != key or travelled_m - voxels[slot, _SEEN_M] > _MEMORY_M:
                 keys[slot] = key
                 for column in range(_COLUMNS):
@@ -130,11 +121,12 @@ def _insert(
                 moments = (x, y, z, x * x, y * y, z * z, x * y, x * z, y * z)
                 for column in range(9):
                     voxels[slot, _SUMS + column] += moments[column]
-                for axis in range(3):
-                    voxels[slot, _SHIFTS + axis] += shifts[axis, k]
+                x, y, z = shifts[0, k], shifts[1, k], shifts[2, k]
+                for i in range(3):
+                    voxels[slot, _SHIFTS + i] += pose[i, 0] * x + pose[i, 1] * y + pose[i, 2] * z
 
 
-@compiled
+@helper
 def _fit_plane(voxel: np.ndarray, size_m: float) -> None:
     """Fill in a voxel's normal, thickness and roughness. A line's thickness is negative."""
     count = np.float64(voxel[_COUNT])
@@ -169,33 +161,30 @@ def find_planes(
     Voxels smaller than the expected error are passed over.
     """
     first_level = min(max(math.ceil(np.log2(4 * noise_m / _FINEST_VOXEL_M)), 0), _LEVELS - 2)
-    planes = np.zeros((12, points.shape[1]), np.float32)
-    for k in range(points.shape[1]):
-        _fetch_ahead(keys, voxels, pose, points, k, first_level)
-        _fetch_ahead(keys, voxels, pose, points, k, first_level + 1)
-        px, py, pz = _placed(pose, points, k)
-        planes[8, k] = -1
-        for level in range(first_level, _LEVELS):
-            key, slot, x, y, z = _locate(len(keys), px, py, pz, level)
-            if keys[slot] != key:
+    left = points.shape[1]
+    planes, waiting = np.zeros((12, left), np.float32), np.empty(left, np.uint32)
+    for k in range(left):
+        planes[8, k], waiting[k] = -1, k
+    for level in range(first_level, _LEVELS):
+        wanted, slots, within = _locate(keys, pose, points, level)
+        size_m, tried, left = _FINEST_VOXEL_M * (1 << level), left, 0
+        for n in range(tried):
+            _fetch_ahead(keys, voxels, slots[waiting[min(n + _POINTS_AHEAD, tried - 1)]])
+            waiting[left] = k = waiting[n]
+            slot, left = slots[k], left + 1
+            count, is_old = voxels[slot, _COUNT], travelled_m - voxels[slot, _SEEN_M] > _MEMORY_M
+            if (keys[slot] != wanted[k]) | (count < _MIN_POINTS) | is_old:
                 continue
-            count = voxels[slot, _COUNT]
-            if count < _MIN_POINTS or travelled_m - voxels[slot, _SEEN_M] > _MEMORY_M:
-                continue
-            size_m = _FINEST_VOXEL_M * (1 << level)
             if count > 1.1 * voxels[slot, _FITTED]:
                 _fit_plane(voxels[slot], size_m)
             thickness_m = voxels[slot, _THICKNESS]
-            if thickness_m < 0 or (planes[8, k] > 0 and thickness_m > planes[6, k]):
+            if (thickness_m < 0) | ((planes[8, k] > 0) & (thickness_m > planes[6, k])):
                 continue
-            planes[0, k] = x - voxels[slot, _SUMS] / count
-            planes[1, k] = y - voxels[slot, _SUMS + 1] / count
-            planes[2, k] = z - voxels[slot, _SUMS + 2] / count
+            for axis in range(3):
+                planes[axis, k] = within[axis, k] - voxels[slot, _SUMS + axis] / count
+                planes[9 + axis, k] = voxels[slot, _SHIFTS + axis] / count
             for column in range(5):
                 planes[3 + column, k] = voxels[slot, _NORMAL + column]
             planes[8, k] = size_m
-            for axis in range(3):
-                planes[9 + axis, k] = voxels[slot, _SHIFTS + axis] / count
-            if voxels[slot, _ROUGHNESS] < FLAT_ROUGHNESS:
-                break
+            left -= voxels[slot, _ROUGHNESS] < FLAT_ROUGHNESS
     return planes

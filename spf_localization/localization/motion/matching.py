@@ -3,14 +3,15 @@
 import math
 from dataclasses import dataclass, replace
 from functools import cached_property
+from operator import add
 from typing import Any
 
 import numpy as np
 
-from spf_localization.jit import compiled
-from spf_localization.linalg import inverse, product, solve
+from spf_localization.jit import compiled, helper
+from spf_localization.linalg import inverse, plus, solve
 from spf_localization.localization import se3
-from spf_localization.localization.inputs.thinning import subsample, untimed
+from spf_localization.localization.inputs.thinning import subsample, time_span_s, untimed
 from spf_localization.localization.motion.local_map import LocalMap, find_planes
 from spf_localization.localization.motion.sliding import loosened, profile, root_mean_square
 from spf_localization.localization.registration.degeneracy import (
@@ -82,7 +83,12 @@ class Match:
     def innovation(self) -> float:
         """The correction's squared Mahalanobis distance under the prior."""
         offset = self.correction - self.mean
-        return float(offset @ self.precision @ offset)
+        return float(offset.dot(self.precision).dot(offset))
+
+    @property
+    def correction_m(self) -> float:
+        """How far the correction moves the position."""
+        return math.hypot(*self.correction.tolist()[:3])
 
     @property
     def count(self) -> int:
@@ -108,7 +114,7 @@ def match(
     prior = prior + _TINY
     mean = np.zeros(18) if mean is None else mean
     precision = inverse(prior)
-    last_s = float(np.abs(points[3]).max())
+    last_s = max(map(abs, time_span_s(points)))
     variances = prior.diagonal().tolist()
     pose, twist, acceleration = (
         max(variances[i : i + 3]) + LEVER_M**2 * max(variances[i + 3 : i + 6]) for i in (0, 6, 12)
@@ -125,7 +131,7 @@ def match(
     weight = noise.point_weight(points.shape[1], min(_EFFECTIVE_POINTS, patches))
     stages = (few, reach_m, coarse_weight, points, noise.noise_m, weight)
     ends = [_descend(problem, start, stages)]
-    if is_first_try and math.hypot(*(ends[0][0] - mean)[:6] * METRES) > NEAR_M:
+    if is_first_try and math.hypot(*((ends[0][0] - mean)[:6] * METRES).tolist()) > NEAR_M:
         # A blurred view can fit best far from where the sharp one does.
         ends.append(_descend(problem, mean, (few, 0.0, *stages[2:])))
         steps = np.array([end[0] for end in ends]) - mean
@@ -155,19 +161,21 @@ def _with_slide(
 ) -> Match:
     """The match, no surer along a direction than its cost allows when planes are found afresh."""
     few = subsample(found.points, COARSE_POINTS)
-    weight = found.worth / few.shape[1]
+    weight, step = found.worth / few.shape[1], found.correction[:6]
 
     def cost(slide_m: float) -> float:
-        pose = T_odom_base @ se3.exp((found.correction[:6] + slide_m * direction)[None])[0]
+        pose = se3.moved(T_odom_base, step + slide_m * direction)
         planes = find_planes(*local_map.stored, pose, few, noise_m)
         return weight * robust_cost(linearize(pose, few, planes, noise_m))
 
     slides_m, costs = profile(cost)
     offset = found.correction - found.mean
-    steps = offset[:6] + np.outer(slides_m, direction)
-    prior_costs = 0.5 * (steps @ inverse(prior[:6, :6].copy()) * steps).sum(axis=1)
-    rivals = root_mean_square(slides_m, costs + prior_costs) * direction
-    error = np.concatenate([root_mean_square(slides_m, costs) * direction, np.zeros(12)])
+    precision = inverse(prior[:6, :6].copy()).dot(direction)
+    slope, curvature = float(precision.dot(offset[:6])), float(precision.dot(direction))
+    priors = (slide_m * (slope + 0.5 * slide_m * curvature) for slide_m in slides_m)
+    rivals = root_mean_square(slides_m, list(map(add, costs, priors))) * direction
+    error = np.zeros(18)
+    error[:6] = root_mean_square(slides_m, costs) * direction
     information, offset = loosened(
         found.point_weight * found.hessian, found.precision, offset, error
     )
@@ -175,7 +183,7 @@ def _with_slide(
         found,
         correction=found.mean + offset,
         hessian=information / found.point_weight,
-        ambiguity=found.ambiguity + np.outer(rivals, rivals),
+        ambiguity=found.ambiguity + rivals[:, None] * rivals,
     )
 
 
@@ -196,7 +204,9 @@ def _best_start(
     Returns the end of the best, and the second moments of the ends about it.
     """
     mean = problem[-2]
-    reach = {axis: int(3 * math.sqrt(prior[axis, axis]) / step) for axis, step in _BASIN.items()}
+    reach = {
+        axis: int(3 * math.sqrt(prior.item(axis, axis)) / step) for axis, step in _BASIN.items()
+    }
     if not any(reach.values()):
         return mean, np.zeros((6, 6))
     rigid = untimed(few)
@@ -257,14 +267,13 @@ def _align(
         is_fine = stage_m <= 2 * noise_m
         scale_m, weight = (noise_m, point_weight) if is_fine else (stage_m, few_weight)
         if moved_m > _SAME_PLANES_M:
-            pose = product(T_odom_predicted, se3.exp(correction[:6].reshape(1, 6))[0])
+            pose = se3.moved(T_odom_predicted, correction)
             moved = deskew(points if is_fine else few, correction[6:])
             planes = find_planes(keys, voxels, travelled_m, pose, moved, scale_m)
             pairs = linearize(pose, moved, planes, scale_m)
             weak, moved_m = flatten_weak(pairs, moved), 0.0
         hessian, gradient = normal_equations(pairs, len(start))
-        step, length2 = _newton_step(hessian, gradient, weight, precision, correction - mean)
-        correction += step
+        step, length2 = _newton_step(hessian, gradient, weight, precision, mean, correction)
         step_m = move_pairs(pairs, step)
         moved_m, staged_m = moved_m + step_m, staged_m + step_m
         iteration += 1
@@ -277,26 +286,27 @@ def _align(
             iteration, moved_m, staged_m = 0, math.inf, 0.0
 
 
-@compiled
+@helper
 def _newton_step(
     hessian: np.ndarray,
     gradient: np.ndarray,
     weight: float,
     precision: np.ndarray,
-    offset: np.ndarray,
+    mean: np.ndarray,
+    correction: np.ndarray,
 ) -> tuple[np.ndarray, float]:
-    """The posterior's step from an offset from the prior's mean, and its squared length."""
-    posterior, slope = precision.copy(), np.empty(len(offset))
-    for i in range(len(offset)):
+    """Step the correction down the posterior, in place. Returns the step and its squared length."""
+    slope = np.empty(len(mean))
+    for i in range(len(mean)):
         slope[i] = weight * gradient[i]
-        for j in range(len(offset)):
-            posterior[i, j] += weight * hessian[i, j]
-            slope[i] += precision[i, j] * offset[j]
-    step = solve(posterior, slope)
+        for j in range(len(mean)):
+            slope[i] += precision[i, j] * (correction[j] - mean[j])
+    step = solve(plus(precision, weight, hessian), slope)
     length2, excess = 0.0, 1.0
     for i in range(len(step)):
         length2 += step[i] * slope[i]
         excess = max(excess, abs(step[i]) / _MAX_STEP[i])
     for i in range(len(step)):
         step[i] /= -excess
+        correction[i] += step[i]
     return step, length2

@@ -164,7 +164,7 @@ class Odometry:
             is_first=not readings.elapsed_s,
             surprise=math.log(attempt.miss_ratio),
             predicted_std_m=se3.position_std_m(attempt.prediction.state.covariance[STEP, STEP]),
-            up_base=-gravity / math.hypot(*gravity) if feels_gravity else None,
+            up_base=-gravity / math.hypot(*gravity.tolist()) if feels_gravity else None,
             unsteady=sweep.unsteady,
             deskew=sweep.deskew,
             deskew_previous=sweep.deskew_previous,

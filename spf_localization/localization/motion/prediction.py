@@ -10,8 +10,8 @@ from typing import NamedTuple
 import numpy as np
 
 from spf_localization.geometry import invert
-from spf_localization.jit import compiled
-from spf_localization.linalg import sandwich
+from spf_localization.jit import compiled, helper
+from spf_localization.linalg import applied, identity, plus, sandwich
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.imu_buffer import ACCEL, GYRO, MAX_TIME_OFFSET_S
 from spf_localization.localization.inputs.odometry_buffer import USUAL_SWEEP_S
@@ -39,6 +39,7 @@ _SCALE_ERROR = 0.005
 # How far its clock, its biases and the apparent gravity wander in one second.
 _WALKS = np.zeros(SIZE)
 _WALKS[TIME_OFFSET], _WALKS[GYRO_BIAS], _WALKS[ACCEL_BIAS], _WALKS[GRAVITY] = 1e-4, 1e-4, 5e-3, 2e-3
+_WALK_DENSITIES = np.diag(_WALKS**2)
 # Errors are linearized, so past these standard deviations they only mean "unknown".
 _MAX_STD = np.full(SIZE, np.inf)
 _MAX_STD[STEP], _MAX_STD[TWIST] = np.repeat([100.0, 1.0], 3), UNKNOWN_TWIST
@@ -47,13 +48,13 @@ _KNOTS = np.linspace(0, 1, 33)
 LINEAR_OFFSET_S = 0.005
 # For each of the six axes, the entries of the step, the twist and the acceleration.
 _CHAINS = np.column_stack([np.r_[STEP], np.r_[TWIST], np.r_[ACCELERATION]])
-_WAY, _TURN = slice(STEP.start, STEP.start + 3), slice(STEP.start + 3, STEP.stop)
-# Where the step and the linear vectors start. A wrong turn misdirects the first two of those.
-_STEP, _VECTORS = (
-    STEP.start,
-    np.array([VELOCITY.start, GRAVITY.start, ACCELERATION.start, STEP.start]),
-)
-_EYE = np.eye(3)
+# The first entries of some parts, for compiled loops.
+_WAY, _TURN, _VELOCITY, _RATE = STEP.start, STEP.start + 3, VELOCITY.start, RATE.start
+_OFFSET, _GYRO_BIAS, _ACCEL_BIAS = TIME_OFFSET.start, GYRO_BIAS.start, ACCEL_BIAS.start
+_GRAVITY = GRAVITY.start
+_VECTORS = (_VELOCITY, _GRAVITY, ACCELERATION.start, _WAY)
+# `Sweep.coupled` with a gyro alone, and with the accelerometer too.
+_COUPLED = (np.repeat([1.0, 1, 1, 0], 3), np.repeat([1.0, 1, 0, 0], 3))
 
 
 class Inertial(NamedTuple):
@@ -85,14 +86,6 @@ class Sweep:
 _COASTING_SWEEP = Sweep(None, np.zeros(12), np.ones(12))
 
 
-class _Move(NamedTuple):
-    """A step in the making. Its linear entries are still along the last pose's axes."""
-
-    values: np.ndarray
-    transition: np.ndarray
-    noise: np.ndarray
-
-
 def predict(
     state: MotionState,
     elapsed_s: float,
@@ -101,10 +94,14 @@ def predict(
     imu: Inertial | None,
 ) -> tuple[MotionState, Sweep]:
     """The state with its next step, not yet made, and the sweep that lasts `span_s`."""
-    move = _coast(state, elapsed_s, acceleration_std)
-    sweep = _COASTING_SWEEP if imu is None else _follow_imu(move, state, elapsed_s, span_s, imu)
+    # The linear entries are along the last pose's axes, until `_in_new_axes`.
+    transition, noise = IDENTITY.copy(), _WALK_DENSITIES * elapsed_s
+    coast(transition, noise, _CHAINS, elapsed_s, acceleration_std)
+    move, sweep = (transition.dot(state.values), transition, noise), _COASTING_SWEEP
+    if imu:
+        sweep = _follow_imu(move, state.values, elapsed_s, span_s, imu)
     T_last_base, covariance = _in_new_axes(*move, state.covariance)
-    return MotionState(state.T_odom_base, T_last_base, move.values, covariance), sweep
+    return MotionState(state.T_odom_base, T_last_base, move[0], covariance), sweep
 
 
 @compiled
@@ -112,10 +109,9 @@ def _in_new_axes(
     values: np.ndarray, transition: np.ndarray, noise: np.ndarray, last_covariance: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """A move's `T_last_base` and covariance. Its values are changed to the new pose's axes."""
-    T_last_base = se3.exp(values[_STEP : _STEP + 6].reshape(1, 6))[0]
-    turned, old = IDENTITY.copy(), values.copy()
+    T_last_base, turned, old = se3.moved(identity(4), values[STEP]), identity(SIZE), values.copy()
     for i in range(3):
-        T_last_base[i, 3] = old[_STEP + i]
+        T_last_base[i, 3] = old[_WAY + i]
     # The vectors stay put while the base turns under them.
     for first in _VECTORS:
         for i in range(3):
@@ -123,15 +119,16 @@ def _in_new_axes(
             for j in range(3):
                 turned[first + i, first + j] = T_last_base[j, i]
                 values[first + i] += T_last_base[j, i] * old[first + j]
-    for first in _VECTORS[:2]:
+    # A wrong turn misdirects them.
+    for first in (_VELOCITY, _GRAVITY):
         for i in range(3):
             j, k = (i + 1) % 3, (i + 2) % 3
-            turned[first + i, _STEP + 3 + j] = -values[first + k]
-            turned[first + i, _STEP + 3 + k] = values[first + j]
-    covariance = sandwich(transition, last_covariance) + noise
+            turned[first + i, _TURN + j] = -values[first + k]
+            turned[first + i, _TURN + k] = values[first + j]
+    covariance = plus(sandwich(transition, last_covariance), 1.0, noise)
     # The turn is bounded before it misdirects the vectors, or they would follow it too steeply.
     for i in range(SIZE):
-        values[i] *= not _STEP <= i < _STEP + 6
+        values[i] *= not STEP.start <= i < STEP.stop
         if covariance[i, i] > _MAX_STD[i] ** 2:
             shrink = _MAX_STD[i] / math.sqrt(covariance[i, i])
             for j in range(SIZE):
@@ -140,66 +137,111 @@ def _in_new_axes(
     return T_last_base, sandwich(turned, covariance)
 
 
-def _coast(state: MotionState, elapsed_s: float, acceleration_std: np.ndarray) -> _Move:
-    transition, noise = IDENTITY.copy(), np.diag(_WALKS**2 * elapsed_s)
-    coast(transition, noise, _CHAINS, elapsed_s, acceleration_std)
-    return _Move(transition @ state.values, transition, noise)
-
-
 def _follow_imu(
-    move: _Move, state: MotionState, elapsed_s: float, span_s: tuple[float, float], imu: Inertial
+    move: tuple[np.ndarray, np.ndarray, np.ndarray],
+    last: np.ndarray,
+    elapsed_s: float,
+    span_s: tuple[float, float],
+    imu: Inertial,
 ) -> Sweep:
-    """Replace what the IMU measures in a coasting move."""
-    values, transition, noise = move
+    """Replace what the IMU measures in the values, transition and noise of a coasting move."""
+    has_force = imu.accel_m_s_per_root_s is not None
     samples = imu.samples.copy()
-    samples[:, GYRO] -= state.values[GYRO_BIAS]
-    samples[:, ACCEL] -= state.values[ACCEL_BIAS]
-    start = (state.values[VELOCITY], state.values[GRAVITY], imu.lever_m)
-    if imu.accel_m_s_per_root_s is None:
+    samples[:, GYRO.start :] -= last[GYRO_BIAS.start : ACCEL_BIAS.stop]
+    start = (last[VELOCITY], last[GRAVITY], imu.lever_m)
+    if not has_force:
         samples[:, ACCEL], start = 0, (np.zeros(3),) * 3
-    knots_s = span_s[0] + max(span_s[1] - span_s[0], 1e-3) * _KNOTS
-    offset_s = min(max(state.values[TIME_OFFSET.start], -MAX_TIME_OFFSET_S), MAX_TIME_OFFSET_S)
-    times_s = np.concatenate([[-elapsed_s, 0.0], knots_s]) + offset_s
-    poses, twists = integrate(samples, times_s, *start)
-    later, later_twists = integrate(samples, times_s[[0, 1, 2, -1]] + LINEAR_OFFSET_S, *start)
-    rotation = poses[1, :3, :3]
-    halfway = 0.5 * (_EYE + rotation)
-
-    def replace_rows(step: slice, twist: slice) -> None:
-        for part in (step, twist):
-            transition[part] = noise[part] = noise[:, part] = 0
-
-    replace_rows(_TURN, RATE)
-    values[_TURN], values[RATE] = se3.tangent(poses[1])[3:], twists[1, 3:]
-    transition[_TURN, GYRO_BIAS], transition[RATE, GYRO_BIAS] = -elapsed_s * halfway.T, -_EYE
-    by_offset = transition[:, TIME_OFFSET.start]
-    by_offset[_TURN] = se3.between(poses[1], later[1])[3:] / LINEAR_OFFSET_S
-    swept = se3.between(later[2], later[3]) - se3.between(poses[2], poses[-1])
-    by_offset[RATE] = swept[3:] / (knots_s[-1] - knots_s[0]) / LINEAR_OFFSET_S
-    density2, spoilt2 = imu.gyro_rad_per_root_s**2, _SCALE_ERROR**2 * values[RATE] @ values[RATE]
-    noise[_TURN, _TURN] = (density2 * elapsed_s + spoilt2 * elapsed_s**2) * _EYE
-    noise[RATE, RATE] = (density2 / USUAL_SWEEP_S + spoilt2) * _EYE
-    in_path, coupled = np.zeros(12), np.array([1.0] * 9 + [0.0] * 3)
-    in_path[3:6] = values[RATE]
-
+    sweep_s = max(span_s[1] - span_s[0], 1e-3)
+    knots_s = span_s[0] + sweep_s * _KNOTS
+    offset_s = min(max(last.item(_OFFSET), -MAX_TIME_OFFSET_S), MAX_TIME_OFFSET_S)
+    ends_s = np.array([-elapsed_s, 0.0, span_s[0], span_s[0] + sweep_s])
+    poses, twists = integrate(samples, np.concatenate([ends_s[:2], knots_s]) + offset_s, *start)
+    later, later_twists = integrate(samples, ends_s + (offset_s + LINEAR_OFFSET_S), *start)
+    _follow_gyro(*move, poses, twists, later, elapsed_s, sweep_s, imu.gyro_rad_per_root_s)
     if imu.accel_m_s_per_root_s is not None:
-        replace_rows(_WAY, VELOCITY)
-        values[_WAY], values[VELOCITY] = poses[1, :3, 3], rotation @ twists[1, :3]
-        gained = values[VELOCITY] - state.values[VELOCITY] - elapsed_s * state.values[GRAVITY]
-        transition[VELOCITY, GYRO_BIAS] = 0.5 * elapsed_s * se3.cross_matrix(gained) @ halfway
-        transition[VELOCITY, ACCEL_BIAS] = -elapsed_s * halfway
-        transition[VELOCITY, GRAVITY] = elapsed_s * _EYE
-        transition[_WAY] = 0.5 * elapsed_s * transition[VELOCITY]
-        transition[_WAY, VELOCITY], transition[VELOCITY, VELOCITY] = elapsed_s * _EYE, _EYE
-        by_offset[_WAY] = (later[1] - poses[1])[:3, 3] / LINEAR_OFFSET_S
-        later_velocity = later[1, :3, :3] @ later_twists[1, :3]
-        by_offset[VELOCITY] = (later_velocity - values[VELOCITY]) / LINEAR_OFFSET_S
-        speed2 = imu.accel_m_s_per_root_s**2 * elapsed_s + _SCALE_ERROR**2 * gained @ gained
-        noise[VELOCITY, VELOCITY] = speed2 * _EYE
-        noise[_WAY, _WAY] = speed2 * elapsed_s**2 / 3 * _EYE
-        noise[_WAY, VELOCITY] = noise[VELOCITY, _WAY] = speed2 * elapsed_s / 2 * _EYE
-        in_path[:3], coupled[6:9] = twists[1, :3], 0
-    return Sweep((invert(poses[1]) @ poses[2:], knots_s), in_path, coupled)
+        paths = (poses[1], twists[1], later[1], later_twists[1])
+        _follow_accelerometer(*move, last, *paths, elapsed_s, imu.accel_m_s_per_root_s)
+    in_path = np.zeros(12)
+    in_path[:6] = twists[1]
+    return Sweep((invert(poses[1]) @ poses[2:], knots_s), in_path, _COUPLED[has_force])
+
+
+@helper
+def _forget(transition: np.ndarray, noise: np.ndarray, entry: int) -> None:
+    for j in range(SIZE):
+        transition[entry, j] = noise[entry, j] = noise[j, entry] = 0.0
+
+
+@compiled
+def _follow_gyro(
+    values: np.ndarray,
+    transition: np.ndarray,
+    noise: np.ndarray,
+    poses: np.ndarray,
+    twists: np.ndarray,
+    later: np.ndarray,
+    elapsed_s: float,
+    sweep_s: float,
+    density: float,
+) -> None:
+    """Take the turn and the rate from a path: the step's two ends, and then the sweep.
+
+    The `later` path is that of a slightly larger time offset.
+    """
+    turn, turned_later = se3.between(poses[0], poses[1]), se3.between(poses[1], later[1])
+    swept, swept_later = se3.between(poses[2], poses[-1]), se3.between(later[2], later[3])
+    spoilt2 = _SCALE_ERROR**2 * (twists[1, 3] ** 2 + twists[1, 4] ** 2 + twists[1, 5] ** 2)
+    for i in range(3):
+        _forget(transition, noise, _TURN + i)
+        _forget(transition, noise, _RATE + i)
+        values[_TURN + i], values[_RATE + i] = turn[3 + i], twists[1, 3 + i]
+        for j in range(3):
+            transition[_TURN + i, _GYRO_BIAS + j] = -elapsed_s * ((i == j) + poses[1, j, i]) / 2
+        transition[_RATE + i, _GYRO_BIAS + i] = -1.0
+        transition[_TURN + i, _OFFSET] = turned_later[3 + i] / LINEAR_OFFSET_S
+        more = swept_later[3 + i] - swept[3 + i]
+        transition[_RATE + i, _OFFSET] = more / sweep_s / LINEAR_OFFSET_S
+        noise[_TURN + i, _TURN + i] = density**2 * elapsed_s + spoilt2 * elapsed_s**2
+        noise[_RATE + i, _RATE + i] = density**2 / USUAL_SWEEP_S + spoilt2
+
+
+@compiled
+def _follow_accelerometer(
+    values: np.ndarray,
+    transition: np.ndarray,
+    noise: np.ndarray,
+    last: np.ndarray,
+    pose: np.ndarray,
+    twist: np.ndarray,
+    later: np.ndarray,
+    later_twist: np.ndarray,
+    elapsed_s: float,
+    density: float,
+) -> None:
+    """Take the way and the velocity from the step's end, and from that at a larger time offset."""
+    velocity, later_velocity = applied(pose, twist[:3]), applied(later, later_twist[:3])
+    gained, speed2 = np.empty(3), density**2 * elapsed_s
+    for i in range(3):
+        gained[i] = velocity[i] - last[_VELOCITY + i] - elapsed_s * last[_GRAVITY + i]
+        speed2 += (_SCALE_ERROR * gained[i]) ** 2
+    for i in range(3):
+        way, speed, k, m = _WAY + i, _VELOCITY + i, (i + 1) % 3, (i + 2) % 3
+        _forget(transition, noise, way)
+        _forget(transition, noise, speed)
+        values[way], values[speed] = pose[i, 3], velocity[i]
+        for j in range(3):
+            # The axes are those halfway through the turn.
+            tilted = gained[k] * ((m == j) + pose[m, j]) - gained[m] * ((k == j) + pose[k, j])
+            transition[speed, _GYRO_BIAS + j] = elapsed_s * tilted / 4
+            transition[speed, _ACCEL_BIAS + j] = -elapsed_s * ((i == j) + pose[i, j]) / 2
+        transition[speed, _GRAVITY + i] = elapsed_s
+        for j in range(SIZE):
+            transition[way, j] = elapsed_s / 2 * transition[speed, j]
+        transition[way, speed], transition[speed, speed] = elapsed_s, 1.0
+        transition[way, _OFFSET] = (later[i, 3] - pose[i, 3]) / LINEAR_OFFSET_S
+        transition[speed, _OFFSET] = (later_velocity[i] - velocity[i]) / LINEAR_OFFSET_S
+        noise[speed, speed], noise[way, way] = speed2, speed2 * elapsed_s**2 / 3
+        noise[way, speed] = noise[speed, way] = speed2 * elapsed_s / 2
 
 
 def mean_twist(span_s: tuple[float, float]) -> np.ndarray:

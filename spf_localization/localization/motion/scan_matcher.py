@@ -1,12 +1,13 @@
 """Corrects a prediction with a scan, and says whether the local map has witnessed the step."""
 
-import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
 
-from spf_localization.linalg import inverse, product, sandwich
+from spf_localization.jit import compiled
+from spf_localization.linalg import applied, inverse, plus, product, transposed
+from spf_localization.localization import se3
 from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.thinning import (
     MIN_POINTS,
@@ -29,9 +30,9 @@ from spf_localization.localization.motion.prediction import LINEAR_OFFSET_S, Swe
 from spf_localization.localization.motion.sensors import GYRO, Claims, Prediction
 from spf_localization.localization.motion.skew import SkewCheck, beats_rest, deskewed_with_shifts
 from spf_localization.localization.motion.state import (
-    IDENTITY,
     POSE,
     REGISTERED,
+    SIZE,
     SWEEP,
     TIME_OFFSET,
     TWIST,
@@ -136,7 +137,7 @@ class ScanMatcher:
         has_points = thinned.far_points.shape[1] >= MIN_POINTS
         max_std_m = _MAX_PLACING_STD_M if has_points else _MAX_BLIND_STD_M
         if found:
-            is_adrift = found.ambiguity[:3, :3].trace() > _MAX_AMBIGUITY_M**2
+            is_adrift = se3.position_std_m(found.ambiguity) > _MAX_AMBIGUITY_M
         else:
             is_adrift = attempt.state.covariance[:3, :3].trace() > max_std_m**2
         if is_adrift or (found and self._is_outdated_by(attempt, thinned, claims)):
@@ -157,7 +158,7 @@ class ScanMatcher:
         self._first = (
             None if self._map.scans else FirstScan(points, state.T_odom_base, sweep, values, claims)
         )
-        self._add(state.T_odom_base, points, sweep, values, math.hypot(*state.T_last_base[:3, 3]))
+        self._add(state.T_odom_base, points, sweep, values, state.step_m)
         if found:
             self._learn(found)
         return warped(state, 1 / min(self._map.scans, _MEMORY_SCANS))
@@ -227,7 +228,7 @@ class ScanMatcher:
             return attempt
         for _ in range(_ROUNDS):
             offset_s = attempt.state.values[TIME_OFFSET]
-            if abs(offset_s - last.values[TIME_OFFSET])[0] < LINEAR_OFFSET_S:
+            if abs(offset_s.item() - last.values[TIME_OFFSET].item()) < LINEAR_OFFSET_S:
                 break
             last = last.with_values(TIME_OFFSET, offset_s)
             start, first = redeskewed(self._first, last, used, claims.acceleration_std, config)
@@ -242,19 +243,18 @@ class ScanMatcher:
     ) -> Attempt:
         state, sweep = prediction.state, prediction.sweep
         points = sweep.deskew(points, state.values[SWEEP] - state.values[WARP])
-        # A scan that is warped as the map is fits it, so only the difference shows.
-        jacobian = IDENTITY[REGISTERED].copy()
-        jacobian[6:] = sweep.coupled[:, None] * (IDENTITY[SWEEP] - IDENTITY[WARP])
-        cross, prior = product(jacobian, state.covariance), sandwich(jacobian, state.covariance)
+        cross, prior = _as_registered(state.covariance, sweep.coupled)
         problem = (self._map, points, state.T_odom_base, prior, self._noise)
         if first:
             self._begin_with(first, np.zeros(12))
         found = match(*problem)
-        gain, mean = cross.T @ found.precision, np.zeros(18)
+        mean = np.zeros(18)
         for _ in range(_ROUNDS if first else 0):
             # What this scan shows of the first one's warp is undone, and the two are matched again.
             change = -mean
-            change[6:] += sweep.coupled * (gain[WARP] @ (found.correction - mean))
+            change[6:] += sweep.coupled * (
+                cross.T[WARP] @ found.precision @ (found.correction - mean)
+            )
             if not first or (np.abs(change[6:12]) < _SETTLED).all():
                 break
             mean = mean + change
@@ -262,11 +262,8 @@ class ScanMatcher:
             found = replace(
                 match(*problem, mean, found.correction + change), ambiguity=found.ambiguity
             )
-        posterior = inverse(found.precision + found.point_weight * found.hessian)
-        covariance = state.covariance - gain @ (cross - posterior @ gain.T)
-        corrected = state.corrected(
-            gain @ (found.correction - mean), (covariance + covariance.T) / 2
-        )
+        fit = (found.precision, found.point_weight, found.hessian, found.correction - mean)
+        corrected = state.corrected(*_spread_over_state(state.covariance, cross, *fit))
         attempt = Attempt(prediction, corrected, found, self._miss_ratio(found), first)
         return attempt.judged()
 
@@ -291,3 +288,35 @@ class ScanMatcher:
         # Points with no plane near them say nothing, unless hardly any others are left.
         least = _MIN_OVERLAP_SHARE * self._overlap * found.count
         return max(ratio, ELSEWHERE_MISS_RATIO * least / (found.on_map + 1))
+
+
+@compiled
+def _as_registered(covariance: np.ndarray, coupled: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The covariance of the 18 entries that ICP corrects: with the state, and their own."""
+    jacobian = np.zeros((REGISTERED.stop, SIZE))
+    for i in range(6):
+        jacobian[i, i] = 1.0
+    # A scan that is warped as the map is fits it, so only the difference shows.
+    for i in range(12):
+        jacobian[6 + i, SWEEP.start + i], jacobian[6 + i, WARP.start + i] = coupled[i], -coupled[i]
+    cross = product(jacobian, covariance)
+    return cross, product(jacobian, transposed(cross))
+
+
+@compiled
+def _spread_over_state(
+    covariance: np.ndarray,
+    cross: np.ndarray,
+    precision: np.ndarray,
+    weight: float,
+    hessian: np.ndarray,
+    correction: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """The state's error and covariance, for ICP's correction of the entries that it sees."""
+    gain = product(precision, cross)
+    taken = plus(cross, -1.0, product(inverse(plus(precision, weight, hessian)), gain))
+    covariance = plus(covariance, -1.0, product(transposed(gain), taken))
+    for i in range(SIZE):
+        for j in range(i):
+            covariance[i, j] = covariance[j, i] = (covariance[i, j] + covariance[j, i]) / 2
+    return applied(transposed(gain), correction), covariance

@@ -9,8 +9,10 @@ import math
 
 import numpy as np
 
+from spf_localization.jit import compiled
 from spf_localization.linalg import solve
 from spf_localization.localization import se3
+from spf_localization.localization.inputs.thinning import time_span_s
 from spf_localization.localization.motion.matching import Match
 from spf_localization.localization.motion.prediction import Sweep
 from spf_localization.localization.registration.icp import METRES
@@ -48,9 +50,21 @@ def deskewed_with_shifts(
 ) -> tuple[np.ndarray, np.ndarray]:
     """(4, M) points deskewed, and (3, M) how far that moves them beyond what a rigid fit would."""
     moved, corners = sweep.deskew(points, values), _CORNERS.copy()
-    corners[3] = (points[3].min() + points[3].max()) / 2
-    corners = sweep.deskew(corners, values)[:3]
-    return moved, moved[:3] - ((corners[:, :3] - corners[:, 3:]) @ points[:3] + corners[:, 3:])
+    corners[3] = sum(time_span_s(points)) / 2
+    return moved, _beyond_rigid(moved, points, sweep.deskew(corners, values))
+
+
+@compiled
+def _beyond_rigid(moved: np.ndarray, points: np.ndarray, corners: np.ndarray) -> np.ndarray:
+    """Moved points, less where the rigid move that took `_CORNERS` to these would put them."""
+    shifts = np.empty((3, points.shape[1]), np.float32)
+    for i in range(3):
+        shift = corners[i, 3]
+        a, b, c = corners[i, 0] - shift, corners[i, 1] - shift, corners[i, 2] - shift
+        for k in range(points.shape[1]):
+            rigid = a * points[0, k] + b * points[1, k] + c * points[2, k] + shift
+            shifts[i, k] = moved[i, k] - rigid
+    return shifts
 
 
 def beats_rest(way: np.ndarray, T_last_base: np.ndarray) -> bool:

@@ -18,7 +18,7 @@ _MAX_STRIDES = 8
 _MAX_RISE = 6.0
 
 
-def profile(cost: Callable[[float], float]) -> tuple[np.ndarray, np.ndarray]:
+def profile(cost: Callable[[float], float]) -> tuple[list[float], list[float]]:
     """Slides in metres and their costs: from zero both ways, until the cost has clearly risen."""
     slides_m, costs = [0.0], [cost(0.0)]
     for stride_m in (_STRIDE_M, -_STRIDE_M):
@@ -27,13 +27,14 @@ def profile(cost: Callable[[float], float]) -> tuple[np.ndarray, np.ndarray]:
             costs.append(cost(slides_m[-1]))
             if costs[-1] > costs[0] + _MAX_RISE:
                 break
-    return np.array(slides_m), np.array(costs)
+    return slides_m, costs
 
 
-def root_mean_square(slides_m: np.ndarray, costs: np.ndarray) -> float:
+def root_mean_square(slides_m: list[float], costs: list[float]) -> float:
     """That of the slides, if their costs are negative log probabilities."""
-    odds = np.exp(costs.min() - costs)
-    return math.sqrt(odds @ slides_m**2 / odds.sum())
+    odds = [math.exp(min(costs) - cost) for cost in costs]
+    squares = (share * slide_m**2 for share, slide_m in zip(odds, slides_m, strict=True))
+    return math.sqrt(sum(squares) / sum(odds))
 
 
 def loosened(
@@ -43,8 +44,8 @@ def loosened(
 
     The mean is an `offset` from the prior's, and `error` is one standard deviation as a vector.
     """
-    pull = information @ error
-    scale = 1 / (1 + error @ pull)
-    information = information - scale * np.outer(pull, pull)
-    slope = scale * (error @ precision @ offset) * pull
+    pull = information.dot(error)
+    scaled = pull / (1 + error.dot(pull))
+    information = information - pull[:, None] * scaled
+    slope = error.dot(precision).dot(offset) * scaled
     return information, offset - solve(precision + information, slope)

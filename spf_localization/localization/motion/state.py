@@ -1,5 +1,6 @@
 """The state of the odometry's error-state Kalman filter."""
 
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,10 +8,14 @@ import numpy as np
 from spf_localization.geometry import squared_up
 from spf_localization.jit import compiled
 from spf_localization.linalg import (
+    applied,
+    block,
+    identity,
     inverse_root,
+    plus,
     product,
+    put,
     sandwich,
-    solve,
     transposed,
 )
 from spf_localization.localization import se3
@@ -49,6 +54,11 @@ class MotionState:
         state = state.reset(WHEEL_SCALE, 1.0, UNKNOWN_WHEEL_SCALE)
         return state.reset(TWIST, 0.0, UNKNOWN_TWIST)
 
+    @property
+    def step_m(self) -> float:
+        """The length of the last step."""
+        return math.hypot(*self.T_last_base[:3, 3].tolist())
+
     def reset(
         self, part: slice, value: np.ndarray | float, std: np.ndarray | float
     ) -> "MotionState":
@@ -77,10 +87,8 @@ class MotionState:
 
     def corrected(self, error: np.ndarray, covariance: np.ndarray) -> "MotionState":
         """The state after a Kalman update."""
-        pose, step = se3.exp(np.array([error[POSE], error[STEP]]))
-        values = self.values + error
-        values[POSE] = values[STEP] = values[DRIFT] = 0
-        return MotionState(self.T_odom_base @ pose, self.T_last_base @ step, values, covariance)
+        moved = _corrected(self.T_odom_base, self.T_last_base, self.values, error)
+        return MotionState(*moved, covariance)
 
     def measured(
         self, jacobian: np.ndarray, residual: np.ndarray, variances: np.ndarray
@@ -91,11 +99,8 @@ class MotionState:
 
     def stepped(self) -> "MotionState":
         """The state once the pose has made the step."""
-        matrix = IDENTITY.copy()
-        matrix[POSE, POSE] = matrix[DRIFT, DRIFT] = se3.transport(self.T_last_base)
-        matrix[POSE, STEP] = IDENTITY[STEP, STEP]
-        T_odom_base = squared_up(self.T_odom_base @ self.T_last_base)
-        covariance = sandwich(matrix, self.covariance)
+        T_odom_base = squared_up(self.T_odom_base.dot(self.T_last_base))
+        covariance = _stepped(self.covariance, se3.transport(self.T_last_base))
         return MotionState(T_odom_base, self.T_last_base, self.values, covariance)
 
 
@@ -106,9 +111,35 @@ def as_error(correction: np.ndarray) -> np.ndarray:
     return error
 
 
-def mahalanobis2(error: np.ndarray, covariance: np.ndarray) -> float:
-    """The squared Mahalanobis length of an error."""
-    return float(error @ solve(covariance.copy(), error))
+@compiled
+def disagreements(error: np.ndarray, covariance: np.ndarray) -> tuple[float, float]:
+    """The mean squared Mahalanobis length per axis of a step's error: its way's, and its turn's."""
+    means = np.zeros(2)
+    for half in range(2):
+        part = slice(3 * half, 3 * half + 3)
+        for whitened in applied(inverse_root(block(covariance, part, part)), error[part]):
+            means[half] += whitened * whitened / 3
+    return means[0], means[1]
+
+
+@compiled
+def _corrected(
+    T_odom_base: np.ndarray, T_last_base: np.ndarray, values: np.ndarray, error: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    values = values.copy()
+    for i in range(SIZE):
+        is_in_poses = i < POSE.stop or STEP.start <= i < DRIFT.stop
+        values[i] = 0.0 if is_in_poses else values[i] + error[i]
+    return se3.moved(T_odom_base, error), se3.moved(T_last_base, error[STEP]), values
+
+
+@compiled
+def _stepped(covariance: np.ndarray, transport: np.ndarray) -> np.ndarray:
+    matrix = identity(SIZE)
+    put(matrix, POSE, POSE, transport)
+    put(matrix, DRIFT, DRIFT, transport)
+    put(matrix, POSE, STEP, identity(6))
+    return sandwich(matrix, covariance)
 
 
 @compiled
@@ -120,7 +151,8 @@ def _kalman(
         spread[i, i] += variances[i]
     root = inverse_root(spread)
     cross = product(root, product(jacobian, covariance))
-    whitened = product(root, residual.reshape(-1, 1))
-    error = product(transposed(whitened), cross)[0]
-    length2 = product(transposed(whitened), whitened)[0, 0]
-    return error, covariance - product(transposed(cross), cross), length2
+    whitened, length2 = applied(root, residual), 0.0
+    for entry in whitened:
+        length2 += entry * entry
+    gain = transposed(cross)
+    return applied(gain, whitened), plus(covariance, -1.0, product(gain, cross)), length2

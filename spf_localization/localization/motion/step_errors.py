@@ -4,7 +4,15 @@ import math
 
 import numpy as np
 
-from spf_localization.linalg import eigh, sandwich
+from spf_localization.jit import compiled
+from spf_localization.linalg import (
+    block,
+    eigh,
+    plus,
+    sandwich,
+    scaled,
+    transposed,
+)
 from spf_localization.localization import se3
 from spf_localization.localization.motion.matching import Match
 from spf_localization.localization.motion.state import (
@@ -32,14 +40,21 @@ def step_covariance(last: MotionState, state: MotionState, found: Match | None) 
     covariance = state.covariance
     if found is None:
         return covariance[STEP, STEP] + _TINY
-    transport = se3.transport(state.T_last_base)
-    cross = covariance[POSE, POSE] - covariance[POSE, STEP]
-    total = covariance[POSE, POSE] + transport @ last.covariance[POSE, POSE] @ transport.T
-    total += _share_taken_over(state) * covariance[POSE, POSE] - cross - cross.T
-    fresh = _FRESH_SHARE * total
-    if found.degeneracy.duals.size:
-        fresh += sandwich(found.degeneracy.along(covariance[POSE, POSE]), total - fresh)
+    transport, share = se3.transport(state.T_last_base), _share_taken_over(state)
+    unobserved = found.degeneracy.along(covariance)
+    fresh = _fresh_error(last.covariance, covariance, transport, share, unobserved)
     return _positive(fresh) + found.ambiguity + _TINY
+
+
+@compiled
+def _fresh_error(
+    last: np.ndarray, now: np.ndarray, transport: np.ndarray, share: float, unobserved: np.ndarray
+) -> np.ndarray:
+    """The covariance of the difference of two poses' errors, less the part that cancels."""
+    pose, with_step = block(now, POSE, POSE), block(now, POSE, STEP)
+    total = plus(sandwich(transport, block(last, POSE, POSE)), share - 1, pose)
+    total = plus(plus(total, 1.0, with_step), 1.0, transposed(with_step))
+    return plus(scaled(_FRESH_SHARE, total), 1 - _FRESH_SHARE, sandwich(unobserved, total))
 
 
 def with_drift(
@@ -49,28 +64,29 @@ def with_drift(
 
     A scan that `is_mapped` goes into the local map, which then shares that part of the error.
     """
-    covariance, matrix, gained = state.covariance, IDENTITY.copy(), np.zeros((6, 6))
-    unobserved = np.eye(6) if found is None else found.degeneracy.along(covariance[POSE, POSE])
-    if unobserved.any():
+    covariance, matrix = state.covariance, IDENTITY.copy()
+    gained, kept = np.zeros((6, 6)), matrix[POSE, POSE]
+    if found is None or found.degeneracy.duals.size:
+        unobserved = np.eye(6) if found is None else found.degeneracy.along(covariance)
         matrix[DRIFT, STEP] = unobserved
-        matrix[POSE, POSE] -= unobserved * is_mapped
+        kept -= unobserved * is_mapped
         gained += unobserved @ covariance[STEP, STEP] @ unobserved.T
         # An error that repeats earlier ones, as a wrong speed or scale does, adds up faster.
         repeated = covariance[DRIFT, STEP] @ unobserved.T
         for part in (slice(0, 3), slice(3, 6)):
             gained[part, part] += _positive(repeated[part, part] + repeated[part, part].T)
     if found:
-        share, observed = _share_taken_over(state), matrix[POSE, POSE]
-        gained += share * observed @ covariance[POSE, POSE] @ observed.T + found.ambiguity
-        matrix[POSE, POSE] *= math.sqrt(1 - share)
+        share = _share_taken_over(state)
+        gained += share * kept.dot(covariance[POSE, POSE]).dot(kept.T) + found.ambiguity
+        kept *= math.sqrt(1 - share)
     return state.transformed(matrix), gained
 
 
 def _share_taken_over(state: MotionState) -> float:
-    return min(math.hypot(*state.T_last_base[:3, 3]) / _DRIFT_LENGTH_M, 1.0)
+    return min(state.step_m / _DRIFT_LENGTH_M, 1.0)
 
 
 def _positive(matrix: np.ndarray) -> np.ndarray:
     """A symmetric matrix without its negative eigenvalues."""
     values, axes = eigh(matrix)
-    return (axes * np.maximum(values, 0)) @ axes.T
+    return matrix if values.item(0) >= 0 else (axes.T * np.maximum(values, 0)) @ axes

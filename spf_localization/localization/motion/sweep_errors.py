@@ -1,24 +1,35 @@
 """How a scan is deskewed, and how far that may be wrong."""
 
+import math
 from collections.abc import Callable
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.linalg import eigh, inverse_root, sandwich
+from spf_localization.jit import compiled
+from spf_localization.linalg import (
+    applied,
+    block,
+    composed,
+    eigh,
+    inverse_root,
+    product,
+    sandwich,
+)
 from spf_localization.localization.inputs.thinning import ThinnedScan, untimed
 from spf_localization.localization.motion.attempts import Attempt
 from spf_localization.localization.motion.prediction import mean_twist
 from spf_localization.localization.motion.sensors import GYRO, Claims
 from spf_localization.localization.motion.skew import SkewCheck
-from spf_localization.localization.motion.state import ACCELERATION, STEP, SWEEP, WARP
+from spf_localization.localization.motion.state import ACCELERATION, SIZE, STEP, SWEEP, WARP
 from spf_localization.localization.motion.types import SkewDoubt
 
 # A gyro that nothing has checked yet may be wrong by this much.
 _UNCHECKED_RAD_S = 1.0
 # A step that takes no time has no error, which a Cholesky factor cannot bear.
-_TINY = 1e-10 * np.eye(6)
+_TINY = 1e-10
+_ALL = slice(0, SIZE)
 
 
 class DescribedSweep(NamedTuple):
@@ -44,8 +55,7 @@ def described(
     span_s = thinned.span_s
     to_mean = mean_twist(span_s)
     to_mean[:, SWEEP] *= sweep.coupled
-    twist, covariance = to_mean @ state.values, sandwich(to_mean, state.covariance)
-    cross = to_mean @ _covariance_with_step(state.covariance, step_covariance)
+    twist, covariance, cross = _twist(to_mean, state.values, state.covariance, step_covariance)
     deskew, doubt = partial(sweep.deskew, values=state.values[SWEEP]), None
     if skew and skew.doubt and span_s[0] < span_s[1]:
         other = (thinned.points, -twist) if skew.deskews else (deskew(thinned.points), twist)
@@ -64,10 +74,21 @@ def described(
     return DescribedSweep(deskew, previous, covariance, cross, unsteady, doubt)
 
 
-def _covariance_with_step(covariance: np.ndarray, step_covariance: np.ndarray) -> np.ndarray:
-    """The state's covariance with a step that has the filter's correlations, but another size."""
-    own = covariance[STEP, STEP] + _TINY
+@compiled
+def _twist(
+    to_twist: np.ndarray, values: np.ndarray, covariance: np.ndarray, step_covariance: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """A twist that is linear in the state, its covariance, and that with the step.
+
+    The step has the filter's correlations, but another size.
+    """
+    own = block(covariance, STEP, STEP)
+    for i in range(6):
+        own[i, i] += _TINY
     whiten = inverse_root(own)
-    ratios, axes = eigh(whiten @ step_covariance @ whiten.T)
-    axes = whiten.T @ axes
-    return covariance[:, STEP] @ (axes * np.sqrt(np.maximum(ratios, 0))) @ axes.T @ own
+    ratios, axes = eigh(sandwich(whiten, step_covariance))
+    for i in range(6):
+        ratios[i] = math.sqrt(max(ratios[i], 0.0))
+    resized = product(composed(ratios, product(axes, whiten)), own)
+    cross = product(product(to_twist, block(covariance, _ALL, STEP)), resized)
+    return applied(to_twist, values), sandwich(to_twist, covariance), cross

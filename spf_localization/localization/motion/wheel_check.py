@@ -11,7 +11,7 @@ from spf_localization.localization.inputs.odometry_buffer import WheelMotion
 from spf_localization.localization.inputs.timeline import Readings
 from spf_localization.localization.motion.axes import AxesFit, Fit
 from spf_localization.localization.motion.health import ABSENT, Fault, Health
-from spf_localization.localization.motion.state import MotionState, mahalanobis2
+from spf_localization.localization.motion.state import MotionState, disagreements
 from spf_localization.localization.motion.wheels import step_error
 
 # Steps are summed until they are this long, so that the LiDAR's noise is a small part of them.
@@ -75,9 +75,7 @@ class WheelCheck:
     ) -> None:
         """Hold the wheels' step against the state's, whose covariance is `noise`."""
         error, variances = step_error(state, motion, readings.elapsed_s, config)
-        covariance = noise + np.diag(variances)
-        parts = (slice(0, 3), slice(3, 6))
-        self.health.compare(max(mahalanobis2(error[p], covariance[p, p]) for p in parts) / 3)
+        self.health.compare(max(disagreements(error, noise + np.diag(variances))))
 
     def check_mount(
         self, readings: Readings, T_last_base: np.ndarray, T_base_sensor: np.ndarray

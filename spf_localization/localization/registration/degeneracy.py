@@ -7,10 +7,18 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.jit import compiled
-from spf_localization.linalg import generalized_eigh, inverse_any, product, solve_any
+from spf_localization.jit import compiled, helper
+from spf_localization.linalg import (
+    block,
+    generalized_eigh,
+    identity,
+    inverse_any,
+    product,
+    solve_any,
+)
 from spf_localization.localization.registration.pairs import (
     OFF_EDGE2,
+    POSE,
     RESIDUAL,
     ROUGH,
     WEIGHT,
@@ -33,10 +41,13 @@ class Degeneracy(NamedTuple):
     duals: np.ndarray
 
     def along(self, covariance: np.ndarray) -> np.ndarray:
-        """The projection onto the unobserved part of a pose error, given its posterior."""
+        """The projection onto the unobserved part of a pose error, given its posterior.
+
+        The pose's entries come first in that.
+        """
         if not self.duals.size:
             return np.zeros((6, 6))
-        spread = covariance @ self.duals
+        spread = covariance[POSE, POSE] @ self.duals
         return spread @ solve_any(self.duals.T @ spread, self.duals.T)
 
 
@@ -63,7 +74,7 @@ def loosest_direction(
 ) -> tuple[np.ndarray, bool]:
     """The cheapest observed step that moves an average point 1 m, and if flat surfaces hold it."""
     inliers, _, metric = _scatter_and_metric(pairs, points)
-    direction = generalized_eigh(hessian[:6, :6].copy(), metric)[1][unobserved]
+    direction = generalized_eigh(block(hessian, POSE, POSE), metric)[1][unobserved]
     excess = 0.0
     for k in range(pairs.shape[1]):
         slope = 0.0
@@ -79,7 +90,7 @@ def flatten_weak(pairs: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.
     inliers, scatter, metric = _scatter_and_metric(pairs, points)
     shares, directions = generalized_eigh(scatter, metric)
     if not shares[-1] > _WEAK_SHARE:
-        return np.eye(6), np.eye(6)
+        return identity(6), identity(6)
     weak = 0
     while shares[weak] < _WEAK_SHARE:
         weak += 1
@@ -94,7 +105,7 @@ def flatten_weak(pairs: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.
     return directions[:count], duals[:count]
 
 
-@compiled
+@helper
 def _scatter_and_metric(
     pairs: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -130,7 +141,7 @@ def _scatter_and_metric(
     return inliers, scatter, metric
 
 
-@compiled
+@helper
 def _flatten(
     pairs: np.ndarray, points: np.ndarray, inliers: np.ndarray, weak: np.ndarray, duals: np.ndarray
 ) -> np.ndarray:
@@ -140,7 +151,8 @@ def _flatten(
     slopes = np.empty(count, np.float32)
     facing = np.empty(count, np.bool_)
     for n in range(len(weak)):
-        vx, vy, vz, wx, wy, wz = weak[n].astype(np.float32)
+        vx, vy, vz = np.float32(weak[n, 0]), np.float32(weak[n, 1]), np.float32(weak[n, 2])
+        wx, wy, wz = np.float32(weak[n, 3]), np.float32(weak[n, 4]), np.float32(weak[n, 5])
         total = flat_facing = rough_facing = np.float32(0)
         for k in range(count):
             x, y, z = points[0, k], points[1, k], points[2, k]

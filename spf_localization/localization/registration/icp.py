@@ -4,16 +4,17 @@ The unknown is a 12-vector: a step from the predicted pose in its own frame, the
 the deskewed scan still has. "Map" is the prior map or the local one, in its own frame.
 """
 
+import math
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-from scipy.linalg import lapack
 
-from spf_localization.linalg import inverse_any
+from spf_localization.jit import compiled
+from spf_localization.linalg import applied, inverse, plus, solve
 from spf_localization.localization import se3
-from spf_localization.localization.inputs.thinning import subsample
+from spf_localization.localization.inputs.thinning import subsample, time_span_s
 from spf_localization.localization.registration.degeneracy import Degeneracy, remove_degenerate
 from spf_localization.localization.registration.noise import NoiseModel
 from spf_localization.localization.registration.pairs import (
@@ -32,7 +33,7 @@ METRES = np.repeat([1.0, LEVER_M], 3)
 COARSE_POINTS = 400
 COARSEST_NOISE_M = 0.6
 NOISE_RATIO = 0.45
-_BASIN_STD_M = 0.08
+_BASIN_VARIANCES = ((0.08 / METRES) ** 2).tolist()
 # The coarse stages trust the scan more than the filter does, so as to escape a bad prediction.
 COARSE_WORTH_POINTS = 500
 MAX_ITERATIONS = 8
@@ -98,7 +99,7 @@ class Registration:
     @cached_property
     def unobserved(self) -> np.ndarray:
         """The 6 x 6 projection onto the part of a pose's error that the scan does not observe."""
-        return self.final.degeneracy.along(self.covariance[:6, :6])
+        return self.final.degeneracy.along(self.covariance)
 
 
 def linearize_at(
@@ -109,7 +110,7 @@ def linearize_at(
     noise_m: float,
 ) -> Linearization:
     """Find the correspondences for one correction of the prediction."""
-    T_map_base = se3.moved(T_map_predicted, correction[:6])
+    T_map_base = se3.moved(T_map_predicted, correction)
     points, planes = surfaces.planes(T_map_base, deskew(points, correction[6:]), noise_m)
     pairs = linearize(T_map_base, points, planes, noise_m)
     degeneracy = remove_degenerate(pairs, points)
@@ -131,15 +132,17 @@ def register(
     That is taken to lie in its basin: the coarse stages allow only for its twist and a small error.
     """
     descend = _Descent(surfaces, T_map_predicted, prior)
-    variances = prior.diagonal()
-    pose_variances = (_BASIN_STD_M / METRES) ** 2 if start is not None else variances[:6]
+    variances = prior.diagonal().tolist()
+    if start is not None:
+        variances[:6] = _BASIN_VARIANCES
     correction = start = np.zeros(12) if start is None else start
-    variances = pose_variances + np.abs(points[3]).max() ** 2 * variances[6:]
-    reach_m = 2 * np.sqrt(variances[:3].max() + LEVER_M**2 * variances[3:].max())
+    last_s = max(map(abs, time_span_s(points)))
+    spreads = [variances[i] + last_s**2 * variances[6 + i] for i in range(6)]
+    reach_m = 2 * math.sqrt(max(spreads[:3]) + LEVER_M**2 * max(spreads[3:]))
     stage_m = min(reach_m, COARSEST_NOISE_M)
-    few = subsample(points, COARSE_POINTS)
     patches = noise.patches(points)
     while stage_m > 2 * noise.noise_m:
+        few = subsample(points, COARSE_POINTS)
         weight = noise.overlap * min(COARSE_WORTH_POINTS, patches) / few.shape[1]
         correction = descend(few, correction, stage_m, weight, COARSE_CONVERGED)[0]
         stage_m *= NOISE_RATIO
@@ -150,13 +153,13 @@ def register(
         results.append(descend(points, start, noise.noise_m, weight, CONVERGED))
         results.sort(key=lambda result: descend.cost(result[1], weight))
     correction, final, hessian = results[0]
-    innovation = float(correction @ descend.precision @ correction)
+    innovation = float(correction.dot(descend.precision).dot(correction))
     if innovation > MAX_INNOVATION:
         error = np.concatenate([correction[:6], noise.twist_trust * correction[6:]])
         prior = prior + np.outer(error, error)
         descend = _Descent(surfaces, T_map_predicted, prior)
         correction, final, hessian = descend(points, correction, noise.noise_m, weight, CONVERGED)
-    return Registration(correction, final, weight, prior, inverse_any(hessian), innovation)
+    return Registration(correction, final, weight, prior, inverse(hessian), innovation)
 
 
 def as_predicted(
@@ -171,8 +174,8 @@ def as_predicted(
     """The registration of one correction as it stands, with no ICP."""
     final = linearize_at(surfaces, points, T_map_predicted, correction, noise.noise_m)
     weight = noise.point_weight(points.shape[1], min(effective_points, noise.patches(points)))
-    precision = weight * final.hessian + inverse_any(prior)
-    return Registration(correction, final, weight, prior, inverse_any(precision), 0.0)
+    precision = weight * final.hessian + inverse(prior)
+    return Registration(correction, final, weight, prior, inverse(precision), 0.0)
 
 
 class _Descent:
@@ -181,7 +184,7 @@ class _Descent:
     def __init__(self, surfaces: Surfaces, T_map_predicted: np.ndarray, prior: np.ndarray) -> None:
         self._surfaces = surfaces
         self._T_map_predicted = T_map_predicted
-        self.precision = inverse_any(prior)
+        self.precision = inverse(prior)
 
     def cost(self, at: Linearization, weight: float) -> float:
         """The negative log posterior."""
@@ -192,20 +195,48 @@ class _Descent:
         self, points: np.ndarray, correction: np.ndarray, noise_m: float, weight: float, tol: float
     ) -> tuple[np.ndarray, Linearization, np.ndarray]:
         """The correction, the last linearization, and the posterior's precision."""
-        last_step = None
+        step = np.zeros(12)
         for _ in range(MAX_ITERATIONS):
             now = linearize_at(self._surfaces, points, self._T_map_predicted, correction, noise_m)
-            hessian = weight * now.hessian + self.precision
-            gradient = weight * now.gradient + self.precision @ correction
-            step = lapack.dposv(hessian, -gradient)[1]
-            gain, shortfall = 1.0, _MAX_SHORTFALL
-            if last_step is not None:
-                ratio = -float(last_step @ gradient) / float(last_step @ hessian @ last_step)
-                shortfall = min(max(ratio, -1.0), _MAX_SHORTFALL)
-                gain = 1 / (1 - shortfall)
-            last_step = step * min(gain, 1 / (np.abs(step / MAX_STEP).max() + 1e-12))
-            correction = correction + last_step
-            # The optimum is as far off as all the steps to come, of which this is only the first.
-            if -step @ gradient < tol * (1 - max(shortfall, 0)) ** 2:
+            correction, hessian, left = _step(
+                now.hessian, now.gradient, weight, self.precision, correction, step
+            )
+            if left < tol:
                 break
         return correction, now, hessian
+
+
+@compiled
+def _step(
+    hessian: np.ndarray,
+    gradient: np.ndarray,
+    weight: float,
+    precision: np.ndarray,
+    correction: np.ndarray,
+    step: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """The next correction, the posterior's precision, and the squared distance to the optimum.
+
+    `step` holds the last step, or zeros, and is overwritten with this one.
+    """
+    hessian, slope = plus(precision, weight, hessian), applied(precision, correction)
+    for i in range(12):
+        slope[i] += weight * gradient[i]
+    newton, bent = solve(hessian, slope), applied(hessian, step)
+    length2 = last_length2 = still_downhill = 0.0
+    excess = 1e-12
+    for i in range(12):
+        length2 += newton[i] * slope[i]
+        last_length2 += step[i] * bent[i]
+        still_downhill -= step[i] * slope[i]
+        excess = max(excess, abs(newton[i]) / MAX_STEP[i])
+    gain, shortfall = 1.0, _MAX_SHORTFALL
+    if last_length2:
+        shortfall = min(max(still_downhill / last_length2, -1.0), _MAX_SHORTFALL)
+        gain = 1 / (1 - shortfall)
+    moved = np.empty(12)
+    for i in range(12):
+        step[i] = -newton[i] * min(gain, 1 / excess)
+        moved[i] = correction[i] + step[i]
+    # The optimum is as far off as all the steps to come, of which this is only the first.
+    return moved, hessian, length2 / (1 - max(shortfall, 0.0)) ** 2

@@ -6,9 +6,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from spf_localization.jit import compiled
-from spf_localization.linalg import solve, solve_any
+from spf_localization.linalg import applied, block, identity, inverse_root, plus, solve
 from spf_localization.localization.registration.pairs import (
     OFF_EDGE2,
+    POSE,
     RESIDUAL,
     WEIGHT,
     WIDTH2,
@@ -47,8 +48,8 @@ class NoiseModel:
 
     def point_weight(self, points: int, effective_points: float) -> float:
         """What one point's log-likelihood counts for."""
-        factors = (self.sharp_factor, _BLURRED_FACTOR)
-        hidden = float(np.interp(self.noise_m, (_MIN_NOISE_M, _BLURRED_M), factors))
+        blur = min(max((self.noise_m - _MIN_NOISE_M) / (_BLURRED_M - _MIN_NOISE_M), 0.0), 1.0)
+        hidden = self.sharp_factor + blur * (_BLURRED_FACTOR - self.sharp_factor)
         weight = min(1 / (hidden * self.variance_inflation), effective_points / points, 1.0)
         return self.overlap * weight
 
@@ -63,22 +64,19 @@ class NoiseModel:
 
     def updated(self, points: np.ndarray, pairs: np.ndarray, hessian: np.ndarray) -> "NoiseModel":
         """The model after an aligned scan. One that barely touches the map changes it little."""
-        gradients, residuals_m = _regional_gradients(points, pairs)
+        inflation, residuals_m = _scatter(points, pairs, hessian)
         if not (middle := len(residuals_m) // 2):
             return replace(self, overlap=_MIN_OVERLAP)
-        noise_m = max(1.48 * float(np.partition(residuals_m, middle)[middle]), _MIN_NOISE_M)
-        # The sandwich variance over the model's own. The identity holds degenerate directions.
-        steps = solve_any(hessian[:6, :6] + np.eye(6), gradients.T)
-        inflation = max(float(np.vdot(gradients.T, steps)) / 6, 0.05)
+        residuals_m.partition(middle)
+        noise_m = max(1.48 * residuals_m.item(middle), _MIN_NOISE_M)
         overlap = min(4 * len(residuals_m) / points.shape[1], 1.0) ** 2
         rate = max(1 / (self.scans + 1), 0.2)
-        return replace(
-            self,
-            noise_m=self.noise_m + overlap * max(rate, 0.5) * (noise_m - self.noise_m),
-            variance_inflation=self.variance_inflation
-            + overlap * rate * (inflation - self.variance_inflation),
-            scans=self.scans + 1,
-            overlap=max(overlap**2, _MIN_OVERLAP),
+        return NoiseModel(
+            self.noise_m + overlap * max(rate, 0.5) * (noise_m - self.noise_m),
+            self.variance_inflation + overlap * rate * (inflation - self.variance_inflation),
+            self.scans + 1,
+            max(overlap**2, _MIN_OVERLAP),
+            self.sharp_factor,
         )
 
 
@@ -110,15 +108,17 @@ def _count_cells(points: np.ndarray, cell_m: float) -> int:
 
 
 @compiled
-def _regional_gradients(points: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pose gradient of each region of the scan, and the sizes of the small residuals."""
+def _scatter(
+    points: np.ndarray, pairs: np.ndarray, hessian: np.ndarray
+) -> tuple[float, np.ndarray]:
+    """How the regions' pulls scatter against the model's own variance; the small residuals."""
     count = points.shape[1]
     total_m = 0.0
     for k in range(count):
         total_m += math.sqrt(points[0, k] ** 2 + points[1, k] ** 2 + points[2, k] ** 2)
     per_m = count / (_REGION_PER_RANGE * total_m + 1e-9)
     gradients = np.zeros((_REGIONS, 6))
-    residuals_m = np.empty(count + 1)
+    residuals_m = np.empty(count + 1, np.float32)
     near = 0
     for k in range(count):
         residual = pairs[RESIDUAL, k]
@@ -130,4 +130,9 @@ def _regional_gradients(points: np.ndarray, pairs: np.ndarray) -> tuple[np.ndarr
         residuals_m[near] = abs(residual)
         on_surface = (pairs[WEIGHT, k] > 0) & (pairs[OFF_EDGE2, k] == 0)
         near += on_surface & (abs(residual) < _NEAR_PLANE_M)
-    return gradients, residuals_m[:near]
+    # The sandwich variance. The identity holds degenerate directions.
+    whiten, inflation = inverse_root(plus(block(hessian, POSE, POSE), 1.0, identity(6))), 0.0
+    for region in range(_REGIONS):
+        for whitened in applied(whiten, gradients[region]):
+            inflation += whitened * whitened / 6
+    return max(inflation, 0.05), residuals_m[:near]

@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from spf_localization.jit import compiled
+from spf_localization.jit import compiled, helper
 from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS
 
 # Rows of the (9, M) float32 planes, one plane for each point, along the map's axes. The gap leads
@@ -13,6 +13,8 @@ from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS
 GAP, NORMAL, THICKNESS, ROUGHNESS, RADIUS = 0, 3, 6, 7, 8
 # Rows of the (12, M) float32 pairs. The first six are the residual's Jacobian by the pose.
 TIME, RESIDUAL, OFF_EDGE2, WEIGHT, WIDTH2, ROUGH = 6, 7, 8, 9, 10, 11
+# The pose and the twist, in a vector of unknowns.
+POSE, TWIST = slice(0, 6), slice(6, 12)
 # The width of the Geman-McClure kernel, in standard deviations.
 _KERNEL_WIDTH = 3.0
 
@@ -80,7 +82,8 @@ def linearize(
     for k in range(count):
         pairs[ROUGH, k] = planes[ROUGHNESS, k] > f(PLANAR_ROUGHNESS)
         are_outside[k] = (pairs[ROUGH, k] > 0) & (distances[k] > abs(planes[RADIUS, k]))
-    pairs[RESIDUAL] = 0
+    for k in range(count):
+        pairs[RESIDUAL, k] = 0
     for i in range(3):
         for k in range(count):
             # Outside foliage or a pole, the normal is the way to it.
@@ -130,11 +133,14 @@ def move_pairs(pairs: np.ndarray, step: np.ndarray) -> float:
     return math.sqrt(total / count)
 
 
+@compiled
 def robust_cost(pairs: np.ndarray) -> float:
     """The summed Geman-McClure cost. A point with no plane costs as much as any outlier."""
-    distances2 = pairs[RESIDUAL] ** 2 + pairs[OFF_EDGE2]
-    inliers = (pairs[WEIGHT] > 0) * pairs[WIDTH2] / (pairs[WIDTH2] + distances2)
-    return 0.5 * _KERNEL_WIDTH**2 * float((1 - inliers).sum())
+    total = 0.0
+    for k in range(pairs.shape[1]):
+        distance2 = pairs[RESIDUAL, k] * pairs[RESIDUAL, k] + pairs[OFF_EDGE2, k]
+        total += 1.0 - (pairs[WEIGHT, k] > 0) * pairs[WIDTH2, k] / (pairs[WIDTH2, k] + distance2)
+    return 0.5 * _KERNEL_WIDTH**2 * total
 
 
 @compiled
@@ -168,7 +174,7 @@ def normal_equations(pairs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarr
     return hessian, gradient
 
 
-@compiled
+@helper
 def _dot(first: np.ndarray, second: np.ndarray) -> np.float32:
     total = np.float32(0)
     for k in range(len(first)):

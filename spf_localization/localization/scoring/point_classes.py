@@ -55,19 +55,29 @@ def count_classes(
     ids = look_up(point_map.fine, point_map.coarse, placed)
     surfaces = (point_map.surfels, point_map.voxel_m, point_map.up)
     classes, residuals = classify(placed, starts, ids, *surfaces, BODY_RADIUS_M * as_evidence)
-    if len(walked := np.flatnonzero((classes == CLUTTER) | as_evidence)):
+    if as_evidence or CLUTTER in classes.tobytes():
+        walked = np.flatnonzero((classes == CLUTTER) | as_evidence)
         rays = (starts.take(walked, axis=1), placed.take(walked, axis=1))
         behind_m = np.where(classes[walked] == CLUTTER, _ON_M, BEHIND_M)
         classes[walked[cast(point_map, *rays, behind_m).are_blocked]] = THROUGH
-    counts = np.bincount(classes, minlength=COLUMNS).astype(float)
-    residuals = residuals[(classes <= ON) & (residuals >= 0)]
-    counts[RESIDUAL] = (residuals.sum() + _PRIOR_POINTS) / (len(residuals) + _PRIOR_POINTS)
+    return _tally(classes, residuals)
+
+
+@compiled
+def _tally(classes: np.ndarray, residuals: np.ndarray) -> np.ndarray:
+    counts, total, on_map = np.zeros(COLUMNS), 0.0, 0
+    for k in range(len(classes)):
+        counts[classes[k]] += 1
+        is_on = (classes[k] <= ON) & (residuals[k] >= 0)
+        total, on_map = total + is_on * residuals[k], on_map + is_on
+    counts[RESIDUAL] = (total + _PRIOR_POINTS) / (on_map + _PRIOR_POINTS)
     return counts
 
 
 def fit_of(counts: np.ndarray) -> float:
     """The share of the points off the ground that lie on the map. Near ones count half."""
-    return float((counts[ON] + counts[NEAR] / 2) / max(counts[ON:].sum(), 1))
+    on, near, *others = counts[ON:].tolist()
+    return float((on + near / 2) / max(on + near + sum(others), 1))
 
 
 @compiled

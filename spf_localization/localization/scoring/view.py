@@ -6,11 +6,11 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spf_localization.geometry import invert
-from spf_localization.jit import compiled
+from spf_localization.jit import compiled, helper
 from spf_localization.localization import se3
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.registration.pairs import transform
-from spf_localization.mapping.hashing import key_of, new_table, slot_of
+from spf_localization.mapping.hashing import empty_table, key_of, slot_of
 
 # A piece is a cell of about a tenth of its range across, within these bounds.
 _CELL_PER_RANGE = 0.1
@@ -24,8 +24,8 @@ _MEMORY_M = 20.0
 _MAX_STD_M = 0.2
 # Pieces that are dropped make room for new evidence only if the robot has moved about this far.
 _NEW_VIEWPOINT_M = 5.0
-# Rows of the pieces, after x, y, z and time.
-_ORIGIN, _VARIANCE, _TRAVELLED, _ROWS = slice(4, 7), 7, 8, 9
+# Rows of the pieces, after x, y and z.
+_TIME, _ORIGIN, _VARIANCE, _TRAVELLED, _ROWS = 3, slice(4, 7), 7, 8, 9
 
 
 @dataclass(frozen=True, eq=False)
@@ -34,7 +34,7 @@ class View:
 
     pieces: np.ndarray = field(default_factory=lambda: np.empty((_ROWS, 0), np.float32))
     # Which of the current scan's points they are.
-    scan_columns: np.ndarray = field(default_factory=lambda: np.empty(0, np.int64))
+    scan_columns: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint32))
 
     @property
     def points(self) -> np.ndarray:
@@ -64,89 +64,129 @@ class View:
 
         The prior map shows a move of `carried_m` that the odometry missed.
         """
-        step = motion.step
-        step_m = math.hypot(*step.T_last_base[:3, 3])
-        T_base_last = invert(step.T_last_base)
-        old = self.pieces.copy()
-        old[:3] = transform(T_base_last, self.points)
-        old[3] = 0
-        old[_ORIGIN] = transform(T_base_last, self.origins)
-        old[_VARIANCE] += _point_variances(old, step.drift)
-        old[_TRAVELLED] += step_m
-        kept = (old[_VARIANCE] < _MAX_STD_M**2) & (old[_TRAVELLED] < _MEMORY_M) & continuous
-        dropped = 1 - np.count_nonzero(kept) / max(len(kept), 1)
-
-        new = np.zeros((_ROWS, motion.thinned.count), np.float32)
-        new[:4] = step.points
-        new[_ORIGIN] = motion.thinned.origins
-        new[_VARIANCE] = _point_variances(new, step.twist_covariance) * new[3] ** 2
-        # Dust or a passer-by that has gone is not `dropped`: its evidence is not worth keeping.
-        kept &= ~_are_seen_through(old, new, motion.thinned.T_base_sensor[:3, 3].copy())
-        pieces = np.hstack([new, old.compress(kept, axis=1)])
-        columns = _one_per_piece(pieces, new_table(pieces.shape[1]))
-        count = int(columns.searchsorted(motion.thinned.count))
-        if len(columns) > _MAX_PIECES:
-            columns = columns[: max(_MAX_PIECES, min(count, 2 * _MAX_PIECES))]
+        step, thinned = motion.step, motion.thinned
+        step_m = math.hypot(*step.T_last_base[:3, 3].tolist())
+        old = _carried(self.pieces, invert(step.T_last_base), step.drift, step_m)
+        new = _as_pieces(step.points, thinned.origins, step.twist_covariance)
+        sensor_m = thinned.T_base_sensor[:3, 3].copy()
+        pieces, scan_columns, dropped = _merged(new, old, sensor_m, bool(continuous))
         renewed = max(
             step_m / _MEMORY_M, dropped * min(math.hypot(step_m, carried_m) / _NEW_VIEWPOINT_M, 1.0)
         )
-        return View(pieces.take(columns, axis=1), columns[:count]), min(renewed, 1.0)
-
-
-def _point_variances(pieces: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """How far a 6 x 6 pose covariance moves each piece, squared."""
-    return se3.point_variance(covariance, np.einsum("ik,ik->k", pieces[:3], pieces[:3]))
+        return View(pieces, scan_columns), min(renewed, 1.0)
 
 
 @compiled
-def _are_seen_through(old: np.ndarray, new: np.ndarray, origin_m: np.ndarray) -> np.ndarray:
-    """Whether each old piece's beam has new returns, and all lie a piece's size behind it."""
-    gone = np.empty(old.shape[1], np.bool_)
-    x, y, z = origin_m[0], origin_m[1], origin_m[2]
-    nearest_m = np.full(6 * _BEAMS**2, np.inf)
-    for n in range(new.shape[1]):
-        beam, range_m = _beam_and_range(new[0, n] - x, new[1, n] - y, new[2, n] - z)
-        nearest_m[beam] = min(nearest_m[beam], range_m)
-    for n in range(old.shape[1]):
-        beam, range_m = _beam_and_range(old[0, n] - x, old[1, n] - y, old[2, n] - z)
-        gone[n] = range_m + max(_MIN_CELL_M, _CELL_PER_RANGE * range_m) < nearest_m[beam] < np.inf
-    return gone
+def _carried(
+    pieces: np.ndarray, T_base_last: np.ndarray, drift: np.ndarray, step_m: float
+) -> np.ndarray:
+    """The pieces after a step."""
+    carried = pieces.copy()
+    for first in (0, _ORIGIN.start):
+        placed = transform(T_base_last, pieces[first:])
+        for i in range(3):
+            for n in range(pieces.shape[1]):
+                carried[first + i, n] = placed[i, n]
+    for n in range(pieces.shape[1]):
+        range2 = carried[0, n] ** 2 + carried[1, n] ** 2 + carried[2, n] ** 2
+        carried[_VARIANCE, n] += se3.point_variance(drift, range2)
+    for n in range(pieces.shape[1]):
+        carried[_TIME, n], carried[_TRAVELLED, n] = 0, pieces[_TRAVELLED, n] + step_m
+    return carried
 
 
 @compiled
-def _beam_and_range(x: float, y: float, z: float) -> tuple[int, float]:
-    """Through which cell of a cube round the origin a point is seen, and its distance."""
-    axis = 0
-    if abs(y) > abs(x):
-        x, y, axis = y, x, 1
-    if abs(z) > abs(x):
-        x, z, axis = z, x, 2
-    range_m = math.sqrt(x * x + y * y + z * z)
-    if not 0 < range_m < np.inf:
-        return 0, np.inf
-    row = min(int((y / abs(x) + 1) * _BEAMS / 2), _BEAMS - 1)
-    column = min(int((z / abs(x) + 1) * _BEAMS / 2), _BEAMS - 1)
-    return ((2 * axis + (x < 0)) * _BEAMS + row) * _BEAMS + column, range_m
+def _as_pieces(points: np.ndarray, origins: np.ndarray, twist_covariance: np.ndarray) -> np.ndarray:
+    """A scan's points, each as a piece."""
+    pieces = np.zeros((_ROWS, points.shape[1]), np.float32)
+    for i in range(_ORIGIN.stop):
+        row = points[i] if i < _ORIGIN.start else origins[i - _ORIGIN.start]
+        for n in range(len(row)):
+            pieces[i, n] = row[n]
+    for n in range(points.shape[1]):
+        range2 = points[0, n] ** 2 + points[1, n] ** 2 + points[2, n] ** 2
+        pieces[_VARIANCE, n] = se3.point_variance(twist_covariance, range2) * points[_TIME, n] ** 2
+    return pieces
 
 
 @compiled
-def _one_per_piece(pieces: np.ndarray, table: np.ndarray) -> np.ndarray:
-    """The first column in each cell."""
-    columns = np.empty(pieces.shape[1], np.int64)
-    count = 0
+def _merged(
+    new: np.ndarray, old: np.ndarray, sensor_m: np.ndarray, continuous: bool
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """One piece for each cell, the new ones first, and which those are.
+
+    Also returns the share of the old pieces that are dropped as too far off or too uncertain.
+    """
+    beams, ranges_m = _beams_and_ranges(new, sensor_m)
+    nearest_m = np.zeros(6 * _BEAMS**2, np.float32)
+    for n in range(len(beams)):
+        known_m = nearest_m[beams[n]]
+        nearest_m[beams[n]] = min(known_m, ranges_m[n]) if known_m else ranges_m[n]
+    beams, ranges_m = _beams_and_ranges(old, sensor_m)
+    # Numbers count through the new pieces, and then the old.
+    fresh, placed = new.shape[1], 0
+    numbers, count = np.empty(fresh + len(beams) + 1, np.uint32), fresh
+    for n in range(fresh):
+        numbers[n] = n
+    for n in range(len(beams) * continuous):
+        is_placed = (old[_VARIANCE, n] < _MAX_STD_M**2) & (old[_TRAVELLED, n] < _MEMORY_M)
+        # Dust or a passer-by has gone if all new returns in its beam lie a piece's size behind
+        # it. It does not count as dropped: its evidence is not worth keeping.
+        behind_m = ranges_m[n] + max(_MIN_CELL_M, _CELL_PER_RANGE * ranges_m[n])
+        numbers[count] = fresh + n
+        count += is_placed & (nearest_m[beams[n]] <= behind_m)
+        placed += is_placed
+
+    keys, table = np.empty(len(numbers), np.int64), empty_table(count, 1)
+    _cell_keys(new, keys)
+    _cell_keys(old, keys[fresh:])
+    kept = of_scan = 0
+    for n in numbers[:count]:
+        slot = slot_of(table, keys[n])
+        is_first, table[slot, 0], numbers[kept] = table[slot, 0] != keys[n], keys[n], n
+        kept, of_scan = kept + is_first, of_scan + (is_first & (n < fresh))
+    kept = min(kept, max(_MAX_PIECES, min(of_scan, 2 * _MAX_PIECES)))
+    of_scan = min(of_scan, kept)
+
+    pieces = np.empty((_ROWS, kept), np.float32)
+    for i in range(_ROWS):
+        for n in range(of_scan):
+            pieces[i, n] = new[i, numbers[n]]
+        for n in range(of_scan, kept):
+            pieces[i, n] = old[i, numbers[n] - fresh]
+    return pieces, numbers[:of_scan], 1 - placed / max(len(beams), 1)
+
+
+@helper
+def _beams_and_ranges(pieces: np.ndarray, origin_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Through which cell of a cube round the origin each piece is seen, and its distance."""
+    count, f = pieces.shape[1], np.float32
+    beams, ranges_m = np.empty(count, np.uint32), np.empty(count, f)
+    from_x, from_y, from_z = f(origin_m[0]), f(origin_m[1]), f(origin_m[2])
+    for n in range(count):
+        x, y, z, face = pieces[0, n] - from_x, pieces[1, n] - from_y, pieces[2, n] - from_z, f(0)
+        if abs(y) > abs(x):
+            x, y, face = y, x, f(2)
+        if abs(z) > abs(x):
+            x, z, face = z, x, f(4)
+        row = min(np.floor((y / abs(x) + f(1)) * f(_BEAMS / 2)), f(_BEAMS - 1))
+        column = min(np.floor((z / abs(x) + f(1)) * f(_BEAMS / 2)), f(_BEAMS - 1))
+        beam = ((face + f(x < 0)) * f(_BEAMS) + row) * f(_BEAMS) + column
+        # A piece at the origin, or one that is not finite, has no direction.
+        beams[n] = np.int32(beam if f(0) <= beam < f(6 * _BEAMS**2) else f(0))
+        ranges_m[n] = np.sqrt(x * x + y * y + z * z)
+    return beams, ranges_m
+
+
+@helper
+def _cell_keys(pieces: np.ndarray, keys: np.ndarray) -> None:
+    """Fill in the key of each piece's cell."""
     for n in range(pieces.shape[1]):
         x, y, z = pieces[0, n], pieces[1, n], pieces[2, n]
         wanted_m = _CELL_PER_RANGE * math.sqrt(x * x + y * y + z * z)
-        cell_m = _MIN_CELL_M
-        level = 0
-        while level < _LEVELS - 1 and 1.4 * cell_m < wanted_m:
-            cell_m *= 2
-            level += 1
-        i, j, k = math.floor(x / cell_m), math.floor(y / cell_m), math.floor(z / cell_m + 0.5)
-        key = key_of(i, j, _LEVELS * k + level)
-        slot = slot_of(table, key)
-        if table[slot, 0] != key:
-            table[slot, 0] = key
-            columns[count] = n
-            count += 1
-    return columns[:count]
+        per_m, level = 1 / _MIN_CELL_M, 0
+        for coarser in range(1, _LEVELS):
+            if 1.4 * _MIN_CELL_M * (1 << coarser - 1) < wanted_m:
+                per_m, level = per_m / 2, coarser
+        i, j = np.int32(np.floor(x * per_m)), np.int32(np.floor(y * per_m))
+        keys[n] = key_of(i, j, _LEVELS * np.int32(np.floor(z * per_m + 0.5)) + level)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from spf_localization.jit import compiled
 from spf_localization.linalg import inverse_any
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import subsample
@@ -46,13 +47,16 @@ class Ends(NamedTuple):
 
 def is_wide(cloud: ParticleCloud, points: np.ndarray, rough_share: float) -> bool:
     """Whether a prediction is wider than ICP's basin."""
-    return _spread_m(cloud, points) > (BASIN_M if rough_share > 0.5 else _FLAT_BASIN_M)
+    return _spread_m(cloud.covariance, points) > (BASIN_M if rough_share > 0.5 else _FLAT_BASIN_M)
 
 
-def _spread_m(cloud: ParticleCloud, points: np.ndarray) -> float:
+@compiled
+def _spread_m(covariance: np.ndarray, points: np.ndarray) -> float:
     """How far apart the particles put a typical one of (4, M) points."""
-    range2_m2 = float(np.abs(points[:3]).sum() / points.shape[1]) ** 2 / 2
-    return math.sqrt(se3.point_variance(cloud.covariance, range2_m2))
+    total_m = 0.0
+    for k in range(points.shape[1]):
+        total_m += abs(points[0, k]) + abs(points[1, k]) + abs(points[2, k])
+    return math.sqrt(se3.point_variance(covariance, (total_m / points.shape[1]) ** 2 / 2))
 
 
 def descend(surfaces: MapSurfaces, cloud: ParticleCloud, points: np.ndarray, worth: float) -> Ends:
@@ -65,7 +69,7 @@ def descend(surfaces: MapSurfaces, cloud: ParticleCloud, points: np.ndarray, wor
     starts = cloud.offsets.copy()
     # The prediction itself is the likeliest start.
     starts[np.abs(starts).sum(axis=1).argmin()] = 0
-    noises_m = _NOISES_M[max(_spread_m(cloud, points), BASIN_M) > _NOISES_M]
+    noises_m = _NOISES_M[max(_spread_m(cloud.covariance, points), BASIN_M) > _NOISES_M]
     anneal = partial(_anneal, surfaces, cloud, points, weight, noises_m)
     moves, inliers = anneal(se3.exp(starts))
     unaided = se3.log(moves)

@@ -3,7 +3,16 @@
 import numpy as np
 
 from spf_localization.jit import compiled
-from spf_localization.linalg import inverse_any, solve_any
+from spf_localization.linalg import (
+    applied,
+    block,
+    inverse,
+    inverse_root,
+    plus,
+    product,
+    scaled,
+    transposed,
+)
 from spf_localization.localization.registration.icp import (
     Registration,
     as_predicted,
@@ -11,8 +20,10 @@ from spf_localization.localization.registration.icp import (
 from spf_localization.localization.registration.noise import NoiseModel
 from spf_localization.localization.registration.pairs import (
     OFF_EDGE2,
+    POSE,
     RESIDUAL,
     TIME,
+    TWIST,
     WEIGHT,
     WIDTH2,
 )
@@ -31,32 +42,29 @@ class SharedPairs:
     def __init__(self, found: Registration, threads: int = 1) -> None:
         self._found = found
         self._threads = threads
-        # The twist's prior, given the pose, as a quadratic form in both.
-        precision = inverse_any(found.prior)
-        self._twist_prior = precision[:, 6:] @ solve_any(precision[6:, 6:], precision[6:])
-        hessian = found.point_weight * found.final.hessian + self._twist_prior
-        self._twist_by_pose = -solve_any(hessian[6:, 6:], hessian[6:, :6]).T
-        self.curvature = hessian[:6, :6] + self._twist_by_pose @ hessian[6:, :6]
+        self._twist_prior, self._twist_by_pose, self.curvature = _without_twist(
+            found.prior, found.point_weight, found.final.hessian
+        )
 
     def __call__(self, steps: np.ndarray) -> Evaluation:
-        found = self._found
-        twists = found.correction[6:] + (steps - found.correction[:6]) @ self._twist_by_pose
-        states = np.hstack([steps, twists])
-        changes = states - found.final.correction
-        cost = np.empty(len(steps))
-        gradient = np.empty((len(steps), 12))
+        found, cost, gradient = self._found, np.empty(len(steps)), np.empty((len(steps), 6))
+        steps = np.ascontiguousarray(steps)
 
         def work(part: slice) -> None:
-            _robust_costs(found.final.pairs, changes[part], cost[part], gradient[part])
+            _robust_costs(
+                found.final.pairs,
+                found.point_weight,
+                found.final.correction,
+                found.correction,
+                self._twist_by_pose,
+                self._twist_prior,
+                steps[part],
+                cost[part],
+                gradient[part],
+            )
 
         in_slices(work, len(steps), found.final.pairs.shape[1] // 4, self._threads)
-        prior_gradient = states @ self._twist_prior
-        gradient = found.point_weight * gradient + prior_gradient
-        return Evaluation(
-            found.point_weight * cost + 0.5 * (states * prior_gradient).sum(axis=1),
-            gradient[:, :6] + gradient[:, 6:] @ self._twist_by_pose.T,
-            self.curvature,
-        )
+        return Evaluation(cost, gradient, self.curvature)
 
 
 def own_pairs(
@@ -81,17 +89,52 @@ def own_pairs(
 
 
 @compiled
+def _without_twist(
+    prior: np.ndarray, weight: float, hessian: np.ndarray
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Eliminates the twist from the likelihood of pose and twist.
+
+    Returns the twist's prior given the pose, as a quadratic form in both; how the best twist
+    changes with the pose; and the curvature in the pose that is left.
+    """
+    # The last rows of a whitening matrix whiten what the first entries do not explain.
+    unexplained = inverse_root(prior)[6:]
+    twist_prior = product(transposed(unexplained), unexplained)
+    hessian = plus(twist_prior, weight, hessian)
+    mixed = block(hessian, TWIST, POSE)
+    by_pose = scaled(-1.0, product(inverse(block(hessian, TWIST, TWIST)), mixed))
+    curvature = plus(block(hessian, POSE, POSE), 1.0, product(transposed(mixed), by_pose))
+    return twist_prior, by_pose, curvature
+
+
+@compiled
 def _robust_costs(
-    pairs: np.ndarray, changes: np.ndarray, cost: np.ndarray, gradient: np.ndarray
+    pairs: np.ndarray,
+    weight: float,
+    linearized: np.ndarray,
+    optimum: np.ndarray,
+    twist_by_pose: np.ndarray,
+    twist_prior: np.ndarray,
+    steps: np.ndarray,
+    cost: np.ndarray,
+    gradient: np.ndarray,
 ) -> None:
-    """The Geman-McClure cost of each (N, 12) change of pose and twist, and its gradient."""
+    """Fill in the Geman-McClure cost of each step with its best twist, and the gradient.
+
+    The pairs were made at the correction `linearized`, and ICP ended at `optimum`.
+    """
     count = pairs.shape[1]
-    forces = np.empty(count, np.float32)
-    for n in range(len(changes)):
+    forces, state = np.empty(count, np.float32), np.empty(12)
+    for n in range(len(steps)):
+        for i in range(6):
+            state[i], state[6 + i] = steps[n, i], optimum[6 + i]
+            for j in range(6):
+                state[6 + i] += twist_by_pose[i, j] * (steps[n, j] - optimum[j])
         for k in range(count):
             forces[k] = pairs[RESIDUAL, k]
         for i in range(6):
-            by_pose, by_twist = np.float32(changes[n, i]), np.float32(changes[n, 6 + i])
+            by_pose = np.float32(state[i] - linearized[i])
+            by_twist = np.float32(state[6 + i] - linearized[6 + i])
             for k in range(count):
                 forces[k] += pairs[i, k] * (by_pose + by_twist * pairs[TIME, k])
         total = np.float32(0)
@@ -100,11 +143,16 @@ def _robust_costs(
             inlier = pairs[WIDTH2, k] / (pairs[WIDTH2, k] + distance2)
             total += pairs[WEIGHT, k] * distance2 * inlier
             forces[k] *= pairs[WEIGHT, k] * inlier * inlier
-        cost[n] = 0.5 * total
+        cost[n], slope = 0.5 * weight * total, applied(twist_prior, state)
         for i in range(6):
+            cost[n] += 0.5 * (state[i] * slope[i] + state[6 + i] * slope[6 + i])
             by_pose = by_twist = np.float32(0)
             for k in range(count):
                 by_pose += forces[k] * pairs[i, k]
                 by_twist += forces[k] * pairs[i, k] * pairs[TIME, k]
-            gradient[n, i] = by_pose
-            gradient[n, 6 + i] = by_twist
+            slope[i] += weight * by_pose
+            slope[6 + i] += weight * by_twist
+        for j in range(6):
+            gradient[n, j] = slope[j]
+            for i in range(6):
+                gradient[n, j] += twist_by_pose[i, j] * slope[6 + i]

@@ -51,7 +51,7 @@ def surfel_planes(
     """The planes of the surfels `ids`, for (3, M) points in the map's frame."""
     planes = np.empty((9, len(ids)), np.float32)
     for k in range(len(ids)):
-        row = max(ids[k], 0)
+        row = np.uint32(max(ids[k], 0))
         for axis in range(3):
             planes[pairs.GAP + axis, k] = placed[axis, k] - surfels[row, axis]
             planes[pairs.NORMAL + axis, k] = surfels[row, 3 + axis]
@@ -91,7 +91,7 @@ def _evaluate(
         placed = pairs.transform(poses[n], points)
         planes = surfel_planes(placed, look_up(fine, coarse, placed), surfels, fine.cell_m)
         paired = pairs.linearize(poses[n], points, planes, noise_m)
-        hessian, gradient = pairs.normal_equations(paired, int(np.int64(6)))
+        hessian, gradient = pairs.normal_equations(paired, 6)
         scores[n] = pairs.count_inliers(paired, planes, noise_m)[0]
         for i in range(6):
             gradients[n, i] = gradient[i]

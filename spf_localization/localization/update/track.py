@@ -7,7 +7,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.linalg import eigh, solve_any
+from spf_localization.jit import compiled
+from spf_localization.linalg import (
+    block,
+    cholesky,
+    composed,
+    eigh,
+    identity,
+    inverse,
+    plus,
+    product,
+    sandwich,
+    solve_any,
+    transposed,
+)
 from spf_localization.localization import se3
 from spf_localization.localization.config import Config
 from spf_localization.localization.motion.types import Motion, Step
@@ -20,14 +33,13 @@ from spf_localization.localization.registration.icp import (
     register,
 )
 from spf_localization.localization.registration.noise import NoiseModel
-from spf_localization.localization.registration.pairs import ROUGH, deskew
+from spf_localization.localization.registration.pairs import POSE, ROUGH, deskew
 from spf_localization.localization.update.cloud import ParticleCloud, reshaped
 from spf_localization.localization.update.likelihood import SharedPairs, own_pairs
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.skew_choice import chosen, taken
 from spf_localization.stein.baselines import UPDATES
 from spf_localization.stein.model import Belief, Likelihood, Mode, Options
-from spf_localization.stein.prediction import square_root
 from spf_localization.stein.spaces import VectorSpace
 
 # The covariance of a pose that a search proposes, and that of one found with several scans.
@@ -37,9 +49,11 @@ _VIEW_ERROR = np.diag(np.repeat([0.1, 0.01], 3) ** 2)
 _MAX_FORGETTING = 3.0
 _MIN_TWIST_COVARIANCE = np.diag(np.repeat([0.02, 0.003], 3) ** 2)
 # A track that sees nothing for long must keep a covariance on which arithmetic makes sense.
-_MAX_STD = np.repeat([100.0, np.pi], 3)
+_MAX_STD_RAD = math.pi
+_MAX_STD = np.repeat([100.0, _MAX_STD_RAD], 3)
 # `support` is 0.5 along a direction in which one scan gives this standard deviation.
 _HALF_SUPPORT_M = 0.3
+_POSITION = slice(0, 3)
 _SPACE = VectorSpace(6)
 
 
@@ -90,7 +104,7 @@ class Track:
         prior = _prior(_PROPOSAL, taken(step, None), noise := NoiseModel())
         found = register(surfaces, view_points, T_local_base, prior, noise, config.effective_points)
         noise = noise.updated(found.final.points, found.final.pairs, found.final.hessian)
-        T_local_base = se3.moved(T_local_base, found.correction[:6])
+        T_local_base = se3.moved(T_local_base, found.correction)
         covariance = found.covariance[:6, :6] + _VIEW_ERROR
         cloud = ParticleCloud.drawn(T_local_base, covariance, min(config.particles, 50), rng)
         return cls(cloud, rng, noise).updated(surfaces, Prediction(cloud, step))
@@ -110,7 +124,7 @@ class Track:
 
     def predict(self, motion: Motion) -> Prediction:
         """Every particle after the odometry's step."""
-        step, held = motion.step, self.support[0]
+        step, held = motion.step, self.support.item(0)
         # Where the map held the last pose, the errors of earlier steps no longer count.
         noise = held * step.covariance + (1 - held) * step.drift
         return self._predict(step.coupled(held), noise + self.forgetting)
@@ -152,28 +166,31 @@ class Track:
         likelihood: Likelihood = shared
         if config.icp_prediction:
             # ICP carries the particles to where the scan fits. The target keeps the true prior.
-            steps = reshaped(cloud.offsets, cloud.covariance, found.covariance[:6, :6])
+            steps = reshaped(cloud.offsets, cloud.covariance, found.covariance[POSE, POSE].copy())
             steps += found.correction[:6]
         else:
             steps = cloud.offsets
             problem = (surfaces, step.points, cloud.T_local_base, found.prior, self.noise)
             likelihood = partial(own_pairs, *problem)
         settled, iterations = _settled(cloud, found, steps, likelihood, config, self.rng)
+        forgetting, support = _what_the_scan_holds(
+            settled.covariance, found.prior, found.unobserved, shared.curvature
+        )
         return Track(
             settled,
             self.rng,
             self.noise.updated(final.points, final.pairs, final.hessian),
             deskews,
-            _forgetting(settled, found),
+            forgetting,
             points=deskew(step.points, found.correction[6:]),
             overlap=final.overlap,
-            rough_share=float(final.pairs[ROUGH].mean()),
+            rough_share=np.count_nonzero(final.pairs[ROUGH]) / final.pairs.shape[1],
             degeneracy=final.degeneracy,
             iterations=iterations,
-            support=_support(shared.curvature),
+            support=support,
             predicted_std_m=cloud.position_std_m,
             followed_odometry=found.innovation < MAX_INNOVATION,
-            carried_m=math.hypot(*found.correction[:3]),
+            carried_m=math.hypot(*found.correction.tolist()[:3]),
         )
 
     def with_prior(self, T_local_prior: np.ndarray, covariance: np.ndarray) -> "Track":
@@ -197,10 +214,10 @@ class Track:
 
     def _predict(self, step: Step, noise: np.ndarray) -> Prediction:
         cloud = self.cloud.predicted(step.T_last_base, noise, self.rng)
+        if max(cloud.covariance.diagonal().tolist()) < _MAX_STD_RAD**2:
+            return Prediction(cloud, step)
         shrink = np.minimum(_MAX_STD / np.sqrt(cloud.covariance.diagonal()), 1)
-        covariance = cloud.covariance * np.outer(shrink, shrink)
-        cloud = ParticleCloud(cloud.T_local_base, cloud.offsets * shrink, covariance)
-        return Prediction(cloud, step.coupled(shrink))
+        return Prediction(cloud.scaled(shrink), step.coupled(shrink))
 
     def _register(
         self, surfaces: MapSurfaces, cloud: ParticleCloud, step: Step, start: np.ndarray | None
@@ -245,28 +262,37 @@ def _settled(
         hessian_kernel=config.hessian_kernel,
         threads=config.threads,
     )
-    prior, unobserved = found.prior[:6, :6], found.unobserved
+    prior = found.prior[POSE, POSE].copy()
     belief = Belief(steps, [Mode(np.zeros(6), prior, np.arange(len(steps)))])
     posterior = UPDATES[config.method](_SPACE, belief, likelihood, options, rng)
-    mode, observed = posterior.modes[0], np.eye(6) - unobserved
-    covariance = observed @ mode.covariance @ observed.T + unobserved @ prior @ unobserved.T
-    steps = (posterior.particles - mode.mean) @ observed.T
-    if unobserved.any():
-        steps += predicted.offsets @ unobserved.T
-    T_local_base = se3.moved(predicted.T_local_base, observed @ mode.mean)
+    mean, covariance = posterior.modes[0].mean, posterior.modes[0].covariance
+    steps = posterior.particles - mean
+    if found.final.degeneracy.duals.size:
+        unobserved, observed = found.unobserved, np.eye(6) - found.unobserved
+        covariance = observed @ covariance @ observed.T + unobserved @ prior @ unobserved.T
+        mean, steps = observed @ mean, steps @ observed.T + predicted.offsets @ unobserved.T
+    T_local_base = se3.moved(predicted.T_local_base, mean)
     return ParticleCloud(T_local_base, steps, covariance), posterior.iterations
 
 
-def _support(information: np.ndarray) -> np.ndarray:
-    """What a scan alone takes away of a position variance, whatever the rotation."""
-    vague = np.diag([_HALF_SUPPORT_M**-2] * 3 + [1.0] * 3)
-    left = eigh(solve_any(information + vague, np.eye(6, 3))[:3])[0] / _HALF_SUPPORT_M**2
-    return np.clip(1 - left[::-1], 0, 1)
+@compiled
+def _what_the_scan_holds(
+    posterior: np.ndarray, prior: np.ndarray, unobserved: np.ndarray, information: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A track's `forgetting` and `support`, after a scan with this information on the pose."""
+    # Noise only along what the scan pinned down, and no more than the scan took away.
+    root = transposed(cholesky(posterior))
+    gains, axes = eigh(sandwich(root, inverse(block(prior, POSE, POSE))))
+    for i in range(6):
+        gains[i] = min(max(1 / max(gains[i], 1e-6) - 1, 0.0), _MAX_FORGETTING)
+    observed = plus(identity(6), -1.0, unobserved)
+    forgetting = sandwich(observed, composed(gains, product(axes, root)))
 
-
-def _forgetting(cloud: ParticleCloud, found: Registration) -> np.ndarray:
-    """Noise only along what the scan pinned down, and no more than the scan took away."""
-    root = square_root(cloud.covariance)
-    kept, axes = eigh(root.T @ solve_any(found.prior[:6, :6], root))
-    axes = (np.eye(6) - found.unobserved) @ root @ axes
-    return (axes * np.clip(1 / np.maximum(kept, 1e-6) - 1, 0, _MAX_FORGETTING)) @ axes.T
+    # What the scan alone takes away of a position variance, whatever the rotation.
+    vague, support = identity(6), np.empty(3)
+    for i in range(3):
+        vague[i, i] = _HALF_SUPPORT_M**-2
+    left = eigh(block(inverse(plus(information, 1.0, vague)), _POSITION, _POSITION))[0]
+    for i in range(3):
+        support[i] = min(max(1 - left[2 - i] / _HALF_SUPPORT_M**2, 0.0), 1.0)
+    return forgetting, support
