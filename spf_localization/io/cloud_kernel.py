@@ -6,13 +6,15 @@ import numpy as np
 from numba import types
 from numba.extending import intrinsic
 
-from spf_localization.jit import compiled
+from spf_localization.jit import compiled, prefetch
 
 # The loop reads these time types itself, and knows them by their place here.
 TIME_TYPES = (np.dtype("u4"), np.dtype("f4"), np.dtype("f8"))
 NO_TIME = -1
 # Some drivers mark a missing return with a huge number.
 _MAX_COORDINATE_M = 1e8
+# A processor reads ahead by itself only within a page of memory.
+_BYTES_AHEAD = 4096
 
 
 @intrinsic
@@ -47,6 +49,7 @@ def pick_points(
     for row in range(shape[0]):
         start = row * strides[0]
         for _ in range(shape[1]):
+            prefetch(np.int64(data.ctypes.data) + start + _BYTES_AHEAD)
             size = (
                 abs(load(data, start + x_at, np.float32))
                 + abs(load(data, start + y_at, np.float32))

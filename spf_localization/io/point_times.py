@@ -1,9 +1,9 @@
 """Works out the unit and origin of a LiDAR's per-point times."""
 
 import logging
+import math
 from collections import Counter
 from enum import Enum
-from functools import cache
 
 import numpy as np
 
@@ -20,7 +20,7 @@ _USUAL_SWEEP_S = 0.1
 _DECIDING_CLOUDS = 5
 # Points that are this few, or lie this close to one heading, may really share one moment.
 _NARROW_POINTS = 50
-_NARROW_HALF_ANGLE_RAD = np.radians(15)
+_NARROW_HALF_ANGLE_RAD = math.radians(15)
 
 
 class _Origin(Enum):
@@ -43,7 +43,7 @@ class PointTimes:
     def __init__(self, sensor: str = "") -> None:
         self._sensor = printable(sensor, 100)
         self._votes: Counter[tuple[float, _Origin]] = Counter()
-        self._log_once = cache(self._log)
+        self._logged: set[str] = set()
         # How long after its header stamp the last sweep ended, and how long it took if that shows.
         self.sweep_end_s = _USUAL_SWEEP_S
         self.sweep_s = 0.0
@@ -65,7 +65,7 @@ class PointTimes:
         if max(self._votes.values(), default=0) < _DECIDING_CLOUDS:
             self._vote(field, first, last, points, stamp_s)
         if self._votes:
-            unit_s, origin = self._votes.most_common(1)[0][0]
+            unit_s, origin = max(self._votes, key=self._votes.__getitem__)
             origins = [origin, _Origin.OTHER_CLOCK]
         else:
             # A sliver of a sweep does not show its unit: take it as drivers most often mean it.
@@ -107,8 +107,9 @@ class PointTimes:
             text = f"has its point time `{field}` in {_UNITS[unit_s]} {origins[0].value}"
             self._log_once(text, logging.INFO)
 
-    def _log(self, text: str, level: int = logging.WARNING) -> None:
-        if self._sensor:
+    def _log_once(self, text: str, level: int = logging.WARNING) -> None:
+        if self._sensor and text not in self._logged:
+            self._logged.add(text)
             _log.log(level, "%s %s", self._sensor, text)
 
 
@@ -127,6 +128,7 @@ def _is_narrow(points: np.ndarray) -> bool:
     """Whether the points are so few, or so close in azimuth, that they may share one time."""
     if len(points) < _NARROW_POINTS:
         return True
-    x, y, _ = points[:: len(points) // _NARROW_POINTS].T
-    headings = x + 1j * y
-    return bool(np.abs(np.angle(headings * headings.sum().conj())).max() < _NARROW_HALF_ANGLE_RAD)
+    spots = points[:: len(points) // _NARROW_POINTS].tolist()
+    ahead_x, ahead_y, _ = map(sum, zip(*spots, strict=True))
+    turns = (math.atan2(y * ahead_x - x * ahead_y, x * ahead_x + y * ahead_y) for x, y, _ in spots)
+    return all(abs(turn) < _NARROW_HALF_ANGLE_RAD for turn in turns)

@@ -2,6 +2,7 @@
 
 import logging
 import math
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -111,6 +112,19 @@ class Localizer(FrontEnd):
     def refine(self) -> Estimate | None:
         """Update with the last scan again, as if standing still. None before the first scan."""
         return self._last and self._step(self._last.motion.again())
+
+    def continue_search(self, seconds: float = 0.0) -> bool:
+        """Between scans, give a running search about this long. Returns whether it wants more.
+
+        Its findings count from the next update.
+        """
+        deadline_s = time.monotonic() + arguments.stamp(seconds)
+        try:
+            return self._supervisor.searches.look(deadline_s)
+        except NUMERICAL_FAILURES as error:
+            _log.warning("A search starts afresh after a numerical failure (%s)", error)
+            self._supervisor.searches.start_over()
+            return False
 
     def extrapolate(self, stamp_s: float) -> Extrapolation | None:
         """The last estimate carried to a later stamp. None unless it is tracking and recent."""

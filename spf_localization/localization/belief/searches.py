@@ -89,6 +89,10 @@ class Searches:
         )
         hypotheses.begin_search()
 
+    def look(self, deadline_s: float) -> bool:
+        """Go on with a search between two scans. Returns whether there is more to do."""
+        return self._search is not None and self._search.look(deadline_s)
+
     def run(
         self,
         surfaces: MapSurfaces,

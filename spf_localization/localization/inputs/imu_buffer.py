@@ -3,6 +3,7 @@
 import logging
 import math
 import threading
+from bisect import bisect_left
 from collections import deque
 from functools import cache
 
@@ -82,7 +83,9 @@ class ImuBuffer:
         with self._lock:
             stored = self._samples[: self._count]
             bounds_s = (origin_s + first_s - reach_s, origin_s + last_s + reach_s)
-            samples = stored[slice(*stored[:, STAMP].searchsorted(bounds_s))].copy()
+            # numpy's own search would first copy the column.
+            first, last = (bisect_left(stored[:, STAMP], bound_s) for bound_s in bounds_s)
+            samples = stored[first:last].copy()
         samples[:, STAMP] -= origin_s
         return samples
 

@@ -203,22 +203,27 @@ def _valid_points(
     points: np.ndarray, times_s: np.ndarray, mount: np.ndarray, min_m: float, max_m: float
 ) -> np.ndarray:
     """The (4, M) points within range, moved by the mount. Times that are no sweep's become zero."""
-    valid = np.empty(len(points), np.int64)
-    count = 0
+    rows, are_valid = np.empty((4, len(points)), np.float32), np.empty(len(points), np.bool_)
+    flat, count, wild = points.ravel(), 0, 0
+    for i in range(3):
+        a, b, c, shift_m = mount[i, 0], mount[i, 1], mount[i, 2], mount[i, 3]
+        for n in range(len(points)):
+            rows[i, n] = a * flat[3 * n] + b * flat[3 * n + 1] + c * flat[3 * n + 2] + shift_m
     for n in range(len(points)):
-        range2 = points[n, 0] ** 2 + points[n, 1] ** 2 + points[n, 2] ** 2
-        valid[count] = n
-        count += min_m**2 < range2 <= max_m**2
-    rows, is_sweep = np.empty((4, count), np.float32), True
-    for k in range(count):
-        x, y, z = points[valid[k], 0], points[valid[k], 1], points[valid[k], 2]
-        for i in range(3):
-            rows[i, k] = mount[i, 0] * x + mount[i, 1] * y + mount[i, 2] * z + mount[i, 3]
-        rows[3, k] = times_s[valid[k]]
-        is_sweep &= abs(rows[3, k]) <= _MAX_SWEEP_S
-    for k in range(0 if is_sweep else count):
-        rows[3, k] = 0
-    return rows
+        range2 = flat[3 * n] ** 2 + flat[3 * n + 1] ** 2 + flat[3 * n + 2] ** 2
+        are_valid[n] = is_valid = (min_m**2 < range2) & (range2 <= max_m**2)
+        count, wild = count + is_valid, wild + (is_valid & (not abs(times_s[n]) <= _MAX_SWEEP_S))
+    for n in range(len(points)):
+        rows[3, n] = 0 if wild else times_s[n]
+    if count == len(points):
+        return rows
+    # A point that is left out is overwritten by the next, or by the next row's first.
+    valid, place = np.empty(4 * count + 1, np.float32), np.uint64(0)
+    for i in range(4):
+        for n in range(len(points)):
+            valid[place] = rows[i, n]
+            place += np.uint64(are_valid[n])
+    return valid[:-1].reshape(4, count)
 
 
 @compiled
@@ -232,21 +237,21 @@ def _spread(points: np.ndarray, budget: int, dense_budget: int) -> tuple[np.ndar
     mask = (1 << int(np.log2(8 * count + 1) + 1)) - 1
     seen = np.zeros(mask + 1, np.uint8)
     chosen = np.zeros(count, np.bool_)
-    fresh = np.empty(count + 1, np.int64)
+    fresh, slots = np.empty(count + 1, np.uint32), np.empty(count, np.uint32)
     per_m = 1 / _COARSEST_CELL_M
     left = budget
     for level in range(1, _LEVELS + 1):
-        found = 0
         for n in range(count):
             key = int(points[0, n] * per_m + 1e5) << 42 | int(points[1, n] * per_m + 1e5) << 21
-            key |= int(points[2, n] * per_m + 1e5)
-            slot = mixed(key) & mask
-            fresh[found] = n
-            found += (seen[slot] != level) & ~chosen[n]
-            seen[slot] = level
+            slots[n] = mixed(key | int(points[2, n] * per_m + 1e5)) & mask
+        found = 0
+        for n in range(count):
+            fresh[np.uint64(found)] = n
+            found += (seen[slots[n]] != level) & ~chosen[n]
+            seen[slots[n]] = level
         taken = min(found, left)
         for i in range(taken):
-            chosen[fresh[i * found // taken]] = True
+            chosen[fresh[int((i * found + 0.5) / taken)]] = True
         per_m *= 2
         left -= taken
         if left == 0:
@@ -254,10 +259,10 @@ def _spread(points: np.ndarray, budget: int, dense_budget: int) -> tuple[np.ndar
     kept = np.empty(min(count, dense_budget) + 1, np.int64)
     matched = others = 0
     for n in range(count):
-        kept[matched] = fresh[others] = n
+        kept[np.uint64(matched)] = fresh[np.uint64(others)] = n
         matched += chosen[n]
         others += not chosen[n]
     extra = len(kept) - 1 - matched
     for i in range(extra):
-        kept[matched + i] = fresh[i * others // extra]
+        kept[matched + i] = fresh[int((i * others + 0.5) / extra)]
     return kept[:-1], matched

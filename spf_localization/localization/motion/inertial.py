@@ -93,13 +93,23 @@ def _turn_row(R: np.ndarray, i: int, u: float, v: float, w: float) -> None:
 @compiled
 def deskew_along(path: np.ndarray, knots_s: np.ndarray, points: np.ndarray) -> np.ndarray:
     """(4, M) points, each moved by the pose of its own moment. The knots are evenly spaced."""
-    moved = points.copy()
-    for k in range(points.shape[1]):
-        place = (points[3, k] - knots_s[0]) / (knots_s[1] - knots_s[0])
-        n = min(max(int(place), 0), len(knots_s) - 2)
-        x, y, z = points[0, k], points[1, k], points[2, k]
+    moved, f = points.copy(), np.float32
+    # For each stretch between two knots: the pose at its start, and how that changes along it.
+    table = np.empty((len(path) - 1, 8, 3), f)
+    for n in range(len(table)):
         for i in range(3):
-            before = path[n, i, 0] * x + path[n, i, 1] * y + path[n, i, 2] * z + path[n, i, 3]
-            after = path[n + 1, i, 0] * x + path[n + 1, i, 1] * y + path[n + 1, i, 2] * z
-            moved[i, k] = before + (place - n) * (after + path[n + 1, i, 3] - before)
+            for j in range(4):
+                table[n, j, i], table[n, 4 + j, i] = (
+                    path[n, i, j],
+                    path[n + 1, i, j] - path[n, i, j],
+                )
+    first_s, per_s = f(knots_s[0]), f(1 / (knots_s[1] - knots_s[0]))
+    for k in range(points.shape[1]):
+        place = (points[3, k] - first_s) * per_s
+        n = np.uint32(min(max(np.int32(place), 0), len(table) - 1))
+        x, y, z, share = points[0, k], points[1, k], points[2, k], place - f(n)
+        for i in range(3):
+            start = table[n, 0, i] * x + table[n, 1, i] * y + table[n, 2, i] * z + table[n, 3, i]
+            change = table[n, 4, i] * x + table[n, 5, i] * y + table[n, 6, i] * z + table[n, 7, i]
+            moved[i, k] = start + share * change
     return moved

@@ -9,7 +9,6 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.geometry import invert
 from spf_localization.jit import compiled, helper
 from spf_localization.linalg import applied, identity, plus, sandwich
 from spf_localization.localization import se3
@@ -157,13 +156,12 @@ def _follow_imu(
     ends_s = np.array([-elapsed_s, 0.0, span_s[0], span_s[0] + sweep_s])
     poses, twists = integrate(samples, np.concatenate([ends_s[:2], knots_s]) + offset_s, *start)
     later, later_twists = integrate(samples, ends_s + (offset_s + LINEAR_OFFSET_S), *start)
-    _follow_gyro(*move, poses, twists, later, elapsed_s, sweep_s, imu.gyro_rad_per_root_s)
+    density = imu.gyro_rad_per_root_s
+    path, in_path = _follow_gyro(*move, poses, twists, later, elapsed_s, sweep_s, density)
     if imu.accel_m_s_per_root_s is not None:
         paths = (poses[1], twists[1], later[1], later_twists[1])
         _follow_accelerometer(*move, last, *paths, elapsed_s, imu.accel_m_s_per_root_s)
-    in_path = np.zeros(12)
-    in_path[:6] = twists[1]
-    return Sweep((invert(poses[1]) @ poses[2:], knots_s), in_path, _COUPLED[has_force])
+    return Sweep((path, knots_s), in_path, _COUPLED[has_force])
 
 
 @helper
@@ -183,10 +181,11 @@ def _follow_gyro(
     elapsed_s: float,
     sweep_s: float,
     density: float,
-) -> None:
+) -> tuple[np.ndarray, np.ndarray]:
     """Take the turn and the rate from a path: the step's two ends, and then the sweep.
 
-    The `later` path is that of a slightly larger time offset.
+    The `later` path is that of a slightly larger time offset. Returns the sweep's poses from the
+    step's end, and the twist that they hold.
     """
     turn, turned_later = se3.between(poses[0], poses[1]), se3.between(poses[1], later[1])
     swept, swept_later = se3.between(poses[2], poses[-1]), se3.between(later[2], later[3])
@@ -203,6 +202,15 @@ def _follow_gyro(
         transition[_RATE + i, _OFFSET] = more / sweep_s / LINEAR_OFFSET_S
         noise[_TURN + i, _TURN + i] = density**2 * elapsed_s + spoilt2 * elapsed_s**2
         noise[_RATE + i, _RATE + i] = density**2 / USUAL_SWEEP_S + spoilt2
+    path, in_path = np.zeros((len(poses) - 2, 4, 4)), np.zeros(12)
+    for i in range(3):
+        in_path[i], in_path[3 + i] = twists[1, i], twists[1, 3 + i]
+        for n in range(len(path)):
+            for j in range(4):
+                for k in range(3):
+                    moved = poses[2 + n, k, j] - (j == 3) * poses[1, k, 3]
+                    path[n, i, j] += poses[1, k, i] * moved
+    return path, in_path
 
 
 @compiled

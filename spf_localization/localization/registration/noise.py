@@ -64,12 +64,11 @@ class NoiseModel:
 
     def updated(self, points: np.ndarray, pairs: np.ndarray, hessian: np.ndarray) -> "NoiseModel":
         """The model after an aligned scan. One that barely touches the map changes it little."""
-        inflation, residuals_m = _scatter(points, pairs, hessian)
-        if not (middle := len(residuals_m) // 2):
+        inflation, median_m, near = _scatter(points, pairs, hessian)
+        if near < 2:
             return replace(self, overlap=_MIN_OVERLAP)
-        residuals_m.partition(middle)
-        noise_m = max(1.48 * residuals_m.item(middle), _MIN_NOISE_M)
-        overlap = min(4 * len(residuals_m) / points.shape[1], 1.0) ** 2
+        noise_m = max(1.48 * median_m, _MIN_NOISE_M)
+        overlap = min(4 * near / points.shape[1], 1.0) ** 2
         rate = max(1 / (self.scans + 1), 0.2)
         return NoiseModel(
             self.noise_m + overlap * max(rate, 0.5) * (noise_m - self.noise_m),
@@ -110,29 +109,36 @@ def _count_cells(points: np.ndarray, cell_m: float) -> int:
 @compiled
 def _scatter(
     points: np.ndarray, pairs: np.ndarray, hessian: np.ndarray
-) -> tuple[float, np.ndarray]:
-    """How the regions' pulls scatter against the model's own variance; the small residuals."""
-    count = points.shape[1]
-    total_m = 0.0
+) -> tuple[float, float, int]:
+    """How the regions' pulls scatter, against the model's own variance.
+
+    Also returns the median size of the small residuals, and how many there are.
+    """
+    count, f = points.shape[1], np.float32
+    forces, sizes_m, total_m, near = np.empty(count, f), np.empty(count, f), f(0), 0
     for k in range(count):
-        total_m += math.sqrt(points[0, k] ** 2 + points[1, k] ** 2 + points[2, k] ** 2)
-    per_m = count / (_REGION_PER_RANGE * total_m + 1e-9)
-    gradients = np.zeros((_REGIONS, 6))
-    residuals_m = np.empty(count + 1, np.float32)
-    near = 0
+        total_m += np.sqrt(points[0, k] ** 2 + points[1, k] ** 2 + points[2, k] ** 2)
     for k in range(count):
-        residual = pairs[RESIDUAL, k]
-        inlier = pairs[WIDTH2, k] / (pairs[WIDTH2, k] + residual**2 + pairs[OFF_EDGE2, k])
-        force = pairs[WEIGHT, k] * inlier**2 * residual
+        residual, weight, off_edge2 = pairs[RESIDUAL, k], pairs[WEIGHT, k], pairs[OFF_EDGE2, k]
+        inlier = pairs[WIDTH2, k] / (pairs[WIDTH2, k] + residual * residual + off_edge2)
+        forces[k] = weight * inlier * inlier * residual
+        is_near = (weight > 0) & (off_edge2 == 0) & (abs(residual) < _NEAR_PLANE_M)
+        sizes_m[k], near = abs(residual) if is_near else f(np.inf), near + is_near
+    gradients, per_m = np.zeros((_REGIONS, 6)), count / (_REGION_PER_RANGE * total_m + 1e-9)
+    for k in range(count):
         x, y = math.floor(points[0, k] * per_m), math.floor(points[1, k] * per_m)
         for axis in range(6):
-            gradients[(x & 7) * 8 + (y & 7), axis] += force * pairs[axis, k]
-        residuals_m[near] = abs(residual)
-        on_surface = (pairs[WEIGHT, k] > 0) & (pairs[OFF_EDGE2, k] == 0)
-        near += on_surface & (abs(residual) < _NEAR_PLANE_M)
+            gradients[(x & 7) * 8 + (y & 7), axis] += forces[k] * pairs[axis, k]
     # The sandwich variance. The identity holds degenerate directions.
     whiten, inflation = inverse_root(plus(block(hessian, POSE, POSE), 1.0, identity(6))), 0.0
     for region in range(_REGIONS):
         for whitened in applied(whiten, gradients[region]):
             inflation += whitened * whitened / 6
-    return max(inflation, 0.05), residuals_m[:near]
+    # Counting vectorizes, and sorting does not. This many halvings leave under a micrometre.
+    median_m = stride_m = f(_NEAR_PLANE_M / 2)
+    for _ in range(20):
+        below, stride_m = f(0), stride_m * f(0.5)
+        for k in range(count):
+            below += f(sizes_m[k] < median_m)
+        median_m += -stride_m if below > near // 2 else stride_m
+    return max(inflation, 0.05), median_m, near

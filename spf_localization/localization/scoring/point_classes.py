@@ -1,16 +1,21 @@
 """What the map says of each point under one pose."""
 
-import math
-
 import numpy as np
 
 from spf_localization.jit import compiled
 from spf_localization.localization.inputs.thinning import BODY_RADIUS_M
-from spf_localization.localization.registration.pairs import transform
-from spf_localization.mapping.grid import look_up
+from spf_localization.localization.registration.pairs import (
+    GAP,
+    NORMAL,
+    RADIUS,
+    ROUGHNESS,
+    THICKNESS,
+    transform,
+)
+from spf_localization.localization.registration.surfels import surfel_planes
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.rays import cast
-from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS, THICKNESS
+from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS
 
 # The columns of a pose's counts. All are classes of points but the first: the mean distance from
 # their planes of the points that lie on the map, in standard deviations.
@@ -52,9 +57,11 @@ def count_classes(
     """
     placed = transform(T_local_base, points)
     starts = transform(T_local_base, origins)
-    ids = look_up(point_map.fine, point_map.coarse, placed)
-    surfaces = (point_map.surfels, point_map.voxel_m, point_map.up)
-    classes, residuals = classify(placed, starts, ids, *surfaces, BODY_RADIUS_M * as_evidence)
+    planes = surfel_planes(placed, point_map.nearest(placed), point_map.surfels, point_map.voxel_m)
+    body_range_m = BODY_RADIUS_M * as_evidence
+    classes, residuals = _classify(
+        placed, starts, planes, point_map.voxel_m, point_map.up, body_range_m
+    )
     if as_evidence or CLUTTER in classes.tobytes():
         walked = np.flatnonzero((classes == CLUTTER) | as_evidence)
         rays = (starts.take(walked, axis=1), placed.take(walked, axis=1))
@@ -81,40 +88,40 @@ def fit_of(counts: np.ndarray) -> float:
 
 
 @compiled
-def classify(
+def _classify(
     placed: np.ndarray,
     starts: np.ndarray,
-    ids: np.ndarray,
-    surfels: np.ndarray,
+    planes: np.ndarray,
     voxel_m: float,
     up: np.ndarray,
     body_range_m: float,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Each point's class by its nearest surfel, which cannot show `THROUGH`; its residual or -1."""
-    classes, residuals = np.empty(len(ids), np.uint8), np.empty(len(ids))
-    scale2 = max(voxel_m / 0.2, 1.0) ** 2
-    for k in range(len(ids)):
-        row = max(ids[k], 0)
-        distance2 = across = upward = range2 = 0.0
-        for axis in range(3):
-            gap = placed[axis, k] - surfels[row, axis]
-            distance2 += gap * gap
-            across += gap * surfels[row, 3 + axis]
-            upward += up[axis] * surfels[row, 3 + axis]
-            range2 += (placed[axis, k] - starts[axis, k]) ** 2
-        flat = surfels[row, ROUGHNESS] < PLANAR_ROUGHNESS
+    count, f = placed.shape[1], np.float32
+    classes, residuals = np.empty(count, np.uint8), np.empty(count, f)
+    scale2, up_x, up_y, up_z = f(max(voxel_m / 0.2, 1.0) ** 2), f(up[0]), f(up[1]), f(up[2])
+    # Loops vectorize only if each touches few rows.
+    ranges2, acrosses, distances2 = np.zeros(count, f), np.zeros(count, f), np.zeros(count, f)
+    for axis in range(3):
+        for k in range(count):
+            ranges2[k] += (placed[axis, k] - starts[axis, k]) ** 2
+        for k in range(count):
+            acrosses[k] += planes[GAP + axis, k] * planes[NORMAL + axis, k]
+            distances2[k] += planes[GAP + axis, k] ** 2
+    for k in range(count):
         # Along a flat surface a gap may be only the map's spacing.
-        distance2 = across**2 + 0.1 * (distance2 - across**2) if flat else 0.6 * distance2
-        residuals[k] = -1
-        if ids[k] < 0:
-            classes[k] = UNMAPPED
-        elif distance2 < scale2 * _ON_M**2:
-            classes[k] = GROUND if flat and abs(upward) > _LEVEL_COS else ON
-            residuals[k] = abs(across) / math.sqrt(_NOISE_M**2 + surfels[row, THICKNESS] ** 2)
-        elif range2 < body_range_m**2:
-            classes[k] = GROUND
-        elif range2 < _CLUTTER_RANGE_M**2:
-            classes[k] = CLUTTER
-        else:
-            classes[k] = NEAR if distance2 < scale2 * _NEAR_M**2 else SHORT
+        along2, is_flat = distances2[k] - acrosses[k] ** 2, planes[ROUGHNESS, k] < PLANAR_ROUGHNESS
+        distance2 = acrosses[k] ** 2 + f(0.1) * along2 if is_flat else f(0.6) * distances2[k]
+        upward = (
+            up_x * planes[NORMAL, k] + up_y * planes[NORMAL + 1, k] + up_z * planes[NORMAL + 2, k]
+        )
+        kind = NEAR if distance2 < scale2 * f(_NEAR_M**2) else SHORT
+        kind = CLUTTER if ranges2[k] < f(_CLUTTER_RANGE_M**2) else kind
+        kind = GROUND if ranges2[k] < f(body_range_m**2) else kind
+        is_mapped = planes[RADIUS, k] >= 0
+        is_on = is_mapped & (distance2 < scale2 * f(_ON_M**2))
+        on_what = GROUND if is_flat & (abs(upward) > f(_LEVEL_COS)) else ON
+        classes[k] = on_what if is_on else kind if is_mapped else UNMAPPED
+        residual = abs(acrosses[k]) / np.sqrt(f(_NOISE_M**2) + planes[THICKNESS, k] ** 2)
+        residuals[k] = residual if is_on else f(-1)
     return classes, residuals

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Generator, Iterator
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -12,9 +13,10 @@ from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.registration.pairs import (
     transform,
 )
-from spf_localization.localization.scoring.evidence import MODEL
+from spf_localization.localization.scoring.evidence import MODEL, SAMPLED_PIECES
 from spf_localization.localization.scoring.point_classes import (
     BEHIND_M,
+    COLUMNS,
     GROUND,
     ON,
     SHORT,
@@ -28,6 +30,7 @@ from spf_localization.localization.update.map_surfaces import fit_poses
 from spf_localization.localization.update.nearness import distinct
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.rays import cast
+from spf_localization.threads import in_turns
 
 # Poses taken in, scan points used, and the noise assumed at each Gauss-Newton step.
 _STAGES = (
@@ -36,6 +39,8 @@ _STAGES = (
     (80, 400, (0.4, 0.3, 0.2, 0.15, 0.1, 0.1)),
 )
 _CLASSIFIED = 48
+# A search starts tracks at no more than this many candidates.
+MAX_STARTS = 12
 _MIN_OVERSHOOTS = 3
 _POSES_PER_SLICE = 50
 _DISTRICT_M = 100.0
@@ -60,20 +65,29 @@ def stands_near(point_map: PointMap, position_m: np.ndarray, radius_m: float) ->
 
 
 def find_candidates(
-    point_map: PointMap, view: View, stands: np.ndarray, ways: list[Levelling], guesses: np.ndarray
+    point_map: PointMap,
+    view: View,
+    stands: np.ndarray,
+    ways: list[Levelling],
+    guesses: np.ndarray,
+    threads: int = 1,
 ) -> Generator[None, None, Candidates]:
     """The places that fit a view, from the stands and any guessed poses. Yields between slices."""
     poses = guesses.copy()
     for levelling in ways if len(stands) else ():
         count = min(_STAGES[0][0], 60 + len(stands) // 2)
         points_base = view.points[:3].T.astype(float)
-        placings = yield from best_placings(point_map, stands, points_base, levelling, count)
+        placings = yield from best_placings(
+            point_map, stands, points_base, levelling, count, threads
+        )
         poses = np.concatenate([poses, placings])
     for stage, (_, count, noises_m) in enumerate(_STAGES, 1):
         scores = np.empty(len(poses))
-        points = subsample(view.points, count)
-        for part in _slices(poses):
-            poses[part], scores[part] = refine(point_map, poses[part], points, noises_m)
+        work = partial(refine, point_map, points=subsample(view.points, count), noises_m=noises_m)
+        parts = list(_slices(poses))
+        results = in_turns(work, (poses[part] for part in parts), threads)
+        for part, result in zip(parts, results, strict=True):
+            poses[part], scores[part] = result
             yield
         # Guesses stay in front, so that they win ties.
         scores[: len(guesses)] = np.inf
@@ -81,13 +95,31 @@ def find_candidates(
         poses = poses[np.argsort(-scores, kind="stable")]
         poses = poses[distinct(poses, kept)]
         yield
-    counts = []
-    for index, pose in enumerate(poses):
-        pose = _without_unmapped_floor(point_map, view, pose, ways[0])
-        poses[index], best_counts = _on_the_near_side(point_map, view, pose)
-        counts.append(best_counts)
+    return (yield from _classified(point_map, view, poses, ways[0], threads))
+
+
+def _classified(
+    point_map: PointMap, view: View, poses: np.ndarray, floor: Levelling, threads: int
+) -> Generator[None, None, Candidates]:
+    """The poses with their counts. A sample of a large view is enough for those far behind."""
+    sample, counts = View(subsample(view.pieces, SAMPLED_PIECES)), np.empty((len(poses), COLUMNS))
+    factor = view.pieces.shape[1] / sample.pieces.shape[1]
+
+    def first_look(pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pose = _without_unmapped_floor(point_map, view, pose, floor)
+        return _on_the_near_side(point_map, sample, pose)
+
+    for index, result in enumerate(in_turns(first_look, poses, threads)):
+        poses[index], counts[index] = result
         yield
-    return Candidates(poses, np.array(counts))
+    if factor > 1:
+        counts[:, GROUND:] *= factor
+        best = np.argsort(-MODEL.scores(counts), kind="stable")[:MAX_STARTS]
+        results = in_turns(partial(_on_the_near_side, point_map, view), poses[best], threads)
+        for index, result in zip(best, results, strict=True):
+            poses[index], counts[index] = result
+            yield
+    return Candidates(poses, counts)
 
 
 def _without_unmapped_floor(

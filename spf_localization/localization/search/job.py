@@ -15,6 +15,7 @@ from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.scoring.evidence import MODEL, Comparison, Verdict
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.candidates import (
+    MAX_STARTS,
     Candidates,
     find_candidates,
     refine,
@@ -30,7 +31,6 @@ from spf_localization.localization.update.ridges import on_ridge, spread_along_r
 from spf_localization.localization.update.split import split
 from spf_localization.localization.update.track import Track
 
-_MAX_STARTS = 12
 _BACKLOG = 600
 # A new place skips the scans that it missed while odometry places it this well.
 _CATCH_UP_STD_M = 0.2
@@ -85,7 +85,8 @@ class Search:
         self._known = list(known)
         self._tracked_misfit = tracked_misfit
         self._backlog: deque[Motion] = deque()
-        self._work = self._catch_up(self._start_uniformly() if spreads else self._search(attempt))
+        self._work = self._start_uniformly() if spreads else self._search(attempt)
+        self._is_catching_up = False
 
     def run(self, motion: Motion, deadline_s: float) -> Findings | None:
         """Work until done, or until `time.monotonic` passes the deadline."""
@@ -95,18 +96,25 @@ class Search:
             if len(self._backlog) > _BACKLOG:
                 oldest = self._backlog.popleft()
                 self._backlog[0] = self._backlog[0].after(oldest)
+        return None if self.look(deadline_s) else self._work_until(deadline_s)
+
+    def look(self, deadline_s: float) -> bool:
+        """The part of the work that needs no later scan. Returns whether any of that is left."""
+        if not self._is_catching_up and (findings := self._work_until(deadline_s)) is not None:
+            self._work, self._is_catching_up = self._catch_up(findings), True
+        return not self._is_catching_up
+
+    def _work_until(self, deadline_s: float) -> Findings | None:
         try:
-            next(self._work)
-            self._surfaces.point_map.trim()
-            while time.monotonic() < deadline_s:
+            while True:
                 next(self._work)
                 self._surfaces.point_map.trim()
+                if not time.monotonic() < deadline_s:
+                    return None
         except StopIteration as finished:
             return finished.value
-        return None
 
-    def _catch_up(self, work: Generator[None, None, Findings]) -> Generator[None, None, Findings]:
-        findings = yield from work
+    def _catch_up(self, findings: Findings) -> Generator[None, None, Findings]:
         places = findings.newcomers
         while self._backlog and places:
             # Each slice brings a new scan, so it must work off more than one.
@@ -138,7 +146,8 @@ class Search:
         sensor_m = self._motion.thinned.origins[:, 0].astype(float)
         points_base = view.points[:3].T.astype(float)
         ways = ways_to_level(point_map, points_base, sensor_m, self._motion.up_base, attempt)
-        found = yield from find_candidates(point_map, view, stands, ways, guesses)
+        threads = self._surfaces.config.threads
+        found = yield from find_candidates(point_map, view, stands, ways, guesses, threads)
         scores = MODEL.scores(found.counts)
         if given:
             scores += given.log_priors(found.poses, scores)
@@ -186,7 +195,7 @@ class Search:
         room = min(MAX_PLACES, self._surfaces.config.particles)
         starts = 0
         for index in np.flatnonzero(scores > -MAX_LOG_ODDS):
-            if not untracked[index] or starts == _MAX_STARTS or len(places) == room:
+            if not untracked[index] or starts == MAX_STARTS or len(places) == room:
                 continue
             place = self._start(found.poses[index])
             starts += 1

@@ -6,17 +6,20 @@ A small map is tried at every stand, a large one only round the places on its sh
 import math
 from collections.abc import Generator
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 from scipy.spatial.transform import Rotation
 
 from spf_localization.jit import compiled
+from spf_localization.localization.registration.pairs import transform
 from spf_localization.localization.search.levelling import Levelling
 from spf_localization.localization.search.shortlist import shortlist
-from spf_localization.mapping.grid import block_number, cell_address
+from spf_localization.mapping.grid import NearestGrid, block_number, cell_addresses
 from spf_localization.mapping.hashing import one_per_cell
 from spf_localization.mapping.places import MIN_INDEXED_STANDS, SECTORS, tilts
 from spf_localization.mapping.point_map import PointMap
+from spf_localization.threads import in_slices, in_turns
 
 HEADINGS = SECTORS
 _TURNS = Rotation.from_rotvec(
@@ -26,8 +29,8 @@ _POINTS, _FIRST_POINTS = 128, 32
 _HEADINGS_PER_STAND = 3
 _RADIUS_M, _HALF_HEIGHT_M = 40.0, 22.0
 _TILE_M = 64.0
-_STANDS_PER_SLICE = 1500
-# A candidate whose first points score under this share of the best is dropped there.
+_STANDS_PER_SLICE = 750
+# A candidate whose first points score under this share of earlier slices' best is dropped there.
 _EARLY_SHARE = 0.5
 _OFF_GROUND_M = 0.5
 # Pairs of a place and a heading.
@@ -45,6 +48,7 @@ def best_placings(
     points_base: np.ndarray,
     levelling: Levelling,
     count: int,
+    threads: int = 1,
 ) -> Generator[None, None, np.ndarray]:
     """Up to `count` distinct poses, best first. Yields between slices of the work."""
     T_ground_base = np.eye(4)
@@ -53,10 +57,11 @@ def best_placings(
     points = points_base @ T_ground_base[:3, :3].T + T_ground_base[:3, 3]
     telling = _telling_points(points)
     if point_map.index and stands is point_map.stands and len(stands) >= MIN_INDEXED_STANDS:
-        places, headings = yield from shortlist(point_map, points, levelling.height_m, SHORTLISTED)
-        ranking = _rank_round_places(point_map, places, headings, telling, 8 * count)
+        listing = shortlist(point_map, points, levelling.height_m, SHORTLISTED, threads)
+        places, headings = yield from listing
+        ranking = _rank_round_places(point_map, places, headings, telling, 8 * count, threads)
     else:
-        ranking = _rank_all(point_map, stands, telling, 8 * count)
+        ranking = _rank_all(point_map, stands, telling, 8 * count, threads)
     best, headings = yield from ranking
     # Neighbouring stands at one heading lead to the same place.
     cells = np.column_stack([best[:, :3] // 2, headings // 3])
@@ -78,28 +83,35 @@ def warm_up_index(point_map: PointMap) -> None:
 
 
 def _rank_round_places(
-    point_map: PointMap, places: np.ndarray, headings: np.ndarray, points: np.ndarray, count: int
+    point_map: PointMap,
+    places: np.ndarray,
+    headings: np.ndarray,
+    points: np.ndarray,
+    count: int,
+    threads: int,
 ) -> _Ranking:
     """Tries each place, at its own heading, and the spots a metre from it."""
-    grid = point_map.coarse
-    scores = np.empty(len(places), np.int32)
-    stands = places.copy()
-    for start in range(0, len(places), _SHORTLISTED_PER_SLICE):
+    scores, stands = np.empty(len(places), np.int32), places.copy()
+
+    def score(start: int) -> None:
         part = slice(start, start + _SHORTLISTED_PER_SLICE)
-        to_local = (tilts(places[part, 3:]) @ _TURNS[headings[part]]).transpose(0, 2, 1)
-        spots = places[part, None, :3] + _ROUND_A_PLACE_M @ to_local
-        totals = _score_spots(
-            grid.table, grid.cell_m, point_map.closeness, spots, points @ to_local
-        )
-        scores[part] = totals.max(axis=1)
-        stands[part, :3] = spots[np.arange(len(spots)), totals.argmax(axis=1)]
-        point_map.trim()
+        T_local_ground = np.zeros((len(places[part]), 4, 4))
+        T_local_ground[:, :3, :3] = tilts(places[part, 3:]) @ _TURNS[headings[part]]
+        T_local_ground[:, :3, 3] = places[part, :3]
+        scores[part] = _score_spots(point_map.coarse, point_map.closeness, T_local_ground, *tried)
+        stands[part, :3] = T_local_ground[:, :3, 3]
+
+    first = _ROUND_A_PLACE_M[:, None] + points[:_FIRST_POINTS]
+    tried = [np.ascontiguousarray(p.reshape(-1, 3).T, "f") for p in (first, points[_FIRST_POINTS:])]
+    for _ in in_turns(score, range(0, len(places), _SHORTLISTED_PER_SLICE), threads):
         yield
     order = _top(scores, count)
     return stands[order], headings[order]
 
 
-def _rank_all(point_map: PointMap, stands: np.ndarray, points: np.ndarray, count: int) -> _Ranking:
+def _rank_all(
+    point_map: PointMap, stands: np.ndarray, points: np.ndarray, count: int, threads: int
+) -> _Ranking:
     """Tries every stand at every heading."""
     grid = point_map.coarse
     turned = np.einsum("hij,kj->ihk", _TURNS, points).astype(np.float32, order="C")
@@ -108,6 +120,16 @@ def _rank_all(point_map: PointMap, stands: np.ndarray, points: np.ndarray, count
     block_m = 4 * grid.cell_m
     scores = np.zeros((len(stands), _HEADINGS_PER_STAND), np.int32)
     headings = np.zeros_like(scores)
+
+    def score(
+        first: np.ndarray, volume: np.ndarray, best: int, rows: np.ndarray, part: slice
+    ) -> int:
+        rows = rows[part]
+        origins = ((stands[rows, :3] - first * block_m) / grid.cell_m).astype(np.float32)
+        axes = (tilts(stands[rows, 3:]) / grid.cell_m).astype(np.float32)
+        scores[rows], headings[rows] = _score(volume, origins, axes, turned, best)
+        return int(scores[rows].max())
+
     best = 0
     for tile in _tiles(stands):
         first = np.floor((stands[tile, :3].min(axis=0) - margin_m) / block_m).astype(np.int64)
@@ -117,9 +139,8 @@ def _rank_all(point_map: PointMap, stands: np.ndarray, points: np.ndarray, count
             _fill_slab(grid.table, point_map.closeness, first, slab, volume)
             yield
         for rows in np.array_split(tile, 1 + len(tile) // _STANDS_PER_SLICE):
-            origins = ((stands[rows, :3] - first * block_m) / grid.cell_m).astype(np.float32)
-            axes = (tilts(stands[rows, 3:]) / grid.cell_m).astype(np.float32)
-            scores[rows], headings[rows], best = _score(volume, origins, axes, turned, best)
+            work = partial(score, first, volume, best, rows)
+            best = max(best, *in_slices(work, len(rows), HEADINGS * _FIRST_POINTS, threads))
             yield
     order = _top(scores.ravel(), count)
     return stands[order // _HEADINGS_PER_STAND], headings.ravel()[order]
@@ -154,17 +175,26 @@ def _tiles(stands: np.ndarray) -> list[np.ndarray]:
 
 @compiled
 def _score_spots(
-    table: np.ndarray, cell_m: float, closeness: np.ndarray, spots: np.ndarray, turned: np.ndarray
+    grid: NearestGrid, closeness: np.ndarray, poses: np.ndarray, first: np.ndarray, rest: np.ndarray
 ) -> np.ndarray:
-    """(M, S): the summed closeness of M turned scans, each at its own S spots."""
-    totals = np.zeros((len(spots), spots.shape[1]), np.int32)
-    for n in range(len(spots)):
-        for k in range(turned.shape[1]):
-            for spot in range(spots.shape[1]):
-                x = spots[n, spot, 0] + turned[n, k, 0]
-                y = spots[n, spot, 1] + turned[n, k, 1]
-                z = spots[n, spot, 2] + turned[n, k, 2]
-                totals[n, spot] += closeness[cell_address(table, cell_m, x, y, z)]
+    """Move each pose to the spot round it where the first points fit best. Returns its score.
+
+    `first` holds those points once for each spot.
+    """
+    totals = np.zeros(len(poses), np.int32)
+    for n in range(len(poses)):
+        addresses, best = cell_addresses(grid, transform(poses[n], first), first.shape[1]), 0
+        for spot in range(len(_ROUND_A_PLACE_M)):
+            total = 0
+            for k in range(spot * _FIRST_POINTS, (spot + 1) * _FIRST_POINTS):
+                total += closeness[np.uint64(addresses[k])]
+            if total > totals[n]:
+                totals[n], best = total, spot
+        for i in range(3):
+            for j in range(3):
+                poses[n, i, 3] += poses[n, i, j] * _ROUND_A_PLACE_M[best, j]
+        for address in cell_addresses(grid, transform(poses[n], rest), rest.shape[1]):
+            totals[n] += closeness[np.uint64(address)]
     return totals
 
 
@@ -185,8 +215,8 @@ def _fill_slab(
 @compiled
 def _score(
     volume: np.ndarray, origins: np.ndarray, axes: np.ndarray, turned: np.ndarray, best: int
-) -> tuple[np.ndarray, np.ndarray, int]:
-    """Each stand's best few headings, and the best score so far. Lengths are in cells."""
+) -> tuple[np.ndarray, np.ndarray]:
+    """The scores of each stand's best few headings, and those. Lengths are in cells."""
     scores = np.zeros((len(origins), _HEADINGS_PER_STAND), np.int32)
     headings, totals = np.zeros_like(scores), np.empty(HEADINGS, np.int32)
     flat, addresses = volume.ravel(), np.empty(HEADINGS * _POINTS, np.uint32)
@@ -208,10 +238,10 @@ def _score(
             if total * _POINTS >= _EARLY_SHARE * best * _FIRST_POINTS:
                 for k in range(_FIRST_POINTS, _POINTS):
                     total += flat[addresses[start + np.uint64(k)]]
-            totals[heading], best = total, max(best, total)
+            totals[heading] = total
         for rank in range(_HEADINGS_PER_STAND):
             peak = totals.argmax()
             scores[n, rank], headings[n, rank] = totals[peak], peak
             for beside in range(peak - 2, peak + 3):
                 totals[beside % HEADINGS] = 0
-    return scores, headings, best
+    return scores, headings

@@ -8,6 +8,7 @@ from scipy.ndimage import maximum_filter
 from spf_localization.jit import compiled
 from spf_localization.mapping.places import GROUP, RINGS, SECTORS, pictures_of
 from spf_localization.mapping.point_map import PointMap
+from spf_localization.threads import in_turns
 
 # A score counts both kinds of clue, and must fit in a byte.
 _OCCUPIED_CLUES, _FREE_CLUES = 160, 95
@@ -17,7 +18,7 @@ _ORIGIN = np.array([[0.0, 0, 0, 0, 0, 1]])
 
 
 def shortlist(
-    point_map: PointMap, points_ground: np.ndarray, height_m: float, count: int
+    point_map: PointMap, points_ground: np.ndarray, height_m: float, count: int, threads: int = 1
 ) -> Generator[None, None, tuple[np.ndarray, np.ndarray]]:
     """The (M, 6) places and their headings, in sectors, that best match a levelled scan.
 
@@ -30,8 +31,10 @@ def shortlist(
     rows = np.empty(0, np.int64)
     scores = np.empty(0, np.uint8)
     bar = 0
-    for start in range(0, len(pictures), _GROUPS_PER_SLICE):
-        found = _correlate(pictures[start : start + _GROUPS_PER_SLICE], *clues)
+    starts = range(0, len(pictures), _GROUPS_PER_SLICE)
+    parts = (pictures[start : start + _GROUPS_PER_SLICE] for start in starts)
+    results = in_turns(lambda part: _correlate(part, *clues), parts, threads)
+    for start, found in zip(starts, results, strict=True):
         better = np.flatnonzero(found > bar)
         rows = np.append(rows, start * SECTORS * GROUP + better)
         scores = np.append(scores, found[better])
@@ -40,7 +43,6 @@ def shortlist(
             rows = rows[kept]
             scores = scores[kept]
             bar = scores.min()
-        point_map.trim()
         yield
     groups, headings, members = np.unravel_index(rows, (len(pictures), SECTORS, GROUP))
     return point_map.index.places[groups * GROUP + members], headings

@@ -123,30 +123,30 @@ def _robust_costs(
 
     The pairs were made at the correction `linearized`, and ICP ended at `optimum`.
     """
-    count = pairs.shape[1]
-    forces, state = np.empty(count, np.float32), np.empty(12)
+    count, f = pairs.shape[1], np.float32
+    forces, state, change = np.empty(count, f), np.empty(12), np.empty(12, f)
     for n in range(len(steps)):
         for i in range(6):
             state[i], state[6 + i] = steps[n, i], optimum[6 + i]
             for j in range(6):
                 state[6 + i] += twist_by_pose[i, j] * (steps[n, j] - optimum[j])
+        for i in range(12):
+            change[i] = state[i] - linearized[i]
+        x, y, z, u, v, w, dx, dy, dz, du, dv, dw = change
+        total = f(0)
         for k in range(count):
-            forces[k] = pairs[RESIDUAL, k]
-        for i in range(6):
-            by_pose = np.float32(state[i] - linearized[i])
-            by_twist = np.float32(state[6 + i] - linearized[6 + i])
-            for k in range(count):
-                forces[k] += pairs[i, k] * (by_pose + by_twist * pairs[TIME, k])
-        total = np.float32(0)
-        for k in range(count):
-            distance2 = forces[k] * forces[k] + pairs[OFF_EDGE2, k]
+            t, residual = pairs[TIME, k], pairs[RESIDUAL, k]
+            residual += pairs[0, k] * (x + dx * t) + pairs[1, k] * (y + dy * t)
+            residual += pairs[2, k] * (z + dz * t) + pairs[3, k] * (u + du * t)
+            residual += pairs[4, k] * (v + dv * t) + pairs[5, k] * (w + dw * t)
+            distance2 = residual * residual + pairs[OFF_EDGE2, k]
             inlier = pairs[WIDTH2, k] / (pairs[WIDTH2, k] + distance2)
             total += pairs[WEIGHT, k] * distance2 * inlier
-            forces[k] *= pairs[WEIGHT, k] * inlier * inlier
+            forces[k] = residual * pairs[WEIGHT, k] * inlier * inlier
         cost[n], slope = 0.5 * weight * total, applied(twist_prior, state)
         for i in range(6):
             cost[n] += 0.5 * (state[i] * slope[i] + state[6 + i] * slope[6 + i])
-            by_pose = by_twist = np.float32(0)
+            by_pose = by_twist = f(0)
             for k in range(count):
                 by_pose += forces[k] * pairs[i, k]
                 by_twist += forces[k] * pairs[i, k] * pairs[TIME, k]

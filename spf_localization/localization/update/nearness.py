@@ -1,8 +1,10 @@
 """When two poses are the same place."""
 
+import math
+
 import numpy as np
 
-from spf_localization.geometry import local
+from spf_localization.jit import compiled
 from spf_localization.linalg import solve_any
 from spf_localization.localization.update.cloud import ParticleCloud
 
@@ -10,15 +12,29 @@ from spf_localization.localization.update.cloud import ParticleCloud
 _SAME_PLACE_M = 0.7
 _SAME_HEADING_RAD = 0.1
 _SAME = np.diag(np.repeat([_SAME_PLACE_M, _SAME_HEADING_RAD], 3) ** 2)
+# The trace of a rotation by that angle.
+_SAME_TRACE = 1 + 2 * math.cos(_SAME_HEADING_RAD)
 # A cloud reaches this many of its standard deviations.
 _REACH_STD = 4.0
 
 
 def same_place(T_local_base: np.ndarray, others: np.ndarray) -> np.ndarray:
-    """Which of the other poses would converge to this one."""
-    gaps = local(T_local_base, others) ** 2
-    near = gaps[..., :3].sum(axis=-1) < _SAME_PLACE_M**2
-    return near & (gaps[..., 3:].sum(axis=-1) < _SAME_HEADING_RAD**2)
+    """Which of the other poses, or whether the one other, would converge to this one."""
+    are_same = _are_same(T_local_base, np.ascontiguousarray(others).reshape(-1, 4, 4))
+    return are_same.reshape(others.shape[:-2])
+
+
+@compiled
+def _are_same(pose: np.ndarray, others: np.ndarray) -> np.ndarray:
+    are_same = np.empty(len(others), np.bool_)
+    for n in range(len(others)):
+        distance2 = trace = 0.0
+        for i in range(3):
+            distance2 += (pose[i, 3] - others[n, i, 3]) ** 2
+            for j in range(3):
+                trace += pose[i, j] * others[n, i, j]
+        are_same[n] = (distance2 < _SAME_PLACE_M**2) & (trace > _SAME_TRACE)
+    return are_same
 
 
 def within(cloud: ParticleCloud, poses: np.ndarray) -> np.ndarray:
@@ -31,8 +47,9 @@ def within(cloud: ParticleCloud, poses: np.ndarray) -> np.ndarray:
 def distinct(poses: np.ndarray, count: int) -> list[int]:
     """The indices of the first `count` poses that are not the same place as an earlier one."""
     kept: list[int] = []
-    left = np.arange(len(poses))
-    while len(left) and len(kept) < count:
-        kept.append(int(left[0]))
-        left = left[1:][~same_place(poses[left[0]], poses[left[1:]])]
+    poses, is_taken = np.ascontiguousarray(poses), np.zeros(len(poses), bool)
+    for index in range(len(poses)):
+        if len(kept) < count and not is_taken[index]:
+            kept.append(index)
+            is_taken[index:] |= _are_same(poses[index], poses[index:])
     return kept

@@ -18,10 +18,9 @@ from spf_localization.ros.node.robot_frames import RobotFrames
 _log = logging.getLogger(__name__)
 _POLL_S = 0.003
 _SLOW_POLL_S = 0.05
-# A search gets this share of the time between two clouds, within the bounds below. While the pose
-# is tracked it gets less, because it delays that pose.
+# Until there is a pose to delay, an update searches for this share of the time between two clouds,
+# within the bounds below. The time between updates goes to the search too.
 _SEARCH_SHARE = 0.8
-_TRACKING_SEARCH_SHARE = 0.5
 _MIN_SLICE_S = 0.05
 _MAX_SLICE_S = 1.0
 
@@ -114,7 +113,7 @@ class Worker:
                 self._run_commands()
                 if step:
                     self._handle(step)
-                elif not self._stopping:
+                elif not (self._stopping or self._localizer.continue_search()):
                     # A stop may have come just before its wake-up was cleared.
                     self._wake.wait()
             self._run_commands()
@@ -138,8 +137,8 @@ class Worker:
         if not mounted:
             self._diagnostics.count("dropped_scans")
             return
-        slice_s = step.period_s * (_TRACKING_SEARCH_SHARE if self._tracking else _SEARCH_SHARE)
-        self._localizer.search_slice_s = min(max(slice_s, _MIN_SLICE_S), _MAX_SLICE_S)
+        slice_s = min(max(step.period_s * _SEARCH_SHARE, _MIN_SLICE_S), _MAX_SLICE_S)
+        self._localizer.search_slice_s = 0.0 if self._tracking else slice_s
         self.updating = True
         estimate = self._localizer.update_together([mount.applied(c.scan) for c, mount in mounted])
         self.updating = False
