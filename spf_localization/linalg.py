@@ -75,6 +75,17 @@ def scaled(factor: float, matrix: np.ndarray) -> np.ndarray:
 
 
 @helper
+def centre(rows: np.ndarray) -> None:
+    """`rows -= rows.mean(axis=0)`."""
+    for i in range(rows.shape[1]):
+        mean = 0.0
+        for n in range(len(rows)):
+            mean += rows[n, i] / len(rows)
+        for n in range(len(rows)):
+            rows[n, i] -= mean
+
+
+@helper
 def applied(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """`matrix @ vector`."""
     result = np.empty(len(matrix))

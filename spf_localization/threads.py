@@ -1,6 +1,6 @@
 """Splits compiled loops among threads that sleep while idle."""
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 from itertools import islice
@@ -26,6 +26,16 @@ def in_turns(
     while turn := list(islice(waiting, threads)):
         others = [_pool(threads - 1).submit(work, item) for item in turn[1:]]
         yield from [work(turn[0]), *(other.result() for other in others)]
+
+
+def in_shares(
+    work: Callable[[_Item], _Result], items: Sequence[_Item], threads: int
+) -> list[_Result]:
+    """The results of `work` in the items' order. Each thread is woken once, for its share."""
+    parts = in_slices(
+        lambda part: list(map(work, items[part])), len(items), _MIN_PASSES_PER_THREAD, threads
+    )
+    return [result for part in parts for result in part]
 
 
 def in_slices(

@@ -45,7 +45,8 @@ def slot_of(table: np.ndarray, key: int) -> int:
     """The slot that holds the key, or the empty one where it belongs, whose row is -1."""
     mask = len(table) - 1
     slot = mixed(key) & mask
-    while table[slot, 0] != key and table[slot, 0] != _EMPTY:
+    # One test that mostly fails can be predicted, where two that decide by turns cannot.
+    while (table[slot, 0] != key) & (table[slot, 0] != _EMPTY):
         slot = (slot + 1) & mask
     return slot
 

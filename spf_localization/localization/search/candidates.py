@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.registration.pairs import (
     transform,
 )
+from spf_localization.localization.registration.swarm import Schedule, descended
 from spf_localization.localization.scoring.evidence import MODEL, SAMPLED_PIECES
 from spf_localization.localization.scoring.point_classes import (
     BEHIND_M,
@@ -26,7 +26,6 @@ from spf_localization.localization.scoring.point_classes import (
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.lattice import best_placings
 from spf_localization.localization.search.levelling import Levelling
-from spf_localization.localization.update.map_surfaces import fit_poses
 from spf_localization.localization.update.nearness import distinct
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.rays import cast
@@ -48,6 +47,7 @@ _DISTRICTS_PER_SLICE = 6
 _INLIER_M = 0.25
 # Keeps a step from running along a direction that the scan leaves open.
 _DAMPING = np.diag([2.0] * 3 + [200.0] * 3)
+_GAIN = 1.3
 
 
 class Candidates(NamedTuple):
@@ -160,11 +160,10 @@ def refine(
     point_map: PointMap, poses: np.ndarray, points: np.ndarray, noises_m: tuple[float, ...]
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rigid ICP from each pose, and how many points then fit."""
-    for noise_m in noises_m:
-        hessians, gradients, _ = fit_poses(point_map, poses, points, noise_m)
-        steps = np.linalg.solve(hessians + _DAMPING, -1.3 * gradients[..., None])
-        poses = poses @ se3.exp(steps[..., 0].copy())
-    return poses, fit_poses(point_map, poses, points, _INLIER_M).inliers
+    schedule = Schedule(
+        np.array(noises_m, float), _INLIER_M, _GAIN, _DAMPING / _GAIN, np.zeros((6, 6))
+    )
+    return descended(point_map, np.eye(4), points, schedule, poses)
 
 
 def _slices(poses: np.ndarray) -> Iterator[np.ndarray]:

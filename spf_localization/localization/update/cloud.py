@@ -7,6 +7,7 @@ import numpy as np
 from spf_localization.geometry import invert, local
 from spf_localization.jit import compiled
 from spf_localization.linalg import (
+    centre,
     cholesky,
     eigh,
     inverse_root,
@@ -131,12 +132,7 @@ def _predicted(
     covariance = plus(sandwich(transport, covariance), 1.0, noise)
     draws = product(draws, transposed(cholesky(noise)))
     if len(offsets) > MIN_SPANNING:
-        for i in range(6):
-            mean = 0.0
-            for n in range(len(draws)):
-                mean += draws[n, i] / len(draws)
-            for n in range(len(draws)):
-                draws[n, i] -= mean
+        centre(draws)
         # Along its longest axis the cloud is stretched instead: draws would make it clumpy.
         duals, axes = _principal_axes(covariance)
         draws = product(draws, product(transposed(duals[1:]), axes[1:]))

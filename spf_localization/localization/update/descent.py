@@ -7,12 +7,13 @@ from typing import NamedTuple
 import numpy as np
 
 from spf_localization.jit import compiled
-from spf_localization.linalg import inverse_any
+from spf_localization.linalg import inverse
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import subsample
-from spf_localization.localization.update.cloud import ParticleCloud
-from spf_localization.localization.update.map_surfaces import MapSurfaces, fit_poses
-from spf_localization.stein.lbfgs import factorize, precondition
+from spf_localization.localization.registration.swarm import Schedule, descended
+from spf_localization.localization.update.cloud import MIN_SPANNING, ParticleCloud
+from spf_localization.localization.update.map_surfaces import MapSurfaces
+from spf_localization.threads import in_shares
 
 # ICP finds its way from a prediction that misplaces a typical point by about this much: where the
 # surfaces are mostly flat, and in foliage.
@@ -23,12 +24,13 @@ _POINTS = 100
 _NOISES_M = np.geomspace(1.2, 0.15, 9)
 # Below this noise the repulsion ends, in time for each particle to sink to its basin's bottom.
 _SINKING_M = 0.3
-# A robust cost is flatter than its Gauss-Newton matrix, so that a plain step falls short.
 _GAIN = 1.8
-# No step is longer than this many times the noise: pairs say nothing of what lies farther.
+# No step is longer than this many times the noise: pairs say nothing of what lies farther, and the
+# prior would sweep particles that see nothing into the prediction's basin.
 _MAX_STEP_STD = 3.0
-# Particles this close have met, and repel each other no further.
-_TOUCHING = np.diag(np.repeat([0.1, 0.01], 3) ** 2)
+# Particles repel each other in groups of up to this many, so that threads need not wait for each
+# other's steps. Half as many still span the six dimensions.
+_GROUP = 2 * MIN_SPANNING + 1
 # A particle is dead if it puts under this share of the best one's points on the map.
 _LIVE_SHARE = 0.85
 _DONORS = 3
@@ -70,7 +72,12 @@ def descend(surfaces: MapSurfaces, cloud: ParticleCloud, points: np.ndarray, wor
     # The prediction itself is the likeliest start.
     starts[np.abs(starts).sum(axis=1).argmin()] = 0
     noises_m = _NOISES_M[max(_spread_m(cloud.covariance, points), BASIN_M) > _NOISES_M]
-    anneal = partial(_anneal, surfaces, cloud, points, weight, noises_m)
+    precision = inverse(cloud.covariance)
+    repelling_m = _SINKING_M if surfaces.config.repulsion else math.inf
+    schedule = Schedule(
+        noises_m, noises_m.item(-1), _GAIN, precision, precision, weight, repelling_m, _MAX_STEP_STD
+    )
+    anneal = partial(_anneal, surfaces, cloud, points, schedule)
     moves, inliers = anneal(se3.exp(starts))
     unaided = se3.log(moves)
     dead = inliers < _LIVE_SHARE * inliers.max()
@@ -84,28 +91,14 @@ def _anneal(
     surfaces: MapSurfaces,
     cloud: ParticleCloud,
     points: np.ndarray,
-    weight: float,
-    noises_m: np.ndarray,
+    schedule: Schedule,
     moves: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
     """(N, 4, 4) moves from the prediction after Stein steps on an ever sharper posterior.
 
     Also returns how many points each then puts on the map.
     """
-    precision = inverse_any(cloud.covariance)
-    for noise_m in noises_m:
-        steps = se3.log(moves)
-        fit = fit_poses(surfaces.point_map, cloud.T_local_base @ moves, points, noise_m)
-        curvature = weight / _GAIN * fit.hessians + precision
-        directions = -weight * fit.gradients - steps @ precision
-        if surfaces.config.repulsion and noise_m > _SINKING_M:
-            # The linear kernel's. It cancels the prior's pull wherever the scan says nothing.
-            centred = steps - steps.mean(axis=0)
-            crowding = inverse_any(centred.T @ centred / len(steps) + _TOUCHING)
-            directions += centred @ crowding
-            curvature += crowding
-        flow = precondition(factorize(curvature), directions)
-        # Unbounded, the prior would sweep particles that see nothing into the prediction's basin.
-        lengths = np.linalg.norm(flow[:, :3], axis=1, keepdims=True) / (_MAX_STEP_STD * noise_m)
-        moves = moves @ se3.exp(flow / np.maximum(lengths, 1))
-    return moves, fit_poses(surfaces.point_map, cloud.T_local_base @ moves, points, noise_m).inliers
+    work = partial(descended, surfaces.point_map, cloud.T_local_base, points, schedule)
+    groups = np.array_split(moves, math.ceil(len(moves) / _GROUP))
+    ends, inliers = zip(*in_shares(work, groups, surfaces.config.threads), strict=True)
+    return np.concatenate(ends), np.concatenate(inliers)

@@ -21,6 +21,7 @@ from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.nearness import distinct, within
 from spf_localization.localization.update.place import MAX_LOG_ODDS
 from spf_localization.localization.update.track import Prediction, Track
+from spf_localization.threads import in_shares
 
 # An odometry's errors have the heavy tails of Student's distribution.
 _DEGREES_OF_FREEDOM = 4.0
@@ -120,8 +121,8 @@ def _weighed(
     counts = np.array([count(pose, as_evidence=False) for pose in poses])
     log_weights = log_priors + MODEL.scores(counts)
     # Walking every ray takes ten times as long, and would not save a basin that is out of the race.
-    for index in np.flatnonzero(log_weights > log_weights.max() - MAX_LOG_ODDS):
-        counts[index] = count(poses[index])
+    racing = log_weights > log_weights.max() - MAX_LOG_ODDS
+    counts[racing] = in_shares(count, list(poses[racing]), surfaces.config.threads)
     log_weights = log_priors + MODEL.scores(counts)
     order = np.argsort(-log_weights, kind="stable")
     return _Basins(*(part[order] for part in (steps, poses, counts, log_priors, log_weights)))
