@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.spatial.transform import Rotation
 
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 
 
 def _assemble(xyz_m: np.ndarray, rotation: Rotation) -> np.ndarray:
@@ -128,7 +128,7 @@ def _retract(poses: np.ndarray, steps: np.ndarray) -> np.ndarray:
     return moved
 
 
-@helper
+@compiled
 def local_step(origin: np.ndarray, pose: np.ndarray) -> np.ndarray:
     """`local` for one pose, in compiled code."""
     turn, step = np.empty((3, 3)), np.empty(6)

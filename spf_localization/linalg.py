@@ -8,7 +8,7 @@ import math
 import numpy as np
 from scipy.linalg import lapack
 
-from spf_localization.jit import compiled, helper, inlined
+from spf_localization.jit import compiled, inlined
 
 # What arithmetic on extreme values can raise.
 NUMERICAL_FAILURES = (ArithmeticError, ValueError, np.linalg.LinAlgError)
@@ -31,7 +31,7 @@ def inverse_any(matrix: np.ndarray) -> np.ndarray:
     return solve_any(matrix, np.identity(len(matrix)))
 
 
-@helper
+@compiled
 def identity(size: int) -> np.ndarray:
     """As `np.eye`."""
     result = np.zeros((size, size))
@@ -40,7 +40,7 @@ def identity(size: int) -> np.ndarray:
     return result
 
 
-@helper
+@compiled
 def block(matrix: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
     """A contiguous copy of `matrix[rows, columns]`. The slices have both their ends."""
     result = np.empty((rows.stop - rows.start, columns.stop - columns.start))
@@ -50,7 +50,7 @@ def block(matrix: np.ndarray, rows: slice, columns: slice) -> np.ndarray:
     return result
 
 
-@helper
+@compiled
 def put(matrix: np.ndarray, rows: slice, columns: slice, values: np.ndarray) -> None:
     """`matrix[rows, columns] = values`."""
     for i in range(values.shape[0]):
@@ -58,7 +58,7 @@ def put(matrix: np.ndarray, rows: slice, columns: slice, values: np.ndarray) -> 
             matrix[rows.start + i, columns.start + j] = values[i, j]
 
 
-@helper
+@compiled
 def plus(first: np.ndarray, factor: float, second: np.ndarray) -> np.ndarray:
     """`first + factor * second`, of two matrices."""
     result = np.empty(first.shape)
@@ -74,18 +74,18 @@ def scaled(factor: float, matrix: np.ndarray) -> np.ndarray:
     return plus(np.zeros(matrix.shape), factor, matrix)
 
 
-@helper
+@compiled
 def centre(rows: np.ndarray) -> None:
     """`rows -= rows.mean(axis=0)`."""
     for i in range(rows.shape[1]):
-        mean = 0.0
+        total = 0.0
         for n in range(len(rows)):
-            mean += rows[n, i] / len(rows)
+            total += rows[n, i]
         for n in range(len(rows)):
-            rows[n, i] -= mean
+            rows[n, i] -= total / len(rows)
 
 
-@helper
+@compiled
 def applied(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     """`matrix @ vector`."""
     result = np.empty(len(matrix))
@@ -97,7 +97,7 @@ def applied(matrix: np.ndarray, vector: np.ndarray) -> np.ndarray:
     return result
 
 
-@helper
+@compiled
 def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """`left @ right`. The zeros of `left` cost nothing."""
     result = np.zeros((left.shape[0], right.shape[1]))
@@ -110,7 +110,7 @@ def product(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     return result
 
 
-@helper
+@compiled
 def transposed(matrix: np.ndarray) -> np.ndarray:
     """A contiguous copy of `matrix.T`."""
     result = np.empty((matrix.shape[1], matrix.shape[0]))
@@ -133,7 +133,7 @@ def inverse(matrix: np.ndarray) -> np.ndarray:
     return product(transposed(root), root)
 
 
-@helper
+@compiled
 def cholesky(matrix: np.ndarray) -> np.ndarray:
     """The lower triangular L with L L' = matrix. A singular matrix gives columns of zeros."""
     size = len(matrix)
@@ -150,7 +150,7 @@ def cholesky(matrix: np.ndarray) -> np.ndarray:
     return lower
 
 
-@helper
+@compiled
 def inverse_lower(lower: np.ndarray) -> np.ndarray:
     """The inverse of a Cholesky factor."""
     size = len(lower)
@@ -227,7 +227,7 @@ def generalized_eigh(matrix: np.ndarray, metric: np.ndarray) -> tuple[np.ndarray
     return values, product(vectors, whiten)
 
 
-@helper
+@compiled
 def composed(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
     """The sum of each row's outer product with itself times its value: the reverse of `eigh`."""
     size = rows.shape[1]

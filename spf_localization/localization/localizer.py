@@ -144,6 +144,7 @@ class Localizer(FrontEnd):
         scratch.set_pose(guess)
         for stamp_s in np.arange(-0.1, 0.3, 0.02):
             scratch.add_imu(stamp_s, (0, 0, 0), (0, 0, 9.8))
+            scratch.add_odometry(stamp_s + 0.01, np.eye(4))
         floor = np.mgrid[-5:5:0.4, -5:5:0.4, -1:0].reshape(3, -1).T
         for stamp_s in (0.0, 0.1):
             scratch.update(Scan(stamp_s, np.vstack([points - points[0], floor])))

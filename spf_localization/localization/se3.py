@@ -8,7 +8,7 @@ import math
 import numpy as np
 
 from spf_localization.geometry import local_step
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 from spf_localization.linalg import identity, product
 
 _IDENTITY = np.eye(4)
@@ -116,7 +116,7 @@ def position_std_m(covariance: np.ndarray) -> float:
     return math.sqrt(covariance.item(0, 0) + covariance.item(1, 1) + covariance.item(2, 2))
 
 
-@helper
+@compiled
 def point_variance(covariance: np.ndarray, range2_m2: float) -> float:
     """How far a 6 x 6 pose covariance moves a point at this squared range, squared."""
     turn = covariance[3, 3] + covariance[4, 4] + covariance[5, 5]

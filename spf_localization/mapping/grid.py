@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.jit import compiled, count_bits, helper
+from spf_localization.jit import compiled, count_bits
 from spf_localization.mapping.hashing import key_of, new_table, reserve, slot_of
 
 BLOCK_CELLS = 64
@@ -30,34 +30,34 @@ class NearestGrid(NamedTuple):
     cell_m: float
 
 
-@helper
+@compiled
 def _place(i: int, j: int, k: int) -> int:
     """The number of a cell in its block, or of a block in its group."""
     return (i & 3) << 4 | (j & 3) << 2 | (k & 3)
 
 
 # Not `inlined`: pasting this in makes numba count references to the table, at twice the time.
-@helper
+@compiled
 def _block_in_group(table: np.ndarray, key: int, place: int) -> int:
     slot = slot_of(table, key)
     present = table[slot, 2]
     return (table[slot, 1] + count_bits(present & ~(-1 << place))) * (present >> place & 1)
 
 
-@helper
+@compiled
 def block_number(table: np.ndarray, i: int, j: int, k: int) -> int:
     """The number of the block at these block coordinates; 0 if there is none."""
     return _block_in_group(table, key_of(i >> 2, j >> 2, k >> 2), _place(i, j, k))
 
 
-@helper
+@compiled
 def cell_address(table: np.ndarray, cell_m: float, x: float, y: float, z: float) -> int:
     """The index in `cells` of the cell that contains a position."""
     i, j, k = math.floor(x / cell_m), math.floor(y / cell_m), math.floor(z / cell_m)
     return block_number(table, i >> 2, j >> 2, k >> 2) * BLOCK_CELLS + _place(i, j, k)
 
 
-@helper
+@compiled
 def _cell_range(value: float, reach_m: float, cell_m: float) -> tuple[int, int]:
     """First and last cell whose centre is within reach."""
     return math.ceil((value - reach_m) / cell_m - 0.5), math.floor((value + reach_m) / cell_m - 0.5)
@@ -168,7 +168,7 @@ def fill_cells(
     return cells, distances_m2
 
 
-@helper
+@compiled
 def cell_addresses(grid: NearestGrid, positions: np.ndarray, count: int) -> np.ndarray:
     """`cell_address` for the first few of (3, N) positions. All but the table's reads vectorize."""
     table, _, cell_m = grid

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 from spf_localization.mapping.grid import NearestGrid, cell_address, look_up
 from spf_localization.mapping.point_map import REACH_M, PointMap
 from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS, ROUGHNESS
@@ -43,7 +43,7 @@ def cast(
     return Rays(*_walk(origins, ends, *grids, point_map.surfels, min_behind_m))
 
 
-@helper
+@compiled
 def _is_covered(
     fine: NearestGrid,
     surfels: np.ndarray,

@@ -5,7 +5,7 @@ import math
 import numpy as np
 from scipy.spatial import cKDTree
 
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 from spf_localization.mapping.hashing import one_per_cell
 
 # Columns of a surfel.
@@ -20,7 +20,7 @@ _BATCH_POINTS = 200_000
 _MIN_GROUND_COS = math.cos(math.radians(50))
 
 
-@helper
+@compiled
 def least_axis(
     xx: float, yy: float, zz: float, xy: float, xz: float, yz: float
 ) -> tuple[float, float, float, float, float]:

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 
 import numpy as np
 
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 from spf_localization.linalg import (
     eigh,
     inverse_lower,
@@ -77,7 +77,7 @@ def _moments(offsets: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndar
     return mean, mean_outer(cloud, cloud)
 
 
-@helper
+@compiled
 def centred(vectors: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Some rows less their mean, as (d, N) columns so that loops run across them, and the mean."""
     size = vectors.shape[1]
@@ -94,7 +94,7 @@ def centred(vectors: np.ndarray, rows: np.ndarray) -> tuple[np.ndarray, np.ndarr
     return columns, mean
 
 
-@helper
+@compiled
 def mean_outer(left: np.ndarray, right: np.ndarray) -> np.ndarray:
     """The cross-covariance of two sets of centred (d, N) columns."""
     size, count = left.shape

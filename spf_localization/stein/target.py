@@ -7,7 +7,7 @@ import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.jit import compiled
-from spf_localization.stein.lbfgs import factorize
+from spf_localization.linalg import cholesky
 from spf_localization.stein.model import Evaluation, Likelihood, Mode
 from spf_localization.stein.spaces import Space
 
@@ -37,9 +37,9 @@ def _mix_in(
     """Add a Gaussian to a mixture's evaluation, in place. `offsets` lead from its mean."""
     count, size = offsets.shape
     constant = -math.log(weight)
-    root = factorize(precision.reshape(1, size, size))
+    root = cholesky(precision)
     for i in range(size):
-        constant -= math.log(root[i, i, 0])
+        constant -= math.log(root[i, i])
     slopes = np.empty(size)
     for n in range(count):
         own_cost = constant

@@ -80,8 +80,10 @@ def test_reprojected_particles_find_the_pose_where_the_first_descent_missed_it()
 
 
 def test_the_descent_assumes_no_more_noise_than_the_prediction_has_spread(monkeypatch):
-    (motion, point_map, truth), noises_m, fit_poses = yard(), [], descent.fit_poses
-    monkeypatch.setattr(descent, "fit_poses", lambda *a: noises_m.append(a[-1]) or fit_poses(*a))
+    (motion, point_map, truth), noises_m, descended = yard(), [], descent.descended
+    monkeypatch.setattr(
+        descent, "descended", lambda *a: noises_m.extend(a[3].noises_m) or descended(*a)
+    )
     cloud = track_near(truth, [0.6] + [1e-4] * 5).cloud
     descend(MapSurfaces(point_map, Config()), cloud, motion.step.points, 100)
     assert 0.4 < max(noises_m) <= 0.6 and min(noises_m) < 0.2

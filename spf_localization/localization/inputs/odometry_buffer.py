@@ -111,7 +111,7 @@ class OdometryBuffer:
             first_s, last_s = stamps_s[after - 1], stamps_s[after]
             first, last = readings[after - 1], readings[after]
         outside_s = max(first_s - stamp_s, stamp_s - last_s)
-        if first is last or first.epoch != last.epoch or outside_s > _EXTRAPOLATION_S:
+        if first_s == last_s or first.epoch != last.epoch or outside_s > _EXTRAPOLATION_S:
             return None
         if last_s - first_s > _MAX_GAP_S or outside_s > 30 * (last_s - first_s):
             return None

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 from spf_localization.linalg import identity
 from spf_localization.localization.inputs.imu_buffer import STAMP
 
@@ -19,7 +19,7 @@ def mean_force(samples: np.ndarray) -> np.ndarray:
     return poses[2, :3, :3].dot(twists[2, :3]).dot(poses[1, :3, :3]) / (last_s - first_s)
 
 
-@helper
+@compiled
 def _reading(samples: np.ndarray, time_s: float, row: int, reading: np.ndarray) -> int:
     """Interpolate a sample into `reading`, looking from `row`. Returns the row before it."""
     while row < len(samples) - 2 and samples[row + 1, STAMP] < time_s:
@@ -80,7 +80,7 @@ def integrate(
     return poses, twists
 
 
-@helper
+@compiled
 def _turn_row(R: np.ndarray, i: int, u: float, v: float, w: float) -> None:
     """One row of R exp([u, v, w]), in place, to the second order."""
     x, y, z = R[i, 0], R[i, 1], R[i, 2]

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 from spf_localization.localization.config import Config
 
 # How long an acceleration lasts, linear and angular: a vehicle brakes for a second or so, and a
@@ -43,7 +43,7 @@ class Agility:
         return Agility(tuple(learnt), self.steps + 1)
 
 
-@helper
+@compiled
 def _transition(time_s: float, twist_s: float, acceleration_s: float) -> np.ndarray:
     """The solution of way' = speed, speed' = acceleration, with the last two fading."""
     speed, acceleration = math.exp(-time_s / twist_s), math.exp(-time_s / acceleration_s)

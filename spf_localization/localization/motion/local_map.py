@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from spf_localization.jit import compiled, helper, inlined, prefetch
+from spf_localization.jit import compiled, inlined, prefetch
 from spf_localization.mapping.hashing import key_of, mixed
 from spf_localization.mapping.surfaces import least_axis
 
@@ -66,7 +66,7 @@ class LocalMap:
         return self._keys, self._voxels, self._travelled_m
 
 
-@helper
+@compiled
 def _locate(
     keys: np.ndarray, pose: np.ndarray, points: np.ndarray, level: int
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -126,7 +126,7 @@ def _insert(
                     voxels[slot, _SHIFTS + i] += pose[i, 0] * x + pose[i, 1] * y + pose[i, 2] * z
 
 
-@helper
+@compiled
 def _fit_plane(voxel: np.ndarray, size_m: float) -> None:
     """Fill in a voxel's normal, thickness and roughness. A line's thickness is negative."""
     count = np.float64(voxel[_COUNT])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 from spf_localization.linalg import inverse, plus, solve
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import subsample, time_span_s, untimed
@@ -286,7 +286,7 @@ def _align(
             iteration, moved_m, staged_m = 0, math.inf, 0.0
 
 
-@helper
+@compiled
 def _newton_step(
     hessian: np.ndarray,
     gradient: np.ndarray,

@@ -9,7 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 from spf_localization.linalg import applied, identity, plus, sandwich
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.imu_buffer import ACCEL, GYRO, MAX_TIME_OFFSET_S
@@ -164,7 +164,7 @@ def _follow_imu(
     return Sweep((path, knots_s), in_path, _COUPLED[has_force])
 
 
-@helper
+@compiled
 def _forget(transition: np.ndarray, noise: np.ndarray, entry: int) -> None:
     for j in range(SIZE):
         transition[entry, j] = noise[entry, j] = noise[j, entry] = 0.0

@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 from spf_localization.linalg import (
     block,
     generalized_eigh,
@@ -105,7 +105,7 @@ def flatten_weak(pairs: np.ndarray, points: np.ndarray) -> tuple[np.ndarray, np.
     return directions[:count], duals[:count]
 
 
-@helper
+@compiled
 def _scatter_and_metric(
     pairs: np.ndarray, points: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
@@ -141,7 +141,7 @@ def _scatter_and_metric(
     return inliers, scatter, metric
 
 
-@helper
+@compiled
 def _flatten(
     pairs: np.ndarray, points: np.ndarray, inliers: np.ndarray, weak: np.ndarray, duals: np.ndarray
 ) -> np.ndarray:

@@ -31,7 +31,7 @@ _REGION_PER_RANGE = 0.7
 # many times as wide as the noise: a rough map is also wrong over longer stretches.
 _PATCH_PER_NOISE = 25.0
 # Points keep their planes over a step of about this many metres and radians.
-_LINEAR_STEP = np.repeat([0.3, 0.03], 3)
+_DAMPING = np.diag(np.repeat([0.3, 0.03], 3) ** -2)
 
 
 @dataclass(frozen=True)
@@ -79,17 +79,12 @@ class NoiseModel:
         )
 
 
-@compiled
 def at_own_fit(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The pairs at the pose that fits them best with no prior, and their Gauss-Newton matrix."""
     pairs = pairs.copy()
     for _ in range(2):
         hessian, gradient = normal_equations(pairs, 6)
-        damped = hessian.copy()
-        for i in range(6):
-            damped[i, i] += _LINEAR_STEP[i] ** -2
-            gradient[i] = -gradient[i]
-        move_pairs(pairs, solve(damped, gradient))
+        move_pairs(pairs, -solve(hessian + _DAMPING, gradient))
     return pairs, hessian
 
 

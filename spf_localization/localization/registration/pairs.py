@@ -5,7 +5,7 @@ from typing import Protocol
 
 import numpy as np
 
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 from spf_localization.mapping.surfaces import PLANAR_ROUGHNESS
 
 # Rows of the (9, M) float32 planes, one plane for each point, along the map's axes. The gap leads
@@ -163,23 +163,24 @@ def normal_equations(pairs: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarr
         factor = np.float32(1.0 if i < 6 else 0.5)
         for k in range(count):
             rows[6 + i, k] = factor * rows[i, k] * pairs[TIME, k]
-    hessian = np.empty((size, size))
-    gradient = np.empty(size)
+    hessian, gradient = np.empty((size, size)), np.empty(size)
+    for first in range(0, size, 3):
+        for i in range(first, size + 1):
+            # Three sums at once share their loads, and do not wait for each other.
+            a = b = c = np.float32(0)
+            for k in range(count):
+                a += rows[i, k] * rows[first, k]
+                b += rows[i, k] * rows[first + 1, k]
+                c += rows[i, k] * rows[first + 2, k]
+            for j, total in ((first, a), (first + 1, b), (first + 2, c)):
+                if i == size:
+                    gradient[j] = total
+                else:
+                    hessian[i, j] = hessian[j, i] = total
     for i in range(size):
-        for j in range(i + 1):
-            hessian[i, j] = hessian[j, i] = _dot(rows[i], rows[j])
         # Keeps float32 rounding from making a degenerate direction's curvature negative.
         hessian[i, i] *= 1 + 2e-6
-        gradient[i] = _dot(rows[i], rows[size])
     return hessian, gradient
-
-
-@helper
-def _dot(first: np.ndarray, second: np.ndarray) -> np.float32:
-    total = np.float32(0)
-    for k in range(len(first)):
-        total += first[k] * second[k]
-    return total
 
 
 @compiled

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 from spf_localization.linalg import centre, inverse, plus, product, put, scaled, solve, transposed
 from spf_localization.localization import se3
 from spf_localization.localization.registration import pairs
@@ -82,7 +82,7 @@ def _descend(
     return moves, inliers
 
 
-@helper
+@compiled
 def _forces(steps: np.ndarray, schedule: Schedule, repels: bool) -> tuple[np.ndarray, np.ndarray]:
     """The prior's pull and the repulsion on each of (N, 6) steps, and the curvature they add."""
     forces = scaled(-1.0, product(steps, schedule.precision))

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spf_localization.geometry import invert
-from spf_localization.jit import compiled, helper
+from spf_localization.jit import compiled
 from spf_localization.localization import se3
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.registration.pairs import transform
@@ -157,7 +157,7 @@ def _merged(
     return pieces, numbers[:of_scan], 1 - placed / max(len(beams), 1)
 
 
-@helper
+@compiled
 def _beams_and_ranges(pieces: np.ndarray, origin_m: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Through which cell of a cube round the origin each piece is seen, and its distance."""
     count, f = pieces.shape[1], np.float32
@@ -178,7 +178,7 @@ def _beams_and_ranges(pieces: np.ndarray, origin_m: np.ndarray) -> tuple[np.ndar
     return beams, ranges_m
 
 
-@helper
+@compiled
 def _cell_keys(pieces: np.ndarray, keys: np.ndarray) -> None:
     """Fill in the key of each piece's cell."""
     for n in range(pieces.shape[1]):

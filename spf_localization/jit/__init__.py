@@ -1,16 +1,13 @@
 """How hot loops are compiled."""
 
-import gc
 from collections.abc import Callable
-from contextlib import suppress
 from typing import Any, TypeVar, cast
 
 import numba
 from llvmlite import ir
-from numba.core.registry import CPUDispatcher
-from numba.extending import intrinsic, register_jitable
+from numba.extending import intrinsic
 
-from spf_localization.jit_cache import SourceCache
+from spf_localization.jit.dispatcher import Dispatcher, Pipeline
 
 _Function = TypeVar("_Function", bound=Callable[..., Any])
 
@@ -23,39 +20,12 @@ _OPTIONS: dict[str, Any] = {
 }
 
 
-class _Dispatcher(CPUDispatcher):
-    """numba's compiled function, made quicker to compile."""
-
-    def enable_caching(self) -> None:
-        """Cache on disk, if some folder is writable."""
-        with suppress(RuntimeError, OSError):
-            self._cache = SourceCache(self.py_func)
-
-    def get_call_template(self, args: Any, kws: Any) -> Any:
-        """One version serves all constant arguments, where numba would compile one for each."""
-        return super().get_call_template([numba.types.unliteral(arg) for arg in args], kws)
-
-    def compile(self, sig: Any) -> Any:
-        """Python's garbage collector waits meanwhile: it would take a sixth of the time."""
-        was_collecting = gc.isenabled()
-        gc.disable()
-        try:
-            return super().compile(sig)
-        finally:
-            if was_collecting:
-                gc.enable()
-
-
 def compiled(function: _Function) -> _Function:
     """Compile with numba at the first call. It releases the GIL, and is cached on disk."""
-    dispatcher = _Dispatcher(function, targetoptions={"nopython": True, **_OPTIONS})
+    options = {"nopython": True, **_OPTIONS}
+    dispatcher = Dispatcher(function, targetoptions=options, pipeline_class=Pipeline)
     dispatcher.enable_caching()
     return cast(_Function, dispatcher)
-
-
-def helper(function: _Function) -> _Function:
-    """A function that only compiled code calls. It needs no wrapper and no cache of its own."""
-    return cast(_Function, register_jitable(**_OPTIONS)(function))
 
 
 def inlined(function: _Function) -> _Function:
