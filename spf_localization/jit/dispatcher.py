@@ -21,10 +21,18 @@ class _Library(JITCodeLibrary):
     all callers, and a first start's results would differ from those of later ones.
     """
 
+    def add_ir_module(self, ir_module: Any) -> None:
+        """Leaves the wrapper that Python calls unoptimized: it only unpacks the arguments."""
+        for function in ir_module.functions:
+            if function.name.startswith("_ZN7cpython") and not function.is_declaration:
+                function.attributes.add("noinline")
+                function.attributes.add("optnone")
+        super().add_ir_module(ir_module)
+
     def _optimize_final_module(self) -> None:
         for function in self._final_module.functions:
             if function.linkage == Linkage.linkonce_odr and "spf_localization" in function.name:
-                function.linkage = Linkage.internal
+                function.linkage = Linkage.private
         super()._optimize_final_module()
 
 
