@@ -23,6 +23,7 @@ from spf_localization import Config, Localizer, PointMap, load_map
 from spf_localization.geometry import invert
 from spf_localization.io.cloud import decode_cloud
 from spf_localization.io.maps.map_file import open_map
+from spf_localization.io.point_times import PointTimes
 from spf_localization.io.trajectories.trajectory import Trajectory, read_trajectory
 from spf_localization.localization.inputs.thinning import decode_budget, thin
 from spf_localization.simulation import scenarios
@@ -157,7 +158,8 @@ def simulated(beams, scans):
     def stretch(start_s):
         run = replace(whole, seconds=scans / len(STRETCHES_S) / 10, route_start_s=start_s)
         clouds = [messages.cloud(run.scan(index)) for index in range(len(run.stamps_s))]
-        decoders = [partial(decode_cloud, cloud) for cloud in clouds]
+        times = PointTimes()
+        decoders = [partial(decode_cloud, cloud, point_times=times) for cloud in clouds]
         imu = [(*sample, run.imu.T_base_imu) for sample in run.imu_samples]
         return decoders, run.T_map_base(run.stamps_s), [], run.T_base_sensor, imu
 

@@ -122,7 +122,7 @@ def transposed(matrix: np.ndarray) -> np.ndarray:
 
 @compiled
 def sandwich(matrix: np.ndarray, covariance: np.ndarray) -> np.ndarray:
-    """`matrix @ covariance @ matrix.T`."""
+    """`matrix @ covariance @ matrix.T`, of a symmetric covariance."""
     return product(matrix, transposed(product(matrix, covariance)))
 
 

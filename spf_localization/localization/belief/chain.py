@@ -61,7 +61,7 @@ class ScanFit:
             return ScanFit(share, None, self.usual_misfit, self.surprise2)
         # A crowd hides the map, and says nothing against the pose.
         counts[CLUTTER] = 0
-        misfit = (MODEL.costs(counts) + _MIN_MISSES) / (counts[GROUND:].sum() + _MIN_MISSES)
+        misfit = (MODEL.costs(counts) + _MIN_MISSES) / (sum(counts[GROUND:].tolist()) + _MIN_MISSES)
         # A changed site leaves the rest of the scan as tight as it was, and a wrong place does not.
         misfit = (misfit + MODEL.floor_share) * MODEL.looseness(counts)
         usual = self.usual_misfit or misfit

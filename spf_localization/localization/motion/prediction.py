@@ -145,8 +145,9 @@ def _follow_imu(
 ) -> Sweep:
     """Replace what the IMU measures in the values, transition and noise of a coasting move."""
     has_force = imu.accel_m_s_per_root_s is not None
-    samples = imu.samples.copy()
-    samples[:, GYRO.start :] -= last[GYRO_BIAS.start : ACCEL_BIAS.stop]
+    biases = np.zeros(ACCEL.stop)
+    biases[GYRO.start :] = last[GYRO_BIAS.start : ACCEL_BIAS.stop]
+    samples = imu.samples - biases
     start = (last[VELOCITY], last[GRAVITY], imu.lever_m)
     if not has_force:
         samples[:, ACCEL], start = 0, (np.zeros(3),) * 3

@@ -61,8 +61,8 @@ class Claims:
     def is_moving(self) -> bool | None:
         """Whether the usable sensors show motion during the sweep; None if none can show rest."""
         if self.imu and GYRO in self.inflations:
-            rates = self.imu.samples[len(self.imu.samples) // 2 :, RATES]
-            if math.hypot(*rates.sum(axis=0)) > CRAWL * len(rates):
+            rates = self.imu.samples[len(self.imu.samples) // 2 :, RATES].T.tolist()
+            if math.hypot(*map(sum, rates)) > CRAWL * len(rates[0]):
                 return True
         if self.wheels and WHEELS in self.inflations and self.wheels.twist is not None:
             return bool(np.abs(self.wheels.twist).max() > CRAWL)
@@ -70,9 +70,11 @@ class Claims:
 
     def subsets(self) -> Iterator[frozenset[str]]:
         """The usable sensors, and then ever fewer, down to none."""
-        left_out = ((), (WHEELS,), (ACCELEROMETER,), (WHEELS, ACCELEROMETER), (GYRO, ACCELEROMETER))
+        left_out = ((WHEELS,), (ACCELEROMETER,), (WHEELS, ACCELEROMETER), (GYRO, ACCELEROMETER))
         usable = self.usable
-        yield from dict.fromkeys([*(usable.difference(names) for names in left_out), frozenset()])
+        yield usable
+        subsets = dict.fromkeys([*(usable.difference(names) for names in left_out), frozenset()])
+        yield from (subset for subset in subsets if subset != usable)
 
     def predict(self, last: MotionState, used: frozenset[str], config: Config) -> Prediction:
         """The prediction by some of the sensors."""

@@ -73,7 +73,7 @@ class EvidenceModel:
     def costs(self, counts: np.ndarray) -> np.ndarray:
         """The summed cost of (..., COLUMNS) counts."""
         by_class = [self.near_cost, self.clutter_cost, 1, self.unmapped_cost, self.through_cost]
-        return counts[..., NEAR:] @ by_class
+        return counts[..., NEAR:].dot(by_class)
 
     def pieces(self, counts: np.ndarray) -> int:
         """How many pieces of a view are not ground, as the best of (N, COLUMNS) counts has it."""
