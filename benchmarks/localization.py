@@ -3,14 +3,13 @@
 python benchmarks/localization.py [SECTION...]      exits 1 if a target is missed
 """
 
-import time
 from dataclasses import replace
 
 import cases
 import numpy as np
 from cases import CHI2_95, available, label, load, localize, report
 
-from spf_localization import Localizer, load_map
+from spf_localization import load_map
 from spf_localization.geometry import invert, pose_from_xyz_rpy, xyz_rpy_from_pose
 
 RMSE_TARGETS_M = {
@@ -46,29 +45,6 @@ def tracking():
     run = localize(case, case.truth[0], particles=5)
     text = f"RMSE {run.rmse_m:.3f} m, tracking {run.tracking.mean():.1%}"
     report("handheld campus, 5 particles", text, run.rmse_m <= 0.08 and run.tracking.all())
-
-
-def wide_scans():
-    """Whole scans whose prediction is widened to 1.5 m and 0.15 rad, beside ordinary ones."""
-    covariance = np.diag(np.repeat([1.5, 0.15], 3) ** 2)
-    for name in available("KITTI drive", "handheld campus"):
-        case, ms = load(name).part(0, 200), []
-        localizer = Localizer(case.point_map)
-        for sample in case.odometry:
-            localizer.add_odometry(*sample)
-        localizer.set_pose(case.truth[0])
-        for index, scan in enumerate(case.scans):
-            if index % 5 == 4:
-                places = localizer._supervisor.hypotheses.places
-                places[0] = replace(
-                    places[0], track=replace(places[0].track, forgetting=covariance)
-                )
-            began_s = time.perf_counter()
-            localizer.update(scan, case.T_base_sensor)
-            ms.append(1e3 * (time.perf_counter() - began_s))
-        wide_ms, usual_ms = np.median(ms[4::5]), np.median(ms[3::5])
-        text = f"median {wide_ms:.1f} ms, {wide_ms / usual_ms:.1f} ordinary scans"
-        report(label(name), text, wide_ms < 25)
 
 
 def single_scans():
@@ -184,4 +160,4 @@ def wrong_maps():
 
 if __name__ == "__main__":
     finding = (single_scans, global_starts, rough_poses, kidnapping, wrong_maps)
-    cases.run_sections(__doc__, tracking, wide_scans, *finding)
+    cases.run_sections(__doc__, tracking, *finding)

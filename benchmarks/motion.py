@@ -229,18 +229,18 @@ def drift():
 
 
 def memory():
-    """Peak memory over a drive of 12,000 scans, ten times the usual run, in laps of the yard."""
+    """Peak memory over a drive of 20,000 scans, in laps of the yard."""
     site = sites.yard()
-    laps = np.tile(sites.YARD_PATH_M, (25, 1))
+    laps = np.tile(sites.YARD_PATH_M, (42, 1))
     mast = pose_from_xyz_rpy([0.2, 0, 0.9, 0, 0, 0])
-    run = scenarios.Run(site, routes.wheeled(site, laps), 1200, Lidar(16, 256), 0, mast, imu=Imu())
+    run = scenarios.Run(site, routes.wheeled(site, laps), 2000, Lidar(16, 256), 0, mast, imu=Imu())
     localizer, peaks_mb = Localizer(PointMap.from_points(run.map_points)), []
     samples = iter(run.imu_samples)
     for index, stamp_s in enumerate(run.stamps_s):
         while (localizer.newest_imu_s or 0) < stamp_s + 0.15:
             localizer.add_imu(*next(samples), run.imu.T_base_imu)
         state = localizer.update(run.scan(index), mast).state
-        if index % 1200 == 1199:
+        if index % 2000 == 1999:
             with open("/proc/self/statm") as file:
                 peaks_mb.append(int(file.read().split()[1]) * resource.getpagesize() / 1e6)
     text = f"{peaks_mb[0]:.0f} MB after a tenth, {peaks_mb[-1]:.0f} MB at the end, {state}"

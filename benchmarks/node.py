@@ -3,6 +3,7 @@
 The IMU runs at 200 Hz, and the odometry at 100 Hz on a topic and on TF.
 Run it as `make benchmark-node`, or as `tools/loopback-only python benchmarks/node.py`. The scans
 are simulated. This process is the driver, and shares the machine's cores with the node.
+The true pose is given again every few seconds, so that searches run beside the tracking.
 """
 
 import argparse
@@ -33,6 +34,8 @@ TICK_S = 0.005
 TICKS_PER_ODOMETRY = 2
 TICKS_PER_SCAN = 20
 LAP_S = 20
+TICKS_PER_SEARCH = 1010
+LAUNCHES = 3
 # Memory counts as flat if the last fifth of the run holds at most this much more than the second.
 FLAT_MB = 10
 
@@ -69,6 +72,7 @@ class Driver:
         self.cpu_share = 0.0
         self.sent_s = []
         self.delays_s = []
+        self.received_s = []
         self.poses = []
         self.memory_mb = []
         # From each input's stamp to the arrival of its map_odometry.
@@ -87,6 +91,22 @@ class Driver:
         self._tf = node.create_publisher(TFMessage, "/tf", 100)
         self._static = node.create_publisher(TFMessage, "/tf_static", latched)
         self._initial = node.create_publisher(PoseWithCovarianceStamped, "initialpose", 1)
+        mounts = messages.transform(0, "base_link", "lidar", self.run.T_base_sensor)
+        mounts.transforms += messages.transform(0, "base_link", "imu", np.eye(4)).transforms
+        self._static.publish(mounts)
+
+    def launch(self) -> float:
+        """The seconds from starting a node with no pose, while clouds come, to its first pose."""
+        began_s = time.monotonic()
+        with start("node", "/benchmark", map_path=YARD_MAP) as process:
+            while process.running and not self.poses:
+                self._send_cloud()
+                self._spin_until(self.sent_s[-1] + 0.1)
+            process.interrupt()
+        self._spin_until(time.monotonic() + 1)
+        seconds = self.received_s[0] - began_s
+        self.sent_s, self.delays_s, self.received_s, self.poses = [], [], [], []
+        return seconds
 
     def drive(self, seconds: float, process) -> None:
         process.wait_for_output("Ready for point clouds")
@@ -95,9 +115,6 @@ class Driver:
         while process.running and not all(p.get_subscription_count() for p in inputs):
             self._spin_until(time.monotonic() + 0.1)
         self._spin_until(time.monotonic() + 1)
-        mounts = messages.transform(0, "base_link", "lidar", self.run.T_base_sensor)
-        mounts.transforms += messages.transform(0, "base_link", "imu", np.eye(4)).transforms
-        self._static.publish(mounts)
         self._initial.publish(messages.initial_pose(self.run.T_map_base(FIRST_STAMP_S)))
         process.wait_for_output("Starting from")
         self._started_s = time.monotonic()
@@ -114,16 +131,22 @@ class Driver:
                 tf.transforms[0].header = odometry.header
                 self._odom.publish(odometry)
                 self._tf.publish(tf)
+            if tick and tick % TICKS_PER_SEARCH == 0:
+                stamp_s = FIRST_STAMP_S + len(self.sent_s) / 10
+                self._initial.publish(messages.initial_pose(self.run.T_map_base(stamp_s)))
             # A cloud goes out when its sweep ends.
             if tick and tick % TICKS_PER_SCAN == 0:
-                index = len(self.sent_s)
-                cloud = self.clouds[index % len(self.clouds)]
-                cloud.header = messages.header(FIRST_STAMP_S + index / 10, "lidar")
-                self.sent_s.append(time.monotonic())
-                self._points.publish(cloud)
+                self._send_cloud()
                 self.memory_mb.append(resident_mb(process.pid))
         self.cpu_share = (cpu_s(process.pid) - started_cpu_s) / seconds
         self._spin_until(time.monotonic() + 1)
+
+    def _send_cloud(self) -> None:
+        index = len(self.sent_s)
+        cloud = self.clouds[index % len(self.clouds)]
+        cloud.header = messages.header(FIRST_STAMP_S + index / 10, "lidar")
+        self.sent_s.append(time.monotonic())
+        self._points.publish(cloud)
 
     def _spin_until(self, end_s: float) -> None:
         self._executor.spin_once(timeout_sec=0)
@@ -136,7 +159,8 @@ class Driver:
 
     def _on_pose(self, pose) -> None:
         index = round((messages.seconds(pose) - FIRST_STAMP_S) * 10)
-        self.delays_s.append(time.monotonic() - self.sent_s[index])
+        self.received_s.append(time.monotonic())
+        self.delays_s.append(self.received_s[-1] - self.sent_s[index])
         position = pose.pose.pose.position
         self.poses.append((messages.seconds(pose), position.x, position.y, position.z))
 
@@ -163,13 +187,16 @@ def report(driver: Driver) -> bool:
     errors_m = poses[:, 1:] - driver.run.T_map_base(poses[:, 0])[:, :3, 3]
     fifths_mb = [np.median(part) for part in np.array_split(driver.memory_mb, 5)]
     print(f"Cloud to pose: median {median_ms:.1f} ms (target: 50), 99 % within {slow_ms:.1f} ms")
+    periods = 10 * np.diff(driver.received_s).max(initial=0)
+    print(f"Longest wait for a pose: {periods:.2f} scan periods (target: 1.5)")
     if driver.odometry_delays_s:
         rate_hz = 10 * len(driver.odometry_delays_s) / sent
         usual_ms, late_ms = 1e3 * np.quantile(driver.odometry_delays_s, [0.5, 0.99])
         print(f"map_odometry: {rate_hz:.0f} Hz, median {usual_ms:.1f} ms, 99 %: {late_ms:.1f} ms")
     print(f"Position RMSE: {np.sqrt(np.mean(np.sum(errors_m**2, axis=1))):.3f} m")
     print("Node's memory by fifth of the run:", ", ".join(f"{mb:.0f}" for mb in fifths_mb), "MB")
-    return len(poses) >= 0.99 * sent and median_ms < 50 and fifths_mb[-1] < fifths_mb[1] + FLAT_MB
+    is_prompt = len(poses) >= 0.99 * sent and median_ms < 50 and periods <= 1.5
+    return is_prompt and fifths_mb[-1] < fifths_mb[1] + FLAT_MB
 
 
 def main() -> int:
@@ -188,12 +215,15 @@ def main() -> int:
             os.environ[name] = str(ROOT / "config/fastdds_large_clouds.xml")
     rclpy.init()
     driver = Driver(shuttle(), args.best_effort, not args.no_imu)
+    # The first launch fills the caches.
+    launches_s = [driver.launch() for _ in range(1 + LAUNCHES)][1:]
+    print("Launch to first pose:", ", ".join(f"{s:.1f}" for s in launches_s), "s (target: 3)")
     with start("node", "/benchmark", map_path=YARD_MAP) as process:
         driver.drive(args.seconds, process)
         print(f"Node's CPU: {driver.cpu_share:.0%} of a core")
         process.interrupt()
     rclpy.shutdown()
-    met = report(driver)
+    met = report(driver) and np.median(launches_s) <= 3
     print("Targets met" if met else "Targets missed")
     return 0 if met else 1
 

@@ -1,4 +1,4 @@
-"""The time for a tracked scan, beside that of an earlier release.
+"""A tracked scan's time and the first start's compiling, beside those of an earlier release.
 
 python benchmarks/release.py CHECKOUT      exits 1 if this checkout is the slower one
 
@@ -10,6 +10,7 @@ import os
 import pickle
 import subprocess
 import sys
+import tempfile
 import time
 from dataclasses import replace
 from pathlib import Path
@@ -74,7 +75,22 @@ def race(run, servers):
     return seconds[1:]
 
 
+def compiling_s(checkout):
+    """How long `spfloc compile` takes with an empty cache."""
+    with tempfile.TemporaryDirectory() as cache:
+        began_s = time.perf_counter()
+        subprocess.run(
+            [sys.executable, "-m", "spf_localization", "compile"],
+            cwd=checkout,
+            env=os.environ | {"NUMBA_CACHE_DIR": cache},
+            capture_output=True,
+            check=True,
+        )
+        return time.perf_counter() - began_s
+
+
 def main(release):
+    checkouts = (Path(__file__).resolve().parents[1], Path(release).resolve())
     servers = [
         subprocess.Popen(
             [sys.executable, __file__, "--serve"],
@@ -82,7 +98,7 @@ def main(release):
             stdin=subprocess.PIPE,
             stdout=subprocess.PIPE,
         )
-        for checkout in (Path(__file__).resolve().parents[1], Path(release).resolve())
+        for checkout in checkouts
     ]
     print("Median / mean of the tracked scans (simulated)")
     for name, run in runs().items():
@@ -93,6 +109,10 @@ def main(release):
         cases.report(name, text, medians[0] <= medians[1])
     for server in servers:
         server.communicate()
+    seconds = np.array([compiling_s(checkouts[turn]) for turn in (0, 1, 1, 0)])
+    new_s, old_s = seconds[[0, 3]].mean(), seconds[1:3].mean()
+    text = f"{new_s:.0f} s against {old_s:.0f} s: {new_s / old_s:.2f}"
+    cases.report("compiling", text, new_s <= old_s)
     return bool(cases.missed)
 
 

@@ -4,6 +4,7 @@ import os
 import shutil
 import subprocess
 import sys
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -15,6 +16,7 @@ from spf_localization.io.maps.map_file import write_map
 from spf_localization.io.settings.parameter_file import read_parameters
 from spf_localization.io.settings.presets import preset
 from spf_localization.localization.config import Config
+from spf_localization.simulation.bag import write_bag
 
 ROOT = Path(__file__).parents[2]
 
@@ -155,3 +157,5 @@ def test_after_compile_a_replay_compiles_nothing(walk, tmp_path):
     ahead = compiled_by("compile")
     assert len(ahead) > 30
     assert compiled_by(*walk.replay(tmp_path / "run", start=False)) == ahead
+    write_bag(replace(walk.run, odometry_error=0.02), tmp_path / "wheeled")
+    assert compiled_by(*replace(walk, bag=tmp_path / "wheeled").replay(tmp_path / "next")) == ahead

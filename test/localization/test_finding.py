@@ -1,15 +1,18 @@
+import threading
 from dataclasses import replace
 
 import numpy as np
 import pytest
 from localizer_runs import Played, drive, feed, play, walk, warehouse_map, wedge, yard_map
 
-from spf_localization import Localizer, PointMap, Scan, State
-from spf_localization.geometry import local, pose_from_xyz_rpy, xyz_rpy_from_pose
+from spf_localization import Config, Localizer, PointMap, Scan, State
+from spf_localization.geometry import local, pose_from_xyz_rpy, retract, xyz_rpy_from_pose
 from spf_localization.localization.belief.hypotheses import Hypotheses
+from spf_localization.localization.registration import swarm
 from spf_localization.localization.search import job
 from spf_localization.localization.search.uniform import uniform_poses
 from spf_localization.localization.update.cloud import ParticleCloud
+from spf_localization.localization.update.nearness import same_place
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.lidar import Lidar
 from spf_localization.simulation.random_sites import random_run
@@ -213,6 +216,46 @@ def test_a_search_in_slices_catches_up_with_the_robot():
     assert all(e.state is State.SEARCHING and e.T_map_base is None for e in estimates[:25])
     played = Played(estimates[25:], run.T_map_base(run.stamps_s[25:]))
     assert played.error_m.max() < 0.05 and played.tracking[2:].all()
+
+
+def test_a_search_goes_on_between_scans_and_counts_from_the_next():
+    run, localizer = walk(1), Localizer(yard_map(), search_slice_s=0)
+    assert not localizer.continue_search()
+    assert not localizer.update(run.scan(0), run.T_base_sensor).hypotheses
+    assert localizer.continue_search() and not localizer.continue_search(60)
+    estimate = localizer.update(run.scan(1), run.T_base_sensor)
+    assert estimate.T_map_base == pytest.approx(run.T_map_base(estimate.stamp_s), abs=0.05)
+    assert not localizer.continue_search()
+
+
+@pytest.mark.parametrize("threads", [2, 3])
+def test_threads_share_a_search_and_a_wide_update_and_change_no_result(threads, monkeypatch):
+    run, names, descend = walk(1), {}, swarm._descend
+
+    def noting(*arguments):
+        is_wide = arguments[-1].precision.any()
+        names.setdefault(is_wide, set()).add(threading.current_thread().name)
+        return descend(*arguments)
+
+    def particles(threads):
+        localizer = Localizer(yard_map(), Config(threads=threads))
+        scans = (run.scan(0), run.scan(1), Scan(run.stamps_s[9], np.empty((0, 3))))
+        for scan in (*scans, replace(run.scan(3), stamp_s=run.stamps_s[9] + 1)):
+            estimate = localizer.update(scan, run.T_base_sensor)
+        return estimate.particles
+
+    alone = particles(1)
+    monkeypatch.setattr(swarm, "_descend", noting)
+    assert len(alone) == 50 and np.array_equal(particles(threads), alone)
+    assert len(names[False]) > 1 and len(names[True]) > 1
+
+
+def test_poses_are_one_place_within_a_distance_and_an_angle():
+    rng = np.random.default_rng(0)
+    pose, steps = pose_from_xyz_rpy(rng.normal(size=6)), rng.normal(0, 1, (300, 6))
+    steps *= np.repeat([0.4, 0.06], 3)
+    expected = (np.linalg.norm(steps.reshape(-1, 2, 3), axis=2) < (0.7, 0.1)).all(axis=1)
+    assert 50 < expected.sum() < 250 and (same_place(pose, retract(pose, steps)) == expected).all()
 
 
 def test_a_search_that_outlasts_its_backlog_loses_none_of_the_way(monkeypatch):

@@ -375,3 +375,13 @@ def test_a_straight_aisle_does_not_overrule_the_drivers_point_times(caplog):
         for index in range(len(run.stamps_s)):
             odometry.update_together([(run.scan(index), run.T_base_sensor)])
     assert "as they come" not in caplog.text
+
+
+def test_wheels_that_stand_still_are_read_between_their_samples():
+    run, localizer = drive(0.1), Localizer(yard_map())
+    for stamp_s in np.arange(-0.01, 1, 0.02):
+        localizer.add_odometry(stamp_s, np.eye(4))
+    for index in range(5):
+        estimate = localizer.update(replace(run.scan(0), stamp_s=index / 10), run.T_base_sensor)
+    assert estimate.sensors["wheels"] == "in use"
+    assert estimate.T_odom_base == pytest.approx(np.eye(4))

@@ -25,6 +25,18 @@ def test_small_matrices(seed):
     assert linalg.sandwich(root, matrix) == pytest.approx(root @ matrix @ root.T)
 
 
+@pytest.mark.parametrize("rank", range(7))
+def test_singular_covariances_of_mixed_units_are_factored(rank):
+    columns = np.random.default_rng(rank).normal(size=(6, rank)) * np.logspace(2, -5, 6)[:, None]
+    matrix = columns @ columns.T
+    scale = np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal())) + 1e-300
+    lower, (values, rows) = linalg.cholesky(matrix), linalg.eigh(matrix)
+    assert (lower @ lower.T - matrix) / scale == pytest.approx(0, abs=1e-6)
+    assert (linalg.composed(values, rows) - matrix) / scale == pytest.approx(0, abs=1e-6)
+    assert values == pytest.approx(scipy.linalg.eigvalsh(matrix), abs=1e-10)
+    assert rows @ rows.T == pytest.approx(np.eye(6)) and (np.diff(values) >= 0).all()
+
+
 def test_a_singular_matrix_raises():
     with pytest.raises(FloatingPointError):
         linalg.inverse(np.diag([1.0, np.nan]))
