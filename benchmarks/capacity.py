@@ -5,8 +5,8 @@ python benchmarks/capacity.py [SECTION ...]      exits 1 if a target is missed
 Settings that are compared take turns on each scan. Times run from the cloud's bytes.
 """
 
-import contextlib
-import io
+import subprocess
+import sys
 import tempfile
 import time
 from dataclasses import replace
@@ -19,16 +19,31 @@ import numpy as np
 from cases import label, report
 
 from spf_localization import Config, Localizer
-from spf_localization.cli.main import main as spfloc
 from spf_localization.geometry import xyz_quat_from_pose
 from spf_localization.io.cloud import decode_cloud
 from spf_localization.io.point_times import PointTimes
-from spf_localization.localization.search.job import Search
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.bag import BagMessages, write_bag
 
 WIDE = np.diag(np.repeat([1.5, 0.15], 3) ** 2)
 SCANS = 200
+# `spfloc`, which also prints the seconds of each search that verifies a given or tracked place.
+TIMED_SPFLOC = """
+import sys, time
+from spf_localization.cli.main import main
+from spf_localization.localization.search.job import Search
+
+def timed(search, *arguments, run=Search.run):
+    began_s = time.perf_counter()
+    findings = run(search, *arguments)
+    is_warm_up = len(search._surfaces.point_map.stands) == 1
+    if any(place.was_tracked or place.is_given for place in search._known) and not is_warm_up:
+        print("verified", time.perf_counter() - began_s)
+    return findings
+
+Search.run = timed
+sys.exit(main())
+"""
 
 
 @cache
@@ -110,23 +125,16 @@ def particles():
 
 
 def verifying():
-    """What the searches that only verify a pose add to `spfloc replay`, after its imports."""
-    seconds, run = [], Search.run
-
-    def timed_run(search, *arguments):
-        began_s = time.perf_counter()
-        findings = run(search, *arguments)
-        if search._known:
-            seconds.append(time.perf_counter() - began_s)
-        return findings
+    """What the searches that only verify a pose add to the command `spfloc replay`."""
 
     def replay(name, *words):
+        words = [*words, "--output", folder / "run", "--overwrite"]
         # The first replay fills the caches.
         for _ in range(2):
-            seconds.clear()
             began_s = time.perf_counter()
-            with patch.object(Search, "run", timed_run), contextlib.redirect_stdout(io.StringIO()):
-                spfloc(["replay", *map(str, words), "--output", str(folder / "run"), "--overwrite"])
+            command = [sys.executable, "-c", TIMED_SPFLOC, "replay", *map(str, words)]
+            printed = subprocess.run(command, capture_output=True, check=True, text=True).stdout
+        seconds = [float(line.split()[1]) for line in printed.splitlines() if "verified " in line]
         rest_s = time.perf_counter() - began_s - sum(seconds)
         text = f"{len(seconds)} of {np.mean(seconds):.2f} s add {sum(seconds) / rest_s:.0%}"
         report(name, f"{text} to {rest_s:.1f} s", sum(seconds) < 0.1 * rest_s)

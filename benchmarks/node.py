@@ -73,6 +73,7 @@ class Driver:
         self.sent_s = []
         self.delays_s = []
         self.received_s = []
+        self.restarts_s = []
         self.poses = []
         self.memory_mb = []
         # From each input's stamp to the arrival of its map_odometry.
@@ -134,6 +135,7 @@ class Driver:
             if tick and tick % TICKS_PER_SEARCH == 0:
                 stamp_s = FIRST_STAMP_S + len(self.sent_s) / 10
                 self._initial.publish(messages.initial_pose(self.run.T_map_base(stamp_s)))
+                self.restarts_s.append(time.monotonic())
             # A cloud goes out when its sweep ends.
             if tick and tick % TICKS_PER_SCAN == 0:
                 self._send_cloud()
@@ -187,8 +189,12 @@ def report(driver: Driver) -> bool:
     errors_m = poses[:, 1:] - driver.run.T_map_base(poses[:, 0])[:, :3, 3]
     fifths_mb = [np.median(part) for part in np.array_split(driver.memory_mb, 5)]
     print(f"Cloud to pose: median {median_ms:.1f} ms (target: 50), 99 % within {slow_ms:.1f} ms")
-    periods = 10 * np.diff(driver.received_s).max(initial=0)
-    print(f"Longest wait for a pose: {periods:.2f} scan periods (target: 1.5)")
+    # A given pose's first scan holds a search near it. One of the whole map then verifies it.
+    waits = 10 * np.diff(driver.received_s, prepend=driver.received_s[0])
+    restarts = np.isin(np.arange(len(waits)), np.searchsorted(driver.received_s, driver.restarts_s))
+    periods, after_restart = waits[~restarts].max(), waits[restarts].max(initial=0)
+    print(f"Longest wait for a pose while tracking: {periods:.2f} scan periods (target: 1.5)")
+    print(f"The same for the first after a given one: {after_restart:.2f}")
     if driver.odometry_delays_s:
         rate_hz = 10 * len(driver.odometry_delays_s) / sent
         usual_ms, late_ms = 1e3 * np.quantile(driver.odometry_delays_s, [0.5, 0.99])

@@ -62,8 +62,8 @@ def put(matrix: np.ndarray, rows: slice, columns: slice, values: np.ndarray) -> 
 def plus(first: np.ndarray, factor: float, second: np.ndarray) -> np.ndarray:
     """`first + factor * second`, of two matrices."""
     result = np.empty(first.shape)
-    for i in range(result.shape[0]):
-        for j in range(result.shape[1]):
+    for i in range(first.shape[0]):
+        for j in range(first.shape[1]):
             result[i, j] = first[i, j] + factor * second[i, j]
     return result
 

@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, TypeVar, cast
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba.extending import intrinsic
 
@@ -31,6 +32,10 @@ def compiled(function: _Function) -> _Function:
 def inlined(function: _Function) -> _Function:
     """A helper for compiled loops, pasted into its callers so that arrays pass for free."""
     return cast(_Function, numba.njit(inline="always", **_OPTIONS)(function))
+
+
+# In compiled loops, a 32-bit integer. Floats convert to that in vectors on any processor.
+as_int32 = cast(Callable[[Any], int], np.int32)
 
 
 def _count_bits(_: Any, word: Any) -> tuple[Any, Callable[..., Any]]:

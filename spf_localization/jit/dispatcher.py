@@ -13,6 +13,8 @@ from numba.core.registry import CPUDispatcher
 
 from spf_localization.jit.cache import SourceCache
 
+_CONFIG: Any = numba.config
+
 
 class _Library(JITCodeLibrary):
     """A function's machine code, with its own copies of the functions that it calls.
@@ -65,12 +67,12 @@ class Dispatcher(CPUDispatcher):
         And Python's garbage collector waits, since it would walk numba's objects again and again.
         """
         with global_compiler_lock:
-            level, was_collecting = numba.config.OPT, gc.isenabled()
-            numba.config.OPT = type(level)(1)
+            level, was_collecting = _CONFIG.OPT, gc.isenabled()
+            _CONFIG.OPT = type(level)(1)
             gc.disable()
             try:
                 return super().compile(sig)
             finally:
-                numba.config.OPT = level
+                _CONFIG.OPT = level
                 if was_collecting:
                     gc.enable()

@@ -10,7 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.jit import compiled, count_bits
+from spf_localization.jit import as_int32, compiled, count_bits
 from spf_localization.mapping.hashing import key_of, new_table, reserve, slot_of
 
 BLOCK_CELLS = 64
@@ -174,14 +174,14 @@ def cell_addresses(grid: NearestGrid, positions: np.ndarray, count: int) -> np.n
     table, _, cell_m = grid
     keys, places = np.empty(count, np.int64), np.empty(count, np.uint32)
     for n in range(count):
-        i = np.int32(np.floor(positions[0, n] / cell_m))
-        j = np.int32(np.floor(positions[1, n] / cell_m))
-        k = np.int32(np.floor(positions[2, n] / cell_m))
+        i = as_int32(np.floor(positions[0, n] / cell_m))
+        j = as_int32(np.floor(positions[1, n] / cell_m))
+        k = as_int32(np.floor(positions[2, n] / cell_m))
         keys[n] = key_of(i >> 4, j >> 4, k >> 4)
         places[n] = _place(i >> 2, j >> 2, k >> 2) * BLOCK_CELLS + _place(i, j, k)
     for n in range(count):
-        block = _block_in_group(table, keys[n], np.int64(places[n]) >> 6)
-        keys[n] = block * BLOCK_CELLS + (np.int64(places[n]) & BLOCK_CELLS - 1)
+        block = _block_in_group(table, keys[n], as_int32(places[n]) >> 6)
+        keys[n] = block * BLOCK_CELLS + (as_int32(places[n]) & BLOCK_CELLS - 1)
     return keys
 
 

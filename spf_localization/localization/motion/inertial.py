@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from spf_localization.jit import compiled
+from spf_localization.jit import as_int32, compiled
 from spf_localization.linalg import identity
 from spf_localization.localization.inputs.imu_buffer import STAMP
 
@@ -106,10 +106,14 @@ def deskew_along(path: np.ndarray, knots_s: np.ndarray, points: np.ndarray) -> n
     first_s, per_s = f(knots_s[0]), f(1 / (knots_s[1] - knots_s[0]))
     for k in range(points.shape[1]):
         place = (points[3, k] - first_s) * per_s
-        n = np.uint32(min(max(np.int32(place), 0), len(table) - 1))
-        x, y, z, share = points[0, k], points[1, k], points[2, k], place - f(n)
+        at = np.uint32(min(max(as_int32(place), 0), len(table) - 1))
+        x, y, z, share = points[0, k], points[1, k], points[2, k], place - f(at)
         for i in range(3):
-            start = table[n, 0, i] * x + table[n, 1, i] * y + table[n, 2, i] * z + table[n, 3, i]
-            change = table[n, 4, i] * x + table[n, 5, i] * y + table[n, 6, i] * z + table[n, 7, i]
+            start = (
+                table[at, 0, i] * x + table[at, 1, i] * y + table[at, 2, i] * z + table[at, 3, i]
+            )
+            change = (
+                table[at, 4, i] * x + table[at, 5, i] * y + table[at, 6, i] * z + table[at, 7, i]
+            )
             moved[i, k] = start + share * change
     return moved

@@ -136,4 +136,4 @@ def _scatter(
         for k in range(count):
             below += f(sizes_m[k] < median_m)
         median_m += -stride_m if below > near // 2 else stride_m
-    return max(inflation, 0.05), median_m, near
+    return max(inflation, 0.05), float(median_m), near

@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from spf_localization.geometry import invert
-from spf_localization.jit import compiled
+from spf_localization.jit import as_int32, compiled
 from spf_localization.localization import se3
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.registration.pairs import transform
@@ -173,7 +173,7 @@ def _beams_and_ranges(pieces: np.ndarray, origin_m: np.ndarray) -> tuple[np.ndar
         column = min(np.floor((z / abs(x) + f(1)) * f(_BEAMS / 2)), f(_BEAMS - 1))
         beam = ((face + f(x < 0)) * f(_BEAMS) + row) * f(_BEAMS) + column
         # A piece at the origin, or one that is not finite, has no direction.
-        beams[n] = np.int32(beam if f(0) <= beam < f(6 * _BEAMS**2) else f(0))
+        beams[n] = as_int32(beam if f(0) <= beam < f(6 * _BEAMS**2) else f(0))
         ranges_m[n] = np.sqrt(x * x + y * y + z * z)
     return beams, ranges_m
 
@@ -188,5 +188,5 @@ def _cell_keys(pieces: np.ndarray, keys: np.ndarray) -> None:
         for coarser in range(1, _LEVELS):
             if 1.4 * _MIN_CELL_M * (1 << coarser - 1) < wanted_m:
                 per_m, level = per_m / 2, coarser
-        i, j = np.int32(np.floor(x * per_m)), np.int32(np.floor(y * per_m))
-        keys[n] = key_of(i, j, _LEVELS * np.int32(np.floor(z * per_m + 0.5)) + level)
+        i, j = as_int32(np.floor(x * per_m)), as_int32(np.floor(y * per_m))
+        keys[n] = key_of(i, j, _LEVELS * as_int32(np.floor(z * per_m + 0.5)) + level)

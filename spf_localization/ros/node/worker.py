@@ -20,8 +20,8 @@ _POLL_S = 0.003
 _SLOW_POLL_S = 0.05
 # A search runs between the updates. While there is no pose to delay, it also gets this share of the
 # time between two clouds within each update, so that a short one ends on the scan that began it.
-_SEARCH_SHARE = 0.3
-_MIN_SLICE_S = 0.03
+_SEARCH_SHARE = 0.8
+_MIN_SLICE_S = 0.05
 _MAX_SLICE_S = 1.0
 
 # Work on the localizer, in the worker's thread. An estimate that it returns is published.
