@@ -55,7 +55,7 @@ def stein_update(
             lbfgs.refine(curvature)
         groups, directions, factors = _directions(space, particles, evaluation, options)
         # Neighbours that push each other back and forth need shorter steps.
-        if np.vdot(directions, flow) < -0.3 * descent:
+        if previous and np.vdot(directions, flow) < -0.3 * descent:
             gain = max(gain / 2, 0.1)
         flow = precondition(factors, directions)
         descent = float(np.vdot(directions, flow))

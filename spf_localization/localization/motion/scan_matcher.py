@@ -182,9 +182,10 @@ class ScanMatcher:
 
     def _learn(self, found: Match) -> None:
         # Where the prior held the scan back, its misfit is the prediction's error and no noise.
-        noise = self._noise.updated(found.points, *at_own_fit(found.pairs))
+        self._noise = self._noise.updated(found.points, *at_own_fit(found.pairs))
         # The local map ends where the scans do, so it has no edge that could draw them.
-        self._noise = replace(noise, overlap=1.0)
+        if self._noise.overlap < 1:
+            self._noise = replace(self._noise, overlap=1.0)
         rate = 1 / min(self._map.scans - 1, _MEMORY_SCANS)
         self._miss_rate += rate * (1 - found.on_map / (found.paired + 1) - self._miss_rate)
         self._overlap += rate * (found.on_map / found.count - self._overlap)

@@ -1,5 +1,6 @@
 """Loading the map and compiling, on a thread, so that the node answers meanwhile."""
 
+import gc
 import logging
 import threading
 import time
@@ -56,6 +57,7 @@ class Startup:
                 "give them three different names"
             )
         started_s = time.monotonic()
+        gc.unfreeze()
         _log.info("Loading the map %s", config.map_path)
         point_map = load_map(config.map_path, config)
         header = Header(frame_id=frame_name(config.global_frame_id))
@@ -70,6 +72,8 @@ class Startup:
         localizer = Localizer(point_map, config)
         localizer.warm_up()
         cloud.warm_up()
+        # A full collection would walk all of numba's objects, and delay a pose by a scan period.
+        gc.freeze()
         last_pose = LastPose(config) if config.last_pose_path else None
         if last_pose and (T_map_base := last_pose.read()) is not None:
             _log.info("Resuming from x = %.2f m, y = %.2f m", *T_map_base[:2, 3])
