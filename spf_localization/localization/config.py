@@ -93,7 +93,9 @@ class Config:
         "spf", "The Stein particle filter, or a baseline.", choices=("spf", "svgd", "svn", "pf")
     )
     seed: int = _setting(0, "The same seed gives the same trajectory.", bounds=(0, 2**31 - 1))
-    threads: int = _setting(1, "Threads for large particle counts.", bounds=(1, 64))
+    threads: int = _setting(
+        1, "Threads for searches, wide updates and many particles.", bounds=(1, 64)
+    )
     iterations: int = _tuning(20, "Most Stein iterations per scan.", "", 1, 200)
 
     min_range_m: float = _tuning(0.8, "Nearer returns are dropped.", "m", 0, 100)
