@@ -14,6 +14,7 @@ def test_a_stop_that_comes_just_before_the_wake_up_is_cleared_ends_the_thread():
 
     worker = Worker(None, None, None, None, None)
     while not worker._wake._cond._waiters:
+        assert worker._thread.is_alive()
         time.sleep(0.001)
     clear = worker._wake.clear
 

@@ -113,13 +113,17 @@ class Worker:
                 self._run_commands()
                 if step:
                     self._handle(step)
-                elif not (self._stopping or self._localizer.continue_search()):
+                elif not (self._stopping or self._continue_search()):
                     # A stop may have come just before its wake-up was cleared.
                     self._wake.wait()
             self._run_commands()
         except Exception:
             _log.exception("The filter failed. This is a bug: please report it")
             self.failed = True
+
+    def _continue_search(self) -> bool:
+        """Do one slice of a search that an update has begun. Returns whether there is more."""
+        return self._stamp is not None and self._localizer.continue_search()
 
     def _run_commands(self) -> None:
         while self._commands:
