@@ -51,7 +51,11 @@ def test_a_global_start(vary, start_s):
 @pytest.mark.parametrize("start_s", [6, 17, 30])
 def test_a_global_start_with_a_70_degree_view(start_s):
     lidar = Lidar(64, 200, vertical_fov_deg=70, horizontal_fov_deg=70)
-    assert_found(play(drive(3, lidar=lidar, route_start_s=start_s), start=None), within=30)
+    played = play(drive(3, lidar=lidar, route_start_s=start_s), start=None)
+    assert played.tracking[-1] and played.error_m[-1] < 0.05
+    # `tracking` may begin at a spread of 0.3 m, so its first scans answer to their 95 % region.
+    off = np.flatnonzero(played.tracking & (played.error_m > 0.15))
+    assert (off < played.tracking.argmax() + 3).all() and (played.nees[off] < 7.8).all()
 
 
 def test_a_global_start_in_a_tilted_map():
