@@ -16,8 +16,6 @@ from spf_localization.localization.scoring.point_classes import NEAR, ON, RESIDU
 
 # This many places down a search's list, a candidate shows what chance alone achieves.
 CHANCE_RANK = 7
-# More pieces than this add little to a score.
-SAMPLED_PIECES = 300
 # The best of a whole map fits this well by chance, even if the runners-up hardly touch it.
 _MAX_CHANCE_MISFIT = 2.5
 # Things vanish often, but seldom appear just where a look-alike has them. So a large view with no

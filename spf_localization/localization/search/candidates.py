@@ -13,7 +13,7 @@ from spf_localization.localization.registration.pairs import (
     transform,
 )
 from spf_localization.localization.registration.swarm import Schedule, descended
-from spf_localization.localization.scoring.evidence import MODEL, SAMPLED_PIECES
+from spf_localization.localization.scoring.evidence import MODEL
 from spf_localization.localization.scoring.point_classes import (
     BEHIND_M,
     COLUMNS,
@@ -38,8 +38,6 @@ _STAGES = (
     (80, 400, (0.4, 0.3, 0.2, 0.15, 0.1, 0.1)),
 )
 _CLASSIFIED = 48
-# A search starts tracks at no more than this many candidates.
-MAX_STARTS = 12
 _MIN_OVERSHOOTS = 3
 _POSES_PER_SLICE = 50
 _DISTRICT_M = 100.0
@@ -95,30 +93,15 @@ def find_candidates(
         poses = poses[np.argsort(-scores, kind="stable")]
         poses = poses[distinct(poses, kept)]
         yield
-    return (yield from _classified(point_map, view, poses, ways[0], threads))
 
+    def classified(pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        pose = _without_unmapped_floor(point_map, view, pose, ways[0])
+        return _on_the_near_side(point_map, view, pose)
 
-def _classified(
-    point_map: PointMap, view: View, poses: np.ndarray, floor: Levelling, threads: int
-) -> Generator[None, None, Candidates]:
-    """The poses with their counts. A sample of a large view is enough for those far behind."""
-    sample, counts = View(subsample(view.pieces, SAMPLED_PIECES)), np.empty((len(poses), COLUMNS))
-    factor = view.pieces.shape[1] / sample.pieces.shape[1]
-
-    def first_look(pose: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        pose = _without_unmapped_floor(point_map, view, pose, floor)
-        return _on_the_near_side(point_map, sample, pose)
-
-    for index, result in enumerate(in_turns(first_look, poses, threads)):
-        poses[index], counts[index] = result
+    counts = np.empty((len(poses), COLUMNS))
+    for index, outcome in enumerate(in_turns(classified, poses, threads)):
+        poses[index], counts[index] = outcome
         yield
-    if factor > 1:
-        counts[:, GROUND:] *= factor
-        best = np.argsort(-MODEL.scores(counts), kind="stable")[:MAX_STARTS]
-        results = in_turns(partial(_on_the_near_side, point_map, view), poses[best], threads)
-        for index, result in zip(best, results, strict=True):
-            poses[index], counts[index] = result
-            yield
     return Candidates(poses, counts)
 
 

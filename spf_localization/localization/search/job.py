@@ -15,7 +15,6 @@ from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.scoring.evidence import MODEL, Comparison, Verdict
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.candidates import (
-    MAX_STARTS,
     Candidates,
     find_candidates,
     refine,
@@ -31,6 +30,7 @@ from spf_localization.localization.update.ridges import on_ridge, spread_along_r
 from spf_localization.localization.update.split import split
 from spf_localization.localization.update.track import Track
 
+_MAX_STARTS = 12
 _BACKLOG = 600
 # A new place skips the scans that it missed while odometry places it this well.
 _CATCH_UP_STD_M = 0.2
@@ -195,7 +195,7 @@ class Search:
         room = min(MAX_PLACES, self._surfaces.config.particles)
         starts = 0
         for index in np.flatnonzero(scores > -MAX_LOG_ODDS):
-            if not untracked[index] or starts == MAX_STARTS or len(places) == room:
+            if not untracked[index] or starts == _MAX_STARTS or len(places) == room:
                 continue
             place = self._start(found.poses[index])
             starts += 1

@@ -12,7 +12,7 @@ from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.registration.icp import Overlap
-from spf_localization.localization.scoring.evidence import CHANCE_RANK, MODEL, SAMPLED_PIECES
+from spf_localization.localization.scoring.evidence import CHANCE_RANK, MODEL
 from spf_localization.localization.scoring.point_classes import count_classes
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.update.cloud import MIN_SPANNING, ParticleCloud
@@ -27,6 +27,8 @@ from spf_localization.threads import in_shares
 _DEGREES_OF_FREEDOM = 4.0
 # A basin this far behind the best place is left to somewhere else. That is 0.1 %.
 UNTRACKED_LOG_ODDS = 7.0
+# More pieces than this add little to a score.
+_PIECES = 300
 # One fit is clearly worse than another if it misses the map this many times more, and by this many
 # points. A scan that fits clearly worse than the last may show a slip of this size.
 _WORSE_RATIO, _WORSE_POINTS = 1.2, 10
@@ -114,7 +116,7 @@ def _weighed(
     kept = distinct(poses, CHANCE_RANK)
     steps, poses = ends[kept], poses[kept]
     view = View().advanced(motion, continuous=False)[0]
-    rays = [subsample(part, SAMPLED_PIECES) for part in view.rays]
+    rays = [subsample(part, _PIECES) for part in view.rays]
     count = partial(count_classes, surfaces.point_map, points=rays[0], origins=rays[1])
     distances2 = np.einsum("ni,in->n", steps, solve_any(predicted.covariance, steps.T))
     log_priors = -(_DEGREES_OF_FREEDOM + 6) / 2 * np.log1p(distances2 / _DEGREES_OF_FREEDOM)
