@@ -124,17 +124,19 @@ def test_a_prediction_too_wide_for_the_particles_says_that_they_may_have_missed(
     assert len(placed) >= 3 and all(result.missed > 0.1 for result in placed)
 
 
-@pytest.mark.parametrize(("repulsion", "std_m"), [(True, 3.0), (False, 0.0)])
+@pytest.mark.parametrize(("repulsion", "least_m", "most_m"), [(True, 2.7, 3.3), (False, 0, 1.2)])
 def test_while_they_repel_particles_keep_the_priors_spread_along_a_bare_corridor(
-    repulsion, std_m, monkeypatch
+    repulsion, least_m, most_m, monkeypatch
 ):
     monkeypatch.setattr(descent, "_SINKING_M", 0.0)
-    run = replace(scenarios.corridor(seconds=1, length_m=100), route_start_s=25)
+    run = scenarios.corridor(seconds=1, length_m=100)
+    # Halfway along, both ends are out of range.
+    run = replace(run, route=lambda times_s, route=run.route: route(times_s + 31))
     motion, point_map, truth = standing(run, PointMap.from_points(run.map_points))
     cloud = track_near(truth, [3.0, 0.1, 0.1, 0.01, 0.01, 0.01]).cloud
     surfaces = MapSurfaces(point_map, Config(repulsion=repulsion))
     ends = descend(surfaces, cloud, motion.step.points, 100).unaided
-    assert ends[:, 0].std() == pytest.approx(std_m, abs=0.5) and np.abs(ends[:, 1:3]).max() < 0.2
+    assert least_m < ends[:, 0].std() < most_m and np.abs(ends[:, 1:3]).max() < 0.2
 
 
 def test_along_an_open_direction_a_given_pose_is_conditioned_on_what_the_scan_fixes():

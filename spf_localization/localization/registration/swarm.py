@@ -21,7 +21,7 @@ _WHOLE = slice(0, 4)
 class Schedule(NamedTuple):
     """How the poses descend. Its numbers are floats, and its arrays contiguous."""
 
-    # The noise that each step assumes, and that for counting the inliers at the end, or 0 not to.
+    # The noise that each step assumes, and that for counting the inliers at the end.
     noises_m: np.ndarray
     inlier_m: float
     # A robust cost is flatter than its Gauss-Newton matrix, so that a plain step falls short.
@@ -58,8 +58,8 @@ def _descend(
     surfels: np.ndarray,
     schedule: Schedule,
 ) -> tuple[np.ndarray, np.ndarray]:
-    inliers = np.zeros(len(moves))
-    for stage in range(len(schedule.noises_m) + (schedule.inlier_m > 0)):
+    inliers = np.empty(len(moves))
+    for stage in range(len(schedule.noises_m) + 1):
         is_last = stage == len(schedule.noises_m)
         noise_m = schedule.inlier_m if is_last else schedule.noises_m[stage]
         forces, stiffness = _forces(se3.log(moves), schedule, noise_m > schedule.repelling_m)

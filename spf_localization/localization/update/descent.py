@@ -11,7 +11,7 @@ from spf_localization.linalg import inverse
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.registration.swarm import Schedule, descended
-from spf_localization.localization.update.cloud import ParticleCloud
+from spf_localization.localization.update.cloud import MIN_SPANNING, ParticleCloud
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.threads import in_shares
 
@@ -29,8 +29,8 @@ _GAIN = 1.8
 # prior would sweep particles that see nothing into the prediction's basin.
 _MAX_STEP_STD = 3.0
 # Particles repel each other in groups of up to this many, so that threads need not wait for each
-# other's steps. Groups of half as many keep too little of the prior's spread along a corridor.
-_GROUP = 50
+# other's steps. Half as many still span the six dimensions.
+_GROUP = 2 * MIN_SPANNING + 1
 # A particle is dead if it puts under this share of the best one's points on the map.
 _LIVE_SHARE = 0.85
 _DONORS = 3
@@ -98,14 +98,7 @@ def _anneal(
 
     Also returns how many points each then puts on the map.
     """
-    threads, repels = surfaces.config.threads, schedule.noises_m > schedule.repelling_m
-    # Once they no longer repel each other, they can be shared out in any way.
-    phases = (
-        (schedule._replace(noises_m=schedule.noises_m[repels], inlier_m=0.0), len(moves) / _GROUP),
-        (schedule._replace(noises_m=schedule.noises_m[~repels]), min(threads, len(moves))),
-    )
-    for phase, groups in phases:
-        work = partial(descended, surfaces.point_map, cloud.T_local_base, points, phase)
-        results = in_shares(work, np.array_split(moves, math.ceil(groups)), threads)
-        moves, inliers = map(np.concatenate, zip(*results, strict=True))
-    return moves, inliers
+    work = partial(descended, surfaces.point_map, cloud.T_local_base, points, schedule)
+    groups = np.array_split(moves, math.ceil(len(moves) / _GROUP))
+    ends, inliers = zip(*in_shares(work, groups, surfaces.config.threads), strict=True)
+    return np.concatenate(ends), np.concatenate(inliers)
