@@ -7,7 +7,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from spf_localization.linalg import inverse
+from spf_localization.linalg import inverse_any
 from spf_localization.stein.spaces import Space
 
 
@@ -34,7 +34,7 @@ class Mode:
     @cached_property
     def precision(self) -> np.ndarray:
         """The inverse of the covariance."""
-        return inverse(np.ascontiguousarray(self.covariance, float))
+        return np.ascontiguousarray(inverse_any(self.covariance))
 
 
 class Belief(NamedTuple):

@@ -232,6 +232,13 @@ def test_a_search_goes_on_between_scans_and_counts_from_the_next():
     assert not localizer.continue_search()
 
 
+@pytest.mark.parametrize(("seconds", "wants_more"), [(np.inf, False), (np.nan, True), (-1, True)])
+def test_a_search_ends_in_endless_time_and_gets_one_slice_in_none(seconds, wants_more):
+    run, localizer = walk(1), Localizer(yard_map(), search_slice_s=0)
+    localizer.update(run.scan(0), run.T_base_sensor)
+    assert localizer.continue_search(seconds) == wants_more
+
+
 @pytest.mark.parametrize("threads", [2, 3])
 def test_threads_share_a_search_and_a_wide_update_and_change_no_result(threads, monkeypatch):
     run, names, descend = walk(1), {}, swarm._descend

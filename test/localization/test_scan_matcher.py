@@ -15,7 +15,7 @@ from spf_localization.localization.motion.local_map import LocalMap
 from spf_localization.localization.motion.matching import match
 from spf_localization.localization.motion.sensors import WHEELS, Prediction
 from spf_localization.localization.motion.state import SIZE, MotionState
-from spf_localization.localization.registration.noise import NoiseModel, at_own_fit
+from spf_localization.localization.registration.noise import NoiseModel, refit
 from spf_localization.localization.registration.pairs import OFF_EDGE2, RESIDUAL, WEIGHT
 from spf_localization.simulation import scenarios
 from spf_localization.simulation.lidar import Lidar
@@ -42,7 +42,8 @@ def test_a_fit_that_the_prior_held_back_shows_the_same_noise_as_a_free_one():
     off = pose_from_xyz_rpy([0.05, -0.04, 0.06, 0, 0, 0.003])
     held, free = (matched_at_rest(walk(1), off, *stds).pairs for stds in [(0, 0), (0.2, 0.02)])
     assert misfit_m(held) > 3 * misfit_m(free)
-    assert misfit_m(at_own_fit(held)[0]) == pytest.approx(misfit_m(free), rel=0.2)
+    refit(held, steps=2)
+    assert misfit_m(held) == pytest.approx(misfit_m(free), rel=0.2)
 
 
 def test_the_noise_is_the_median_of_the_small_residuals():

@@ -40,7 +40,7 @@ from spf_localization.localization.motion.state import (
     MotionState,
     as_error,
 )
-from spf_localization.localization.registration.noise import NoiseModel, at_own_fit
+from spf_localization.localization.registration.noise import NoiseModel, refit
 
 # This share of misses is added to both sides of a ratio, so that a few more do not double it.
 _MISS_RATE_FLOOR = 0.06
@@ -182,7 +182,8 @@ class ScanMatcher:
 
     def _learn(self, found: Match) -> None:
         # Where the prior held the scan back, its misfit is the prediction's error and no noise.
-        self._noise = self._noise.updated(found.points, *at_own_fit(found.pairs))
+        pairs = found.pairs.copy()
+        self._noise = self._noise.updated(found.points, pairs, refit(pairs, steps=2))
         # The local map ends where the scans do, so it has no edge that could draw them.
         if self._noise.overlap < 1:
             self._noise = replace(self._noise, overlap=1.0)

@@ -10,18 +10,16 @@ import math
 import numpy as np
 
 from spf_localization.jit import compiled
-from spf_localization.linalg import solve
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import time_span_s
 from spf_localization.localization.motion.matching import Match
 from spf_localization.localization.motion.prediction import Sweep
 from spf_localization.localization.registration.icp import METRES
+from spf_localization.localization.registration.noise import refit
 from spf_localization.localization.registration.pairs import (
     RESIDUAL,
     ROUGH,
     WEIGHT,
-    move_pairs,
-    normal_equations,
     robust_cost,
 )
 
@@ -42,7 +40,6 @@ _ITERATIONS = 3
 _SURE_SCANS = 5
 # The unit vectors and the origin, as points.
 _CORNERS = np.eye(4, dtype=np.float32)
-_POSE_PRECISION = np.diag(np.repeat([0.3, 0.03], 3) ** -2)
 
 
 def deskewed_with_shifts(
@@ -126,7 +123,6 @@ class SkewCheck:
 def _refitted_cost(pairs: np.ndarray, residuals: np.ndarray | float) -> float:
     """The cost of the pairs with these residuals, at the pose that fits them best."""
     pairs[RESIDUAL] = residuals
-    for _ in range(_ITERATIONS if np.any(residuals) else 0):
-        hessian, gradient = normal_equations(pairs, 6)
-        move_pairs(pairs, -solve(hessian + _POSE_PRECISION, gradient))
+    if np.any(residuals):
+        refit(pairs, _ITERATIONS)
     return robust_cost(pairs)

@@ -7,6 +7,7 @@ import numpy as np
 from spf_localization.jit import compiled
 from spf_localization.linalg import (
     block,
+    composed,
     eigh,
     plus,
     sandwich,
@@ -89,4 +90,4 @@ def _share_taken_over(state: MotionState) -> float:
 def _positive(matrix: np.ndarray) -> np.ndarray:
     """A symmetric matrix without its negative eigenvalues."""
     values, axes = eigh(matrix)
-    return matrix if values.item(0) >= 0 else (axes.T * np.maximum(values, 0)) @ axes
+    return matrix if values.item(0) >= 0 else composed(np.maximum(values, 0), axes)

@@ -40,7 +40,7 @@ class Step:
 
     def coupled(self, share: float | np.ndarray) -> "Step":
         """The step for a pose that keeps only this share of the step's error, along each axis."""
-        return Step(**vars(self) | {"twist_step_covariance": share * self.twist_step_covariance})
+        return replace(self, twist_step_covariance=share * self.twist_step_covariance)
 
 
 @dataclass(frozen=True, eq=False)

@@ -140,10 +140,9 @@ def register(
     spreads = [variances[i] + last_s**2 * variances[6 + i] for i in range(6)]
     reach_m = 2 * math.sqrt(max(spreads[:3]) + LEVER_M**2 * max(spreads[3:]))
     stage_m = min(reach_m, COARSEST_NOISE_M)
-    patches = noise.patches(points)
+    few, patches = subsample(points, COARSE_POINTS), noise.patches(points)
+    weight = noise.overlap * min(COARSE_WORTH_POINTS, patches) / few.shape[1]
     while stage_m > 2 * noise.noise_m:
-        few = subsample(points, COARSE_POINTS)
-        weight = noise.overlap * min(COARSE_WORTH_POINTS, patches) / few.shape[1]
         correction = descend(few, correction, stage_m, weight, COARSE_CONVERGED)[0]
         stage_m *= NOISE_RATIO
     weight = noise.point_weight(points.shape[1], min(effective_points, patches))

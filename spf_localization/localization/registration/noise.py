@@ -79,13 +79,15 @@ class NoiseModel:
         )
 
 
-def at_own_fit(pairs: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The pairs at the pose that fits them best with no prior, and their Gauss-Newton matrix."""
-    pairs = pairs.copy()
-    for _ in range(2):
+def refit(pairs: np.ndarray, steps: int) -> np.ndarray:
+    """Move the pairs, in place, to the pose that fits them best with no prior.
+
+    Returns the Gauss-Newton matrix of the last step, of which there is at least one.
+    """
+    for _ in range(steps):
         hessian, gradient = normal_equations(pairs, 6)
         move_pairs(pairs, -solve(hessian + _DAMPING, gradient))
-    return pairs, hessian
+    return hessian
 
 
 @compiled

@@ -62,8 +62,8 @@ def count_classes(
     classes, residuals = _classify(
         placed, starts, planes, point_map.voxel_m, point_map.up, body_range_m
     )
-    if as_evidence or CLUTTER in classes.tobytes():
-        walked = np.flatnonzero((classes == CLUTTER) | as_evidence)
+    walked = np.arange(len(classes)) if as_evidence else (classes == CLUTTER).nonzero()[0]
+    if len(walked):
         rays = (starts.take(walked, axis=1), placed.take(walked, axis=1))
         behind_m = np.where(classes[walked] == CLUTTER, _ON_M, BEHIND_M)
         classes[walked[cast(point_map, *rays, behind_m).are_blocked]] = THROUGH
