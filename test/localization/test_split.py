@@ -89,6 +89,14 @@ def test_the_descent_assumes_no_more_noise_than_the_prediction_has_spread(monkey
     assert 0.4 < max(noises_m) <= 0.6 and min(noises_m) < 0.2
 
 
+def test_a_basin_lies_at_the_mean_of_the_ends_that_met_its_best_one():
+    motion, point_map, truth = yard()
+    ends = np.outer([0.06, -0.04, -0.02, 0.5, 3.0], np.eye(6)[0])
+    cloud = track_near(truth, np.ones(6)).cloud
+    basins = module._weighed(MapSurfaces(point_map, Config()), motion, cloud, ends)
+    assert basins.steps == pytest.approx(np.outer([0, 3.0], np.eye(6)[0]))
+
+
 def test_a_narrow_prediction_shares_its_correspondences(monkeypatch):
     monkeypatch.setattr(module, "descend", None)
     assert found_in_the_yard(0.1, 0.005) == 30

@@ -19,9 +19,11 @@ from spf_localization.threads import in_shares
 # surfaces are mostly flat, and in foliage.
 _FLAT_BASIN_M, BASIN_M = 0.5, 0.3
 _POINTS = 100
+# The last step's noise. Ends that lie closer than this differ only by chance.
+FINEST_NOISE_M = 0.15
 # The noise that each step assumes. The first reaches as far as the map's look-up does. Those above
 # the prediction's own spread are left out: a blurred view can fit best far from the sharp one.
-_NOISES_M = np.geomspace(1.2, 0.15, 9)
+_NOISES_M = np.geomspace(1.2, FINEST_NOISE_M, 9)
 # Below this noise the repulsion ends, in time for each particle to sink to its basin's bottom.
 _SINKING_M = 0.3
 _GAIN = 1.8

@@ -6,17 +6,18 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
+from scipy.spatial.distance import cdist
 
 from spf_localization.linalg import solve_any
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.thinning import subsample
 from spf_localization.localization.motion.types import Motion
-from spf_localization.localization.registration.icp import Overlap
+from spf_localization.localization.registration.icp import METRES, Overlap
 from spf_localization.localization.scoring.evidence import CHANCE_RANK, MODEL
 from spf_localization.localization.scoring.point_classes import count_classes
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.update.cloud import MIN_SPANNING, ParticleCloud
-from spf_localization.localization.update.descent import descend, is_wide
+from spf_localization.localization.update.descent import FINEST_NOISE_M, descend, is_wide
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.nearness import distinct, within
 from spf_localization.localization.update.place import MAX_LOG_ODDS
@@ -112,9 +113,11 @@ def _weighed(
     surfaces: MapSurfaces, motion: Motion, predicted: ParticleCloud, ends: np.ndarray
 ) -> _Basins:
     """The best few distinct ends, each weighed by the prediction and by the scan's score."""
-    poses = predicted.T_local_base @ se3.exp(ends)
-    kept = distinct(poses, CHANCE_RANK)
-    steps, poses = ends[kept], poses[kept]
+    kept = distinct(predicted.T_local_base @ se3.exp(ends), CHANCE_RANK)
+    # Ends jitter about their basin's bottom. On a blurred map, ICP would keep part of that.
+    together = cdist(ends[kept] * METRES, ends * METRES) < FINEST_NOISE_M
+    steps = together @ ends / together.sum(axis=1, keepdims=True)
+    poses = predicted.T_local_base @ se3.exp(steps)
     view = View().advanced(motion, continuous=False)[0]
     rays = [subsample(part, _PIECES) for part in view.rays]
     count = partial(count_classes, surfaces.point_map, points=rays[0], origins=rays[1])
