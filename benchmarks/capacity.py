@@ -112,6 +112,8 @@ def particles():
     """The most particles with which 95 % of the tracked scans take under 0.1 s, with no limit."""
     counts = range(1000, 20_000, 1000)
     for name in cases.available("KITTI drive", "handheld campus"):
+        contenders = [{"particles": 2000, "threads": threads} for threads in (1, 2)]
+        report_scaling(f"{label(name)}, 2000", timed(undecoded(name), contenders)[5:])
         for threads in (1, 2):
             text = f"under {counts[0]}"
             for count in counts:
@@ -119,8 +121,6 @@ def particles():
                 if np.percentile(ms[5:], 95) > 100:
                     break
                 text = f"{count}, in a median of {np.median(ms[5:]):.0f} ms"
-                if count == 2000:
-                    report(f"{label(name)}, {threads} thread(s)", text)
             report(f"{label(name)}, {threads} thread(s)", text)
 
 

@@ -38,11 +38,17 @@ def shaken():
     for name, case, share, target_m in (
         ("full view", whole, 1.0, 0.015),
         ("120 degrees, in g, 15 ms late", narrow, 0.95, 0.03),
-        ("full view, no IMU", replace(whole.part(0, 100), imu=[]), 0.0, np.inf),
     ):
         played = localize(case, case.truth[0])
         text = f"tracking {played.tracking.mean():.1%}, RMSE {played.rmse_m:.3f} m"
         report(name, text, played.tracking.mean() >= share and played.rmse_m <= target_m)
+    # With no IMU the odometry slips now and then, so one run would show only its luck.
+    parts = (replace(whole.part(first, 100), imu=[]) for first in range(0, 200, 7))
+    runs = [localize(part, part.truth[0]) for part in parts]
+    text = f"tracking {np.mean([run.tracking for run in runs]):.0%}, "
+    text += f"median RMSE {np.median([run.rmse_m for run in runs]):.2f} m, "
+    text += f"{sum(run.wrong.any() for run in runs)} of {len(runs)} starts ever wrong"
+    report("full view, no IMU", text)
 
 
 def _with_hole(case, points, middle, radius_m):
