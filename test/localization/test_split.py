@@ -132,14 +132,17 @@ def test_a_prediction_too_wide_for_the_particles_says_that_they_may_have_missed(
     assert len(placed) >= 3 and all(result.missed > 0.1 for result in placed)
 
 
-@pytest.mark.parametrize(("repulsion", "least_m", "most_m"), [(True, 2.7, 3.3), (False, 0, 1.2)])
+@pytest.mark.parametrize(
+    ("repulsion", "start_s", "least_m", "most_m"),
+    # After 31 s both ends are out of range. At the start, the near one draws the particles too.
+    [(True, 31, 2.7, 3.3), (False, 31, 0, 1.2), (False, 0, 0, 0.5)],
+)
 def test_while_they_repel_particles_keep_the_priors_spread_along_a_bare_corridor(
-    repulsion, least_m, most_m, monkeypatch
+    repulsion, start_s, least_m, most_m, monkeypatch
 ):
     monkeypatch.setattr(descent, "_SINKING_M", 0.0)
     run = scenarios.corridor(seconds=1, length_m=100)
-    # Halfway along, both ends are out of range.
-    run = replace(run, route=lambda times_s, route=run.route: route(times_s + 31))
+    run = replace(run, route=lambda times_s, route=run.route: route(times_s + start_s))
     motion, point_map, truth = standing(run, PointMap.from_points(run.map_points))
     cloud = track_near(truth, [3.0, 0.1, 0.1, 0.01, 0.01, 0.01]).cloud
     surfaces = MapSurfaces(point_map, Config(repulsion=repulsion))
