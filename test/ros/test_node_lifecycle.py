@@ -1,11 +1,12 @@
 """Starting, stopping, parameters, and what the node says while it waits."""
 
 import re
+import sys
 
 import pytest
 from rcl_interfaces.srv import DescribeParameters
 from ros_peer import Drive, Peer
-from ros_process import PATIENCE_S, YARD_MAP, start
+from ros_process import PATIENCE_S, ROOT, YARD_MAP, Process, ros_arguments, start
 from sensor_msgs.msg import PointCloud2
 
 from spf_localization.localization.config import SETTINGS
@@ -50,6 +51,26 @@ def test_unusable_start_is_one_line_and_status_2(parameters, reason):
     with start("node", "/refused", **parameters) as process:
         assert process.status() == 2
         assert reason in process.output.splitlines()[-1]
+        assert "Traceback" not in process.output
+
+
+def test_exit_is_clean_in_whichever_order_python_finalizes():
+    # The collector only sometimes takes rclpy's guard before its executor. Here it always does.
+    script = """
+import gc
+from rclpy.signals import SignalHandlerGuardCondition
+from spf_localization.ros.main import node
+
+gc.disable()
+status = node()
+for guard in gc.get_objects():
+    if type(guard) is SignalHandlerGuardCondition:
+        guard.__del__()
+gc.collect()
+raise SystemExit(status)
+"""
+    with Process(sys.executable, "-c", script, *ros_arguments("/ending", {}), cwd=ROOT) as process:
+        assert process.status() == 2
         assert "Traceback" not in process.output
 
 

@@ -78,6 +78,8 @@ class LocalizationNode(LifecycleNode):
             return 0
         finally:
             self.on_deactivate(None)
+            # Left to the garbage collector, the executor can print a traceback at exit.
+            executor.shutdown()
 
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
         self._startup = self._startup or Startup(self._config)
