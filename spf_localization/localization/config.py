@@ -80,6 +80,13 @@ class Config:
     )
     map_cache: bool = _setting(True, "Keep the prepared map on disk for the next start.")
     map_cache_dir: str = _setting("", "Where; empty means ~/.cache/spf_localization.")
+    map_crs: str = _setting(
+        "", "The map's projected CRS, such as EPSG:32632; empty takes the map's own georeference."
+    )
+    map_in_crs_x: float = _position("Origin of the map frame in map_crs: easting.")
+    map_in_crs_y: float = _position("Origin of the map frame in map_crs: northing.")
+    map_in_crs_z: float = _position("Origin of the map frame: height above the ellipsoid.")
+    map_in_crs_yaw: float = _angle("Angle from the easting axis of map_crs to the map's x axis.")
     nearest_search: str = _setting(
         "grid", "The fast look-up, or the exact KD-tree.", choices=("grid", "kdtree")
     )
@@ -128,6 +135,7 @@ class Config:
     acceleration_rad_s2: float = _tuning(3.0, "The same for turning.", "rad/s^2", 0.01, 100)
 
     use_imu: bool = _setting(True, "Predict and deskew with an IMU when there is one.")
+    use_gnss: bool = _setting(True, "Let GNSS fixes guide the search of a georeferenced map.")
     max_position_std_m: float = _tuning(
         1.5, "The state is lost when the position's spread passes this.", "m", 0.01, 1000
     )
@@ -177,6 +185,9 @@ class Config:
 
     autostart: bool = _setting(True, "Node: configure and activate without a lifecycle manager.")
     tf_broadcast: bool = _setting(True, "Node: publish the estimate on /tf.", live=True)
+    planar_tf: bool = _setting(
+        False, "Node: map -> odom has no height, roll or pitch, as Nav2 expects.", live=True
+    )
     transform_tolerance: float = _tuning(
         1.0, "Node: how far map -> odom is post-dated.", "s", 0, 60
     )
@@ -193,6 +204,7 @@ class Config:
 
     points_topic: str = _setting("", "Replay: cloud topics, with commas; empty finds it by type.")
     imu_topic: str = _setting("", "Replay: the IMU topic; empty finds it by type.")
+    gnss_topic: str = _setting("", "Replay: the GNSS topic; empty finds it by type.")
     odom_topic: str = _setting("", "Replay: the odometry topic; empty finds it by type.")
     start_s: float = _setting(
         0.0, "Replay: skip this long after the first scan.", "s", bounds=(0, 1e9)

@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from spf_localization.errors import InputError
-from spf_localization.geometry import is_pose, squared_up
+from spf_localization.geometry import squared_up
 from spf_localization.linalg import NUMERICAL_FAILURES
 from spf_localization.localization import se3
 from spf_localization.localization.belief.supervisor import Supervisor
@@ -66,8 +66,7 @@ class Localizer(FrontEnd):
         *,
         search_slice_s: float | None = None,
     ) -> None:
-        if not isinstance(point_map, PointMap):
-            raise InputError("the map is no PointMap: pass load_map(path) or PointMap.from_points")
+        arguments.point_map(point_map)
         if not isinstance(config, Config | None):
             raise InputError("the configuration is no Config: pass Config(**settings)")
         super().__init__(config or Config())
@@ -80,16 +79,27 @@ class Localizer(FrontEnd):
 
     def set_pose(self, T_map_base: ArrayLike, covariance: ArrayLike | None = None) -> None:
         """Start from a pose as a prior, which may be rough or wrong, above all in height."""
-        if not is_pose(T_map_base):
-            raise InputError("the initial pose is not a finite rigid transform: pass a 4 x 4 pose")
+        T_map_base = arguments.initial_pose(T_map_base)
         what, wanted = "the initial pose's covariance", "a finite 6 x 6"
         covariance = np.zeros((6, 6)) if covariance is None else covariance
         covariance = arguments.array(covariance, (6, 6), what, wanted).astype(float)
         if not np.isfinite(covariance).all():
             raise InputError(f"{what} is unusable: pass {wanted}")
-        self._restart(
-            GivenPose.of(self._in_local(np.asarray(T_map_base, float)), covariance, self._map.up)
-        )
+        self._restart(GivenPose.of(self._in_local(T_map_base), covariance, self._map.up))
+
+    def set_map(self, point_map: PointMap, T_map_base: ArrayLike | None = None) -> None:
+        """Change to another map, and start from a pose on it or search all of it.
+
+        The odometry and what was learnt of the sensors stay. A refused call changes nothing.
+        """
+        arguments.point_map(point_map)
+        T_map_base = None if T_map_base is None else arguments.initial_pose(T_map_base)
+        self._restart(None)
+        self._map = point_map
+        if last := self._last:
+            self._last = last._replace(estimate=self._estimate(last.motion))
+        if T_map_base is not None:
+            self.set_pose(T_map_base)
 
     def start_global_search(self) -> None:
         """Forget the pose, and look for the robot in the whole map."""

@@ -10,6 +10,7 @@ from spf_localization.geometry import is_pose
 from spf_localization.limits import MAX_SCAN_POINTS
 from spf_localization.localization.inputs.thinning import MountedScan
 from spf_localization.localization.types import Scan
+from spf_localization.mapping.point_map import PointMap
 
 
 def stamp(value: Any) -> float:
@@ -36,6 +37,19 @@ def mount(value: Any, sensor: str) -> np.ndarray:
     if not is_pose(value):
         raise InputError(f"the {sensor}'s mount is not a finite rigid transform: check the TF")
     return np.asarray(value, float)
+
+
+def initial_pose(value: Any) -> np.ndarray:
+    """A pose of the base in the map frame."""
+    if not is_pose(value):
+        raise InputError("the initial pose is not a finite rigid transform: pass a 4 x 4 pose")
+    return np.asarray(value, float)
+
+
+def point_map(value: Any) -> None:
+    """Refuse what is not a prepared map."""
+    if not isinstance(value, PointMap):
+        raise InputError("the map is no PointMap: pass load_map(path) or PointMap.from_points")
 
 
 def scans(clouds: Any, default_mount: np.ndarray) -> list[MountedScan]:
