@@ -11,6 +11,7 @@ import numpy as np
 from spf_localization.errors import InputError
 from spf_localization.geometry import pose_from_xyz_rpy
 from spf_localization.limits import MAX_PARTICLES, MAX_STEIN_PARTICLES
+from spf_localization.mapping.georeference import Georeference
 
 CONFIG_VERSION = 1
 POSE_AXES = ("x", "y", "z", "roll", "pitch", "yaw")
@@ -252,6 +253,16 @@ class Config:
     def T_base_imu(self) -> np.ndarray | None:
         """The IMU's mount, if it is set here and not left to TF."""
         return self._pose("imu_pose") if self.set_imu_pose else None
+
+    def georeference(self) -> Georeference | None:
+        """The map's place on the globe, if it is set here and not left to the map's files."""
+        if not self.map_crs.strip():
+            return None
+        origin_m = (self.map_in_crs_x, self.map_in_crs_y, self.map_in_crs_z)
+        try:
+            return Georeference(self.map_crs, origin_m, self.map_in_crs_yaw)
+        except InputError as error:
+            raise InputError(f"map_crs cannot be used, as {error}") from None
 
     def _pose(self, prefix: str) -> np.ndarray:
         return pose_from_xyz_rpy([getattr(self, f"{prefix}_{axis}") for axis in POSE_AXES])

@@ -14,10 +14,12 @@ from spf_localization.errors import InputError
 from spf_localization.geometry import squared_up
 from spf_localization.linalg import NUMERICAL_FAILURES
 from spf_localization.localization import se3
+from spf_localization.localization.belief.gnss import Gnss
 from spf_localization.localization.belief.supervisor import Supervisor
 from spf_localization.localization.config import Config
 from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.inputs import arguments
+from spf_localization.localization.inputs.fix_buffer import FixBuffer
 from spf_localization.localization.inputs.odometry_buffer import OdometryReading
 from spf_localization.localization.motion.odometry import Extrapolator
 from spf_localization.localization.motion.state import STEP, TWIST
@@ -32,6 +34,7 @@ from spf_localization.localization.types import (
     State,
 )
 from spf_localization.localization.update.map_surfaces import MapSurfaces
+from spf_localization.mapping.georeference import Georeference
 from spf_localization.mapping.point_map import PointMap
 
 _log = logging.getLogger(__name__)
@@ -52,11 +55,11 @@ class _Last(NamedTuple):
 
 
 class Localizer(FrontEnd):
-    """Takes scans, odometry and IMU samples, and gives an estimate for each scan.
+    """Takes scans, odometry, IMU samples and GNSS fixes, and gives an estimate for each scan.
 
     A search runs to its end inside `update`, so that results repeat. With `search_slice_s` it
     takes about that long per scan instead, and catches up with the scans it missed.
-    `add_odometry`, `add_imu` and `extrapolate` may be called from another thread.
+    `add_odometry`, `add_imu`, `add_gnss` and `extrapolate` may be called from another thread.
     """
 
     def __init__(
@@ -72,10 +75,33 @@ class Localizer(FrontEnd):
         super().__init__(config or Config())
         self.search_slice_s = search_slice_s
         self._map = point_map
-        self._supervisor = Supervisor(np.random.default_rng(self.config.seed))
+        self._fixes = FixBuffer()
+        gnss = self._gnss_on(point_map)
+        self._supervisor = Supervisor(np.random.default_rng(self.config.seed), gnss)
         self._last: _Last | None = None
         if (T_map_start := self.config.T_map_start) is not None:
             self.set_pose(T_map_start)
+
+    @property
+    def georeference(self) -> Georeference | None:
+        """Where the map lies on the globe: by the configuration, or else by the map's files."""
+        return self._supervisor.gnss.georeference
+
+    def add_gnss(
+        self,
+        stamp_s: float,
+        latitude_deg: float,
+        longitude_deg: float,
+        altitude_m: float | None = None,
+        covariance_enu: ArrayLike | None = None,
+        T_base_antenna: np.ndarray | None = None,
+    ) -> None:
+        """Take in a WGS 84 fix, as a prior over the map's places. Unusable ones are ignored.
+
+        Without `T_base_antenna`, the antenna is at the base.
+        """
+        position = (latitude_deg, longitude_deg, altitude_m)
+        self._fixes.add(arguments.fix(stamp_s, position, covariance_enu, T_base_antenna))
 
     def set_pose(self, T_map_base: ArrayLike, covariance: ArrayLike | None = None) -> None:
         """Start from a pose as a prior, which may be rough or wrong, above all in height."""
@@ -94,6 +120,7 @@ class Localizer(FrontEnd):
         """
         arguments.point_map(point_map)
         T_map_base = None if T_map_base is None else arguments.initial_pose(T_map_base)
+        self._supervisor.gnss = self._gnss_on(point_map)
         self._restart(None)
         self._map = point_map
         if last := self._last:
@@ -161,13 +188,18 @@ class Localizer(FrontEnd):
         MapSurfaces(self._map, self.config).nearest(np.zeros((3, 1), np.float32))
         warm_up_index(self._map)
 
+    def _gnss_on(self, point_map: PointMap) -> Gnss:
+        return Gnss(self.config.georeference() or point_map.georeference, point_map.origin_m)
+
     def _restart(self, given: GivenPose | None) -> None:
         self._supervisor.restart(given)
         self._last = self._last and self._last._replace(is_tracked=False)
 
     def _step(self, motion: Motion) -> Estimate:
+        fix = self._fixes.take(motion.stamp_s) if self.config.use_gnss else None
         try:
-            self._supervisor.step(MapSurfaces(self._map, self.config), motion, self.search_slice_s)
+            surfaces = MapSurfaces(self._map, self.config)
+            self._supervisor.step(surfaces, motion, fix, self.search_slice_s)
             estimate = self._estimate(motion)
         except NUMERICAL_FAILURES as error:
             _log.warning("The filter starts afresh after a numerical failure (%s)", error)
@@ -252,7 +284,7 @@ class Localizer(FrontEnd):
             twist=motion.twist.copy(),
             map_support=supervisor.map_support,
             reason=supervisor.reason,
-            sensors=dict(motion.sensors),
+            sensors=motion.sensors | {"gnss": supervisor.gnss.status},
         )
 
     def _in_local(self, T_map_base: np.ndarray) -> np.ndarray:

@@ -9,6 +9,7 @@ from operator import itemgetter
 import numpy as np
 from scipy.spatial import cKDTree
 
+from spf_localization.mapping.georeference import Georeference
 from spf_localization.mapping.grid import NearestGrid, look_up
 from spf_localization.mapping.hashing import one_per_cell
 from spf_localization.mapping.paging import Pager
@@ -39,6 +40,8 @@ class PointMap:
     # Only a large map has an index, and only one from the cache a pager.
     index: PlaceIndex | None = None
     pager: Pager | None = None
+    # The one that came with the map's files.
+    georeference: Georeference | None = None
 
     @classmethod
     def from_points(

@@ -30,7 +30,7 @@ def build_map(
     progress: Callable[[int, int | None], None] | None = None,
 ) -> np.ndarray:
     """(N, 3) voxel centroids of the deskewed scans. `progress` gets scans done and expected."""
-    config = replace(config or Config(), use_odometry=False, use_imu=False)
+    config = replace(config or Config(), use_odometry=False, use_imu=False, use_gnss=False)
     if trajectory.stamps_s is None and config.start_s:
         raise InputError("the poses have no stamps and pair with scans by row: leave out --start")
     voxels = VoxelAccumulator(config.map_voxel_m)
@@ -63,7 +63,7 @@ def build_map_by_odometry(
 
     No loop is closed, so the error grows with the distance travelled.
     """
-    config = config or Config()
+    config = replace(config or Config(), use_gnss=False)
     voxels = VoxelAccumulator(config.map_voxel_m)
     stamps_s = []
     poses = []

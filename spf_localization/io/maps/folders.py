@@ -6,9 +6,8 @@ from pathlib import Path
 
 from spf_localization.errors import InputError
 from spf_localization.io.files import files_in, printable, reading
+from spf_localization.io.maps.autoware import TILE_FOLDERS
 
-# Autoware keeps its tiles in a folder that is named as the file would be.
-_AUTOWARE_FOLDERS = ("pointcloud_map.pcd", "pointcloud_map")
 # What LIO-SAM, LeGO-LOAM and their forks save: the whole map, else its two halves.
 _WHOLE_MAPS = (
     {"globalmap.pcd"},
@@ -25,7 +24,7 @@ _GLIM_FILES = re.compile(r"graph\.(txt|bin)|values\.bin|(traj|odom)_(lidar|imu)\
 def map_files_in(folder: Path, suffixes: Collection[str]) -> tuple[list[Path], list[str]]:
     """The files with these suffixes that may hold the folder's map, and notices about the rest."""
     with reading(folder):
-        inner = [folder / name for name in _AUTOWARE_FOLDERS if (folder / name).is_dir()]
+        inner = [folder / name for name in TILE_FOLDERS if (folder / name).is_dir()]
     everything = files_in(inner[0] if inner else folder)
     files = [file for file in everything if file.suffix.lower() in suffixes]
     from_glim = [file for file in everything if _GLIM_FILES.fullmatch(file.name)]

@@ -3,6 +3,7 @@
 import logging
 import time
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
 from pathlib import Path
 
@@ -12,6 +13,7 @@ from spf_localization.errors import InputError
 from spf_localization.io.maps.cache import MapCache
 from spf_localization.io.maps.map_file import MapFile, open_map
 from spf_localization.localization.config import Config
+from spf_localization.mapping.georeference import Georeference
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.preparation import prepare
 from spf_localization.mapping.up import axis_name, up_named
@@ -24,6 +26,8 @@ def load_map(path: str | Path, config: Config | None = None) -> PointMap:
     """Read and prepare a map file or a folder of tiles, or take it from the cache."""
     config = config or Config()
     map_file = open_map(path)
+    # Before the slow part, so that a mistyped map_crs is refused at once.
+    configured = config.georeference()
     try:
         point_map, notices = _cached_or_prepared(map_file, config)
     except InputError as error:
@@ -36,7 +40,21 @@ def load_map(path: str | Path, config: Config | None = None) -> PointMap:
             "%s seems to have %s up, not +z: set map_up to confirm or correct it", path, up
         )
     _log.info("Map ready: %s voxels of %g m", f"{len(point_map):,}", point_map.voxel_m)
-    return point_map
+    return point_map if configured else replace(point_map, georeference=_own(map_file, config))
+
+
+def _own(map_file: MapFile, config: Config) -> Georeference | None:
+    """The map's own georeference. One that cannot be read costs a notice, and not the map."""
+    if any((config.map_in_crs_x, config.map_in_crs_y, config.map_in_crs_z, config.map_in_crs_yaw)):
+        _log.warning("map_in_crs has no effect without map_crs: set that too")
+    try:
+        georeference = map_file.georeference()
+    except InputError as error:
+        _log.warning("The map's georeference is not used: %s", error)
+        return None
+    if georeference:
+        _log.info("The map is georeferenced in %s", georeference.name)
+    return georeference
 
 
 def _cached_or_prepared(map_file: MapFile, config: Config) -> tuple[PointMap, list[str]]:

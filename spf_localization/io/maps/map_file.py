@@ -20,8 +20,10 @@ from spf_localization.io.files import (
     reading,
     user_path,
 )
+from spf_localization.io.maps import autoware
 from spf_localization.io.maps.folders import map_files_in
 from spf_localization.io.maps.formats.source import PointSource, check_count
+from spf_localization.mapping.georeference import Georeference
 
 _log = logging.getLogger(__name__)
 
@@ -69,6 +71,15 @@ class MapFile:
         """How many points the headers declare; None if only reading tells."""
         counts = [source.count for source in self._sources if source.count is not None]
         return sum(counts) if len(counts) == len(self.files) else None
+
+    def georeference(self) -> Georeference | None:
+        """That in the first file's LAS records, or else in Autoware's file beside the map."""
+        first = self.files[0]
+        if _format_of(first) == "las" and (own := _module("las").georeference(first)):
+            return own
+        with reading(self.path):
+            projector = autoware.projector_file(self.path)
+        return autoware.read_projector(projector) if projector else None
 
     @cached_property
     def _sources(self) -> list[PointSource]:
@@ -199,7 +210,12 @@ def write_map(path: str | Path, points: np.ndarray) -> None:
 
 def _module(name: str) -> Any:
     """A format's module, imported on demand because some need large libraries."""
-    return importlib.import_module(f"spf_localization.io.maps.formats.{name}")
+    try:
+        return importlib.import_module(f"spf_localization.io.maps.formats.{name}")
+    except ModuleNotFoundError as error:
+        raise InputError(
+            f"{name.upper()} files need {error.name}: run `pip install {error.name}`"
+        ) from None
 
 
 def _format_of(path: Path) -> str:

@@ -1,4 +1,4 @@
-"""What a recording is played as: odometry, IMU samples and clouds, all on the clouds' clock."""
+"""What a recording is played as: odometry, IMU samples, fixes and clouds, on the clouds' clock."""
 
 from dataclasses import dataclass, replace
 from typing import Any, Protocol
@@ -7,6 +7,7 @@ import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.io.cloud import decode_cloud
+from spf_localization.io.gnss import FixReading
 from spf_localization.io.mounts import Mount
 from spf_localization.io.point_times import PointTimes
 from spf_localization.io.recordings.containers.messages import Message
@@ -50,6 +51,19 @@ class ImuEvent:
         inputs.add_imu(
             self.stamp_s, self.angular_velocity, self.acceleration, self.T_base_imu, self.frame
         )
+
+
+@dataclass(frozen=True, eq=False)
+class FixEvent:
+    """One GNSS fix."""
+
+    stamp_s: float
+    reading: FixReading
+    T_base_antenna: np.ndarray | None
+
+    def add_to(self, localizer: Any) -> None:
+        """Hand the fix over."""
+        localizer.add_gnss(self.stamp_s, *self.reading, self.T_base_antenna)
 
 
 @dataclass(frozen=True, eq=False)
@@ -101,4 +115,4 @@ class CloudEvent:
         return [mount.applied(cloud.decode(max_points)) for cloud, mount in pairs]
 
 
-Event = OdometryEvent | ImuEvent | CloudEvent
+Event = OdometryEvent | ImuEvent | FixEvent | CloudEvent

@@ -1,4 +1,4 @@
-"""Plays a recording as odometry, IMU and cloud events, in the order that the localizer needs."""
+"""Plays a recording as odometry, IMU, GNSS and cloud events, in the order the localizer needs."""
 
 from collections import deque
 from collections.abc import Iterator, Sequence
@@ -7,12 +7,14 @@ from pathlib import Path
 
 from spf_localization.io.cloud import stamp_s
 from spf_localization.io.cloud_merger import CloudMerger
+from spf_localization.io.gnss import fix_reading
 from spf_localization.io.imu import imu_reading
 from spf_localization.io.recordings import topics
 from spf_localization.io.recordings.containers.messages import Message
 from spf_localization.io.recordings.events import (
     CloudEvent,
     Event,
+    FixEvent,
     ImuEvent,
     OdometryEvent,
     RecordedCloud,
@@ -33,6 +35,8 @@ _MAX_PENDING_NS = 10 * 10**9
 # They wait for this long past their stamp, and past their sweep for an IMU that stamps late.
 _MIN_LEAD_S = 0.25
 _IMU_DELAY_S = 0.06
+# Fixes stop under every roof, so a cloud waits for them only this long after it was logged.
+_FIX_WAIT_NS = 10**8
 # --start reads from this long before the wanted scan, for its odometry and TF.
 _LEAD_IN_S = 10.0
 _LEAD_IN_SAMPLES = 4000
@@ -59,10 +63,13 @@ class Playback:
             points = topics.points_topics(recording, config.points_topic)
             self._lidars = Lidars(recording, points)
             self._rig = Rig(recording, config, base_frame, self._lidars)
-            # The topics that IMU samples and odometry come from; None if there is none.
+            # The topics that IMU samples, fixes and odometry come from; None if there is none.
             self.imu_source = None
             if config.use_imu:
                 self.imu_source = topics.imu_topic(recording, points[0], config.imu_topic)
+            self.gnss_source = None
+            if config.use_gnss:
+                self.gnss_source = topics.gnss_topic(recording, config.gnss_topic)
             self.odom_source = self._rig.odom_source
             frames = self._lidars.preview()
         except BaseException:
@@ -79,6 +86,8 @@ class Playback:
             self.expected_scans = None
         self._odometry = SampleQueue()
         self._imu = SampleQueue()
+        self._fixes = SampleQueue()
+        self._queues = (self._odometry, self._imu, self._fixes)
 
     def __iter__(self) -> Iterator[Event]:
         """Yield the events, each cloud after the odometry and IMU samples past its sweep."""
@@ -123,21 +132,24 @@ class Playback:
     def _events(self, from_ns: int) -> Iterator[Event]:
         pending: deque[_Step] = deque()
         merger = CloudMerger[RecordedCloud]()
-        names = [*self._lidars.topics, *self._rig.topics, *filter(None, [self.imu_source])]
+        sources = filter(None, [self.imu_source, self.gnss_source])
+        names = [*self._lidars.topics, *self._rig.topics, *sources]
         for message in self._recording.messages(names, from_ns):
             if message.topic == self.imu_source:
                 self._take_imu(message)
+            elif message.topic == self.gnss_source:
+                self._take_fix(message)
             elif message.topic not in self._lidars.topics:
                 self._take_odometry(message)
             elif cloud := self._lidars.read(message):
                 pending += merger.add(cloud.sensor, cloud.stamp_s, cloud)
             oldest_ns = (pending[0][0].message if pending else message).log_ns
-            yield from self._odometry.stale(oldest_ns)
-            yield from self._imu.stale(oldest_ns)
+            for queue in self._queues:
+                yield from queue.stale(oldest_ns)
             while pending and self._is_due(pending, message.log_ns):
                 yield from self._release(pending.popleft())
-        self._odometry.end()
-        self._imu.end()
+        for queue in self._queues:
+            queue.end()
         for step in chain(pending, merger.flush()):
             yield from self._release(step)
 
@@ -159,6 +171,13 @@ class Playback:
         frame = frame_name(sample.header.frame_id)
         self._imu.add(message.log_ns, ImuEvent(at_s, *reading, self._rig.imu_mount(frame), frame))
 
+    def _take_fix(self, message: Message) -> None:
+        if (fix := message.parse()) is None or (reading := fix_reading(fix)) is None:
+            return
+        at_s = self._on_cloud_clock(stamp_s(fix.header.stamp), message)
+        mount = self._rig.antenna_mount(frame_name(fix.header.frame_id))
+        self._fixes.add(message.log_ns, FixEvent(at_s, reading, mount))
+
     def _on_cloud_clock(self, at_s: float, message: Message) -> float:
         self._lidars.observe(message.topic, at_s, message.log_ns)
         return at_s + self._lidars.offset_s(message.topic)
@@ -179,13 +198,15 @@ class Playback:
                     "they are predicted without it"
                 )
             return True
+        if self.gnss_source and now_ns - first.message.log_ns < _FIX_WAIT_NS:
+            return False
         return not missing and not any(
             self._rig.mount_is_pending(c.frame, self._tf_time_s(c), c.point_times.span_s)
             for c in step
         )
 
     def _release(self, step: _Step) -> Iterator[Event]:
-        for queue in (self._odometry, self._imu):
+        for queue in self._queues:
             yield from queue.before(step[0].stamp_s, _end_s(step), step[0].message.log_ns)
         mounts = [
             self._rig.mount(c.message.topic, c.frame, self._tf_time_s(c), c.point_times.span_s)

@@ -133,6 +133,10 @@ class Rig:
             self._imu_mounts[frame] = T_base_imu
         return self._imu_mounts[frame]
 
+    def antenna_mount(self, frame: str) -> np.ndarray | None:
+        """`T_base_antenna` from TF, if it has one."""
+        return self._in_base(frame, None) if frame and not self._is_fixed(frame) else None
+
     def _is_fixed(self, frame: str) -> bool:
         buffers = (self._played_tf, self._ahead_tf)
         return any(is_fixed(tf, frame, self.base_frame, self._odom_frame) for tf in buffers)

@@ -1,16 +1,16 @@
-"""Orders odometry or IMU samples against clouds by stamp, whatever order they were logged in."""
+"""Orders a sensor's samples against clouds by stamp, whatever order they were logged in."""
 
 from collections import deque
 
 import numpy as np
 
-from spf_localization.io.recordings.events import ImuEvent, OdometryEvent
+from spf_localization.io.recordings.events import FixEvent, ImuEvent, OdometryEvent
 from spf_localization.io.transforms import JUMP_BACK_S
 
 # A sample logged this long before a cloud goes first whatever its stamp says.
 _STALE_NS = 10 * 10**9
 
-Sample = OdometryEvent | ImuEvent
+Sample = OdometryEvent | ImuEvent | FixEvent
 
 
 class SampleQueue:

@@ -1,4 +1,4 @@
-"""Finds a recording's cloud, odometry, IMU and TF topics by their message types."""
+"""Finds a recording's cloud, odometry, IMU, GNSS and TF topics by their message types."""
 
 import logging
 from collections.abc import Iterable
@@ -8,6 +8,7 @@ from spf_localization.errors import InputError
 from spf_localization.io.files import printable
 from spf_localization.io.recordings.containers.messages import (
     CLOUD,
+    FIX,
     IMU,
     LIVOX,
     ODOMETRY,
@@ -84,6 +85,26 @@ def imu_topic(recording: Recording, points: str, wanted: str = "") -> str | None
             _listed(candidates),
         )
     return nearest[0].name if len(nearest) == 1 else None
+
+
+def gnss_topic(recording: Recording, wanted: str = "") -> str | None:
+    """The topic of fixes: the wanted one, else the only one. `map_fix` is this program's own."""
+    candidates = [topic for topic in recording.topics.values() if topic.kind == FIX]
+    if wanted:
+        if (named := _named(recording, wanted)) and named in candidates:
+            return named.name
+        raise InputError(
+            f"{recording.name} has no GNSS topic {wanted}, only "
+            f"{_listed(candidates or recording.topics.values())}: correct or leave out --gnss-topic"
+        )
+    candidates = [topic for topic in candidates if PurePosixPath(topic.name).name != "map_fix"]
+    if len(candidates) > 1:
+        _log.warning(
+            "%s has several GNSS topics, %s, and none is used: choose with --gnss-topic",
+            recording.name,
+            _listed(candidates),
+        )
+    return candidates[0].name if len(candidates) == 1 else None
 
 
 def transform_topics(recording: Recording, points: str) -> dict[str, bool]:

@@ -44,6 +44,8 @@ class Hypotheses:
         self._max_places = MAX_PLACES
         self._elsewhere_past = elsewhere_past
         self._elsewhere_evidence = 0.0
+        # What the fixes add to somewhere else. Until a search has had one, as much as to any place.
+        self._elsewhere_gnss = math.inf
         self._usual_misfit = MODEL.min_chance_misfit
         self._chance_misfit = MODEL.min_chance_misfit
 
@@ -53,13 +55,19 @@ class Hypotheses:
         return self.places[0] if self.places else None
 
     @property
+    def trusted(self) -> Place | None:
+        """The likeliest place that was tracked or given."""
+        return next((p for p in self.places if p.was_tracked or p.is_given), None)
+
+    @property
     def tracked_misfit(self) -> float:
         """The misfit of the place that was tracked; infinite with none."""
         return min((self._forgiving(p) for p in self.places if p.was_tracked), default=math.inf)
 
-    def probabilities(self) -> np.ndarray:
+    def probabilities(self, with_gnss: bool = True) -> np.ndarray:
         """Each place's probability, and last that of somewhere else."""
-        weights = [*(p.log_weight for p in self.places), self._elsewhere + self.decline]
+        weights = [p.log_weight if with_gnss else p.map_log_weight for p in self.places]
+        weights.append((self._elsewhere_total if with_gnss else self._elsewhere) + self.decline)
         most = max(weights)
         odds = [math.exp(weight - most) for weight in weights]
         return np.array(odds) / sum(odds)
@@ -101,6 +109,7 @@ class Hypotheses:
             for p in self.places
         ]
         self.searched = False
+        self._elsewhere_gnss = math.inf
 
     def accept(self) -> None:
         """The likeliest place is the one that is tracked."""
@@ -129,17 +138,22 @@ class Hypotheses:
         self._rank()
         self._merge(np.logaddexp)
 
+    def take_gnss(self, log_odds: np.ndarray) -> None:
+        """Replace what the fixes give each place."""
+        pairs = zip(self.places, log_odds.tolist(), strict=True)
+        self.places = [replace(place, gnss_log_odds=value) for place, value in pairs]
+        self.places.sort(key=lambda place: -place.log_weight)
+
     def admit(self, findings: Findings, particles: int) -> None:
         """Take in a search whose newcomers have been classified on the current view."""
         newcomers = findings.newcomers
         if findings.verdict:
-            self._usual_misfit, self._chance_misfit, self._elsewhere_evidence = findings.verdict
+            self._usual_misfit, self._chance_misfit = findings.verdict[:2]
+            self._elsewhere_evidence, self._elsewhere_gnss = findings.verdict[2:]
             if not self.searched:
                 self._share_doubt(newcomers)
-            self.searched = True
-        self.places += [
-            replace(p, past_log_odds=p.past_log_odds + self._elsewhere_past) for p in newcomers
-        ]
+            self.searched = not findings.is_partial
+        self.places += [self._newcomer(place) for place in newcomers]
         self._rank()
         # Every search offers somewhere else's weight anew, so adding it would count it many times.
         self._merge(max)
@@ -160,7 +174,8 @@ class Hypotheses:
             return
         best, *others = self.places
         particles = sum(len(place.track) for place in self.places)
-        least = max(best.log_weight - _DEAD_BEHIND_BEST, self._elsewhere - _DEAD_BEHIND_ELSEWHERE)
+        elsewhere = self._elsewhere_total
+        least = max(best.log_weight - _DEAD_BEHIND_BEST, elsewhere - _DEAD_BEHIND_ELSEWHERE)
         live = [place for place in others if place.log_weight > least]
         live = live[: (self._max_places if self.beats_chance else _HOPELESS_PLACES) - 1]
         if len(live) < len(others):
@@ -171,11 +186,33 @@ class Hypotheses:
     def _elsewhere(self) -> float:
         return self._elsewhere_past + self._elsewhere_evidence
 
+    @property
+    def _elsewhere_total(self) -> float:
+        """With the fixes, which never put it ahead of a place that the map alone singles out."""
+        if not (most := max((place.gnss_log_odds for place in self.places), default=0.0)):
+            return self._elsewhere
+        total = self._elsewhere + min(self._elsewhere_gnss, most)
+        return max(total, self.places[0].log_weight - MAX_LOG_ODDS)
+
+    def _newcomer(self, place: Place) -> Place:
+        """A place with the past of somewhere else. With the fixes, it is no further behind."""
+        past, gnss = place.past_log_odds + self._elsewhere_past, place.gnss_log_odds
+        if (trusted := self.trusted) and trusted.gnss_log_odds:
+            room = max(MAX_LOG_ODDS - (trusted.past_log_odds - past), 0.0)
+            gnss = max(gnss, trusted.gnss_log_odds - room)
+        return replace(place, past_log_odds=past, gnss_log_odds=gnss)
+
+    def _inherit_gnss(self, place: Place, share: float, elsewhere: float) -> None:
+        """Somewhere else is to be worth `elsewhere`, with a share of a place and of its fixes."""
+        total = max(self._elsewhere + self._elsewhere_gnss, place.log_weight + math.log(share))
+        self._elsewhere_gnss = max(total - elsewhere, 0.0)
+
     def _leaked(self, place: Place, share: float) -> Place:
         """A place less a share of its weight, which somewhere else gains."""
         if not (share := min(share, _MAX_ESCAPE)):
             return place
-        total = np.logaddexp(self._elsewhere, place.log_weight + math.log(share))
+        total = np.logaddexp(self._elsewhere, place.map_log_weight + math.log(share))
+        self._inherit_gnss(place, share, float(total))
         # Of its past it gives up only its lead, since a search would offer it the rest again.
         behind = math.exp(min(self._elsewhere_past - place.past_log_odds, 0.0))
         if given := share * (1 - behind):
@@ -220,7 +257,9 @@ class Hypotheses:
 
     def _drop(self, places: list[Place]) -> None:
         for place in places:
-            self._elsewhere_evidence += max(place.log_weight - self._elsewhere, 0.0)
+            gain = max(place.map_log_weight - self._elsewhere, 0.0)
+            self._inherit_gnss(place, 1.0, self._elsewhere + gain)
+            self._elsewhere_evidence += gain
             self.places.remove(place)
 
     def _share(self, particles: int) -> None:
@@ -252,7 +291,7 @@ class Hypotheses:
         self.places.sort(key=lambda place: -place.log_weight)
         best = self.places[0]
         self._elsewhere_past = max(self._elsewhere_past, best.past_log_odds - MAX_LOG_ODDS)
-        floor = best.log_weight - MAX_LOG_ODDS
+        floor = best.map_log_weight - MAX_LOG_ODDS
         self._elsewhere_evidence = max(self._elsewhere_evidence, floor - self._elsewhere_past)
 
 

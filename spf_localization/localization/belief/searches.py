@@ -1,11 +1,14 @@
 """When to search, and the search in progress."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from spf_localization.localization.belief.hypotheses import Hypotheses
 from spf_localization.localization.belief.states import DOUBTFUL, WORTH_A_SEARCH
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.scoring.view import View
+from spf_localization.localization.search.fix_prior import Guidance
 from spf_localization.localization.search.given_pose import GivenPose
 from spf_localization.localization.search.job import Search
 from spf_localization.localization.types import Reason, State
@@ -17,7 +20,7 @@ _MAX_PAUSE_SCANS = 25
 
 
 class Searches:
-    """Searches near a given pose first, and then everywhere while somewhere else is likely."""
+    """Searches near a given pose or a fix, and then everywhere while somewhere else is likely."""
 
     def __init__(self, given: GivenPose | None, is_current: bool, rng: np.random.Generator) -> None:
         self.given = given
@@ -28,6 +31,8 @@ class Searches:
         self._search: Search | None = None
         self._in_vain = 0
         self._pause_scans = 0
+        # Whether a search has had a fix since the last fresh start; whether the last kept to it.
+        self._was_guided = self.was_partial = False
 
     @property
     def is_running(self) -> bool:
@@ -45,6 +50,7 @@ class Searches:
         """Drop the search in progress and any pause: they rest on a view that is gone."""
         self._search = None
         self._in_vain = self._pause_scans = 0
+        self._was_guided = False
 
     def succeed(self) -> None:
         """The robot is tracked."""
@@ -67,7 +73,12 @@ class Searches:
         return self._pause_scans <= -_MAX_PAUSE_SCANS
 
     def begin(
-        self, surfaces: MapSurfaces, motion: Motion, view: View, hypotheses: Hypotheses
+        self,
+        surfaces: MapSurfaces,
+        motion: Motion,
+        view: View,
+        hypotheses: Hypotheses,
+        guidance: Guidance | None,
     ) -> None:
         """Begin a search of the view, on which the hypotheses have been weighed."""
         if hypotheses.escaped > 1 - DOUBTFUL:
@@ -83,10 +94,13 @@ class Searches:
             tracked_misfit=hypotheses.tracked_misfit,
             beats_chance=hypotheses.beats_chance,
             given=self.given,
+            guidance=guidance,
+            is_first_guided=not self._was_guided,
             attempt=1 + self._in_vain // 2 if retry else 0,
             # Without recovery a search only verifies.
             proposes=bool(self.given) or self._was_asked or surfaces.config.recovery,
         )
+        self._was_guided |= guidance is not None
         hypotheses.begin_search()
 
     def look(self, deadline_s: float) -> bool:
@@ -99,6 +113,7 @@ class Searches:
         motion: Motion,
         view: View,
         hypotheses: Hypotheses,
+        guidance: Guidance | None,
         deadline_s: float,
     ) -> bool:
         """Go on with the search. If it ends, the hypotheses take in what it found."""
@@ -106,8 +121,13 @@ class Searches:
         if (findings := self._search.run(motion, deadline_s)) is None:
             return False
         newcomers = [place.classified(surfaces.point_map, view) for place in findings.newcomers]
+        if guidance and newcomers:
+            log_odds = guidance.log_odds(np.array([p.track.T_local_base for p in newcomers]))
+            pairs = zip(newcomers, log_odds.tolist(), strict=True)
+            newcomers = [replace(place, gnss_log_odds=value) for place, value in pairs]
         hypotheses.admit(findings._replace(newcomers=newcomers), surfaces.config.particles)
-        if not self.given:
+        self.was_partial = findings.is_partial
+        if not (self.given or self.was_partial):
             self._in_vain += 1
             pause_scans = self._in_vain ** (1 if hypotheses.beats_chance else 2)
             self._pause_scans = min(pause_scans, _MAX_PAUSE_SCANS)

@@ -7,14 +7,17 @@ from dataclasses import replace
 import numpy as np
 
 from spf_localization.localization.belief.chain import ScanFit, chance_of_break
+from spf_localization.localization.belief.gnss import Gnss
 from spf_localization.localization.belief.hypotheses import Hypotheses
 from spf_localization.localization.belief.searches import Searches
 from spf_localization.localization.belief.states import (
     DOUBTFUL,
+    SURE,
     WORTH_A_SEARCH,
     Summary,
     next_state,
 )
+from spf_localization.localization.inputs.fix_buffer import Fix
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.scoring.point_classes import THROUGH
 from spf_localization.localization.scoring.view import View
@@ -31,7 +34,8 @@ _WEIGH_EVERY_SCANS = 5
 class Supervisor:
     """Holds the hypotheses, the view that they are weighed on, and the searches."""
 
-    def __init__(self, rng: np.random.Generator) -> None:
+    def __init__(self, rng: np.random.Generator, gnss: Gnss) -> None:
+        self.gnss = gnss
         self._rng = rng
         self._view = View()
         # Whether the chain broke just before the last scan.
@@ -50,8 +54,10 @@ class Supervisor:
         self.fit = ScanFit()
         self._unweighed_scans = 0
 
-    def step(self, surfaces: MapSurfaces, motion: Motion, slice_s: float | None) -> None:
-        """Take in a scan. A search gets at most `slice_s`."""
+    def step(
+        self, surfaces: MapSurfaces, motion: Motion, fix: Fix | None, slice_s: float | None
+    ) -> None:
+        """Take in a scan, and any fix near its time. A search gets at most `slice_s`."""
         hypotheses = self.hypotheses
         self.searches.advance(motion)
 
@@ -64,12 +70,15 @@ class Supervisor:
         doubt = chance_of_break(motion, self.fit, split)
         hypotheses.escape(doubt)
         is_continuous = self._advance_view(motion, doubt)
+        if self.gnss.advance(motion, fix, doubt > 1 - DOUBTFUL) and not hypotheses.trusted:
+            self.searches.start_over()
 
         # Weigh the places, merge those that meet, and look for others.
         is_steady = is_continuous and self.fit.is_usual and self._tracks_one_place
         if not is_steady or self._unweighed_scans >= _WEIGH_EVERY_SCANS:
             self._weigh(surfaces)
         self._search(surfaces, motion, slice_s)
+        self.gnss.weigh(hypotheses)
 
         self._set_state(motion, surfaces.config.max_position_std_m)
         if motion.thinned.usable and surfaces.config.reprojection:
@@ -114,20 +123,25 @@ class Supervisor:
     def _search(self, surfaces: MapSurfaces, motion: Motion, slice_s: float | None) -> None:
         deadline_s = math.inf if slice_s is None else time.monotonic() + slice_s
         hypotheses, searches = self.hypotheses, self.searches
-        # One search a scan, and one more to verify a given pose. Another would only repeat it.
-        for _ in range(2 if searches.given else 1):
+        scene = (surfaces, motion, self._view, hypotheses)
+        while True:
+            was_given = searches.given is not None
             if not searches.is_running:
                 is_due = searches.is_due(hypotheses, self.state, self.reason)
                 if not (is_due and motion.thinned.usable):
                     return
                 self._weigh(surfaces)
-                searches.begin(surfaces, motion, self._view, hypotheses)
-            if not searches.run(surfaces, motion, self._view, hypotheses, deadline_s):
+                searches.begin(*scene, self.gnss.guidance(hypotheses))
+            if not searches.run(*scene, self.gnss.guidance(hypotheses), deadline_s):
                 return
             if hypotheses.best:
                 self.fit = replace(self.fit, usual_misfit=None).updated(
                     surfaces.point_map, hypotheses.best.track, motion
                 )
+            # The whole map follows at once to verify a given pose, or if a fix has led nowhere.
+            # After any other search, one more would only repeat it.
+            if not (was_given or (searches.was_partial and hypotheses.probabilities()[0] < SURE)):
+                return
 
     def _set_state(self, motion: Motion, max_std_m: float) -> None:
         hypotheses, best = self.hypotheses, self.hypotheses.best

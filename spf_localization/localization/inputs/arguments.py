@@ -8,6 +8,7 @@ import numpy as np
 from spf_localization.errors import InputError
 from spf_localization.geometry import is_pose
 from spf_localization.limits import MAX_SCAN_POINTS
+from spf_localization.localization.inputs.fix_buffer import Fix, usable_covariance
 from spf_localization.localization.inputs.thinning import MountedScan
 from spf_localization.localization.types import Scan
 from spf_localization.mapping.point_map import PointMap
@@ -37,6 +38,22 @@ def mount(value: Any, sensor: str) -> np.ndarray:
     if not is_pose(value):
         raise InputError(f"the {sensor}'s mount is not a finite rigid transform: check the TF")
     return np.asarray(value, float)
+
+
+def fix(
+    stamp_s: Any, position: tuple[Any, Any, Any], covariance_enu: Any, T_base_antenna: Any
+) -> Fix:
+    """A fix from its latitude, longitude and altitude. That and the last two may be None."""
+    values = (*position[:2], np.nan if position[2] is None else position[2])
+    wanted = "latitude and longitude in degrees, and the altitude in metres or None"
+    latitude_deg, longitude_deg, altitude_m = (float(array(v, (), "a fix", wanted)) for v in values)
+    covariance = np.zeros((3, 3)) if covariance_enu is None else covariance_enu
+    covariance = array(covariance, (3, 3), "a fix's covariance", "3 x 3 for east, north and up")
+    antenna_m = np.zeros(3) if T_base_antenna is None else mount(T_base_antenna, "antenna")[:3, 3]
+    covariance = usable_covariance(covariance.astype(float))
+    return Fix(
+        stamp(stamp_s), latitude_deg, longitude_deg, altitude_m, covariance, antenna_m.copy()
+    )
 
 
 def initial_pose(value: Any) -> np.ndarray:

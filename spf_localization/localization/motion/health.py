@@ -1,4 +1,4 @@
-"""One sensor's health. The LiDARs, the gyro, the accelerometer and the wheels each have one."""
+"""One sensor's health. Each LiDAR, the gyro, the accelerometer, the wheels and GNSS have one."""
 
 import logging
 import math
@@ -92,8 +92,9 @@ class Health:
         self._repeats = repeats
         return self._is_frozen
 
-    def compare(self, disagreement: float) -> None:
-        """Take this step's disagreement with the motion that the LiDAR witnessed."""
+    def compare(self, disagreement: float, contradiction: Fault | None = None) -> None:
+        """Take this step's disagreement with what the LiDAR witnessed, and any news of its kind."""
+        self._contradiction = contradiction or self._contradiction
         rate = _RATE if self.is_proven else 0.5
         self._disagreement += rate * (min(disagreement, _MAX_DISAGREEMENT) - self._disagreement)
         self.is_proven |= self.agrees
@@ -117,14 +118,17 @@ class Health:
             self.status = f"{SET_ASIDE}: {inherited.cause}"
         elif fault:
             if not self.is_set_aside:
-                self.notice(stamp_s, f"{self._subject} set aside: {fault.cause}; {fault.remedy}")
+                text = f"{self._subject} set aside: {fault.cause}"
+                self.notice(stamp_s, text, details=f"; {fault.remedy}")
             self.status = f"{SET_ASIDE}: {fault.cause}"
         elif self.is_set_aside:
             self.notice(stamp_s, f"{self._subject} in use again", logging.INFO)
             self.status = IN_USE
 
-    def notice(self, stamp_s: float, text: str, level: int = logging.WARNING) -> None:
-        """Log a line, unless it was due a moment ago too."""
+    def notice(
+        self, stamp_s: float, text: str, level: int = logging.WARNING, details: str = ""
+    ) -> None:
+        """Log a line, unless it was due a moment ago too, whatever its details were."""
         if abs(stamp_s - self._seen_s.get(text, math.inf)) > _QUIET_S:
-            _log.log(level, "%s", text)
+            _log.log(level, "%s%s", text, details)
         self._seen_s[text] = stamp_s

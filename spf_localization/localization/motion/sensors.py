@@ -12,7 +12,6 @@ from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.imu_buffer import GYRO as RATES
 from spf_localization.localization.inputs.odometry_buffer import WheelMotion
 from spf_localization.localization.inputs.timeline import Readings
-from spf_localization.localization.motion.health import ABSENT
 from spf_localization.localization.motion.imu_check import ImuCheck, ImuModel
 from spf_localization.localization.motion.lidar_check import LidarCheck
 from spf_localization.localization.motion.prediction import Inertial, Sweep, predict
@@ -181,8 +180,7 @@ class Sensors:
         statuses = self.lidars.report(readings.stamp_s)
         self.imu.report(readings.stamp_s, step.T_last_base)
         self.wheels.health.report(readings.stamp_s)
-        statuses |= {name: health.status for name, health in self._healths.items()}
-        return statuses | {"gnss": ABSENT}
+        return statuses | {name: health.status for name, health in self._healths.items()}
 
 
 def _shows_motion(step: Step, elapsed_s: float) -> bool | None:

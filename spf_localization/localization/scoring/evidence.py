@@ -31,6 +31,8 @@ class Comparison(NamedTuple):
     tracked: np.ndarray
     candidates: np.ndarray
     untracked: np.ndarray
+    # What the fixes give each candidate, if there are any.
+    gnss_log_odds: np.ndarray | None = None
 
 
 class Verdict(NamedTuple):
@@ -41,6 +43,8 @@ class Verdict(NamedTuple):
     chance_misfit: float
     # For the likelier of the wrong map and the best untracked place, against the best place.
     elsewhere_evidence: float
+    # What the fixes add to that. A chance fit may be anywhere, so they cannot count against it.
+    elsewhere_gnss: float = math.inf
 
 
 @dataclass(frozen=True)
@@ -120,12 +124,17 @@ class EvidenceModel:
         return float(1 / (1 + (chance / self.misfits(best, pieces)) ** self.weight(pieces)))
 
     def judge(
-        self, comparison: Comparison, tracked_misfit: float = math.inf, selection_bias: float = 1.0
+        self,
+        comparison: Comparison,
+        tracked_misfit: float = math.inf,
+        selection_bias: float = 1.0,
+        is_partial: bool = False,
     ) -> Verdict:
         """Hold the tracked places against those that are not, and against the wrong map.
 
         Chance lifts a place above the runners-up only as far as it was picked from many:
         `selection_bias` is 1 for the best of the whole map, and 0 if an earlier view picked it.
+        If the search `is_partial`, the rest of the map may hold a twin and the best of chance fits.
         """
         pieces = self.pieces(np.vstack([comparison.tracked, comparison.candidates]))
         misfits = self.misfits(comparison.candidates, pieces)
@@ -134,12 +143,19 @@ class EvidenceModel:
         rivals = misfits * self.looseness(comparison.candidates) / self.looseness(leader)
         # Only tracks were deskewed with a twist of their own. Their rivals could gain as much.
         gain = max(rivals.min() - best, 0.0)
-        rival = rivals[comparison.untracked].min(initial=math.inf) - gain
+        rivals = rivals[comparison.untracked] - gain
         runner_up = np.sort(misfits)[:CHANCE_RANK][-1]
         chance = max(self.chance_share**selection_bias * runner_up, self.min_chance_misfit)
         chance = min(chance, _MAX_CHANCE_MISFIT / max(selection_bias, 1e-3) ** 3)
         best = min(best, tracked_misfit)
-        return Verdict(best, chance, self.weight(pieces) * math.log(best / min(rival, chance)))
+        chance = self.min_chance_misfit if is_partial else chance
+        evidences = self.weight(pieces) * np.log(best / np.append(rivals, chance))
+        evidence = float(evidences.max(initial=0.0 if is_partial else -math.inf))
+        if comparison.gnss_log_odds is None:
+            return Verdict(best, chance, evidence)
+        fixes = comparison.gnss_log_odds
+        evidences += np.append(fixes[comparison.untracked], fixes.max())
+        return Verdict(best, chance, evidence, max(float(evidences.max()) - evidence, 0.0))
 
 
 MODEL = EvidenceModel()

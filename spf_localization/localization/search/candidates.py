@@ -55,6 +55,16 @@ class Candidates(NamedTuple):
     counts: np.ndarray
 
 
+def joined(parts: list[Candidates]) -> Candidates:
+    """The distinct candidates of several searches of one view."""
+    if len(parts) == 1:
+        return parts[0]
+    poses, counts = map(np.concatenate, zip(*parts, strict=True))
+    order = np.argsort(-MODEL.scores(counts), kind="stable")
+    kept = order[distinct(poses[order], len(poses))]
+    return Candidates(poses[kept], counts[kept])
+
+
 def stands_near(point_map: PointMap, position_m: np.ndarray, radius_m: float) -> np.ndarray:
     """The stands round a position, on every floor."""
     gaps = point_map.stands[:, :3] - position_m.astype(np.float32)

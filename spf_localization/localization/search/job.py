@@ -17,9 +17,11 @@ from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.candidates import (
     Candidates,
     find_candidates,
+    joined,
     refine,
     stands_near,
 )
+from spf_localization.localization.search.fix_prior import Guidance
 from spf_localization.localization.search.given_pose import GIVEN_LOG_ODDS, GivenPose
 from spf_localization.localization.search.levelling import ways_to_level
 from spf_localization.localization.search.uniform import uniform_poses
@@ -29,6 +31,7 @@ from spf_localization.localization.update.place import MAX_LOG_ODDS, MAX_PLACES,
 from spf_localization.localization.update.ridges import on_ridge, spread_along_ridge
 from spf_localization.localization.update.split import split
 from spf_localization.localization.update.track import Track
+from spf_localization.mapping.places import MIN_INDEXED_STANDS
 
 _MAX_STARTS = 12
 _BACKLOG = 600
@@ -42,12 +45,14 @@ _UPRIGHT_LOG_ODDS = 1.0
 
 
 class Findings(NamedTuple):
-    """What a search found. Only one of the whole map has a verdict."""
+    """What a search found. One round a given pose has no verdict."""
 
     newcomers: list[Place]
     verdict: Verdict | None = None
     # How many places the belief may then hold.
     max_places: int = MAX_PLACES
+    # Whether only the region of a fix was searched.
+    is_partial: bool = False
 
 
 class Search:
@@ -64,14 +69,19 @@ class Search:
         tracked_misfit: float = math.inf,
         beats_chance: bool = False,
         given: GivenPose | None = None,
+        guidance: Guidance | None = None,
+        is_first_guided: bool = False,
         attempt: int = 0,
         proposes: bool = True,
     ) -> None:
         """`known` are the belief's places, and the next two arguments are `Hypotheses`' too.
 
-        `attempt` counts through the ways to stand the view, from the likeliest.
+        `attempt` counts through the ways to stand the view, from the likeliest. The first
+        search with a fix is quick: it keeps to the fix's region, unless the map is small.
         """
         self.given = given
+        self._guidance = None if given else guidance
+        self._is_first_guided = is_first_guided
         self.comparison: Comparison | None = None
         uniform = surfaces.config.initialization == "uniform" and not given
         # After a uniform start the full search only verifies, once a place fits well.
@@ -123,7 +133,7 @@ class Search:
                 places = [replace(p, track=self._advanced(p.track, motion)) for p in places]
             if self._backlog:
                 yield
-        return Findings(places, findings.verdict, self._max_places)
+        return findings._replace(newcomers=places, max_places=self._max_places)
 
     def _advanced(self, track: Track, motion: Motion) -> Track:
         if self._backlog and track.position_std_m < _CATCH_UP_STD_M:
@@ -147,10 +157,21 @@ class Search:
         points_base = view.points[:3].T.astype(float)
         ways = ways_to_level(point_map, points_base, sensor_m, self._motion.up_base, attempt)
         threads = self._surfaces.config.threads
-        found = yield from find_candidates(point_map, view, stands, ways, guesses, threads)
+        regions = self._regions(stands)
+        parts = []
+        for region in regions:
+            parts.append(
+                (yield from find_candidates(point_map, view, region, ways, guesses, threads))
+            )
+        found = joined(parts)
         scores = MODEL.scores(found.counts)
         if given:
             scores += given.log_priors(found.poses, scores)
+        elif self._guidance:
+            # The place that the map prefers stays first, since the fixes may be wrong.
+            first = scores.argmax()
+            scores += self._guidance.log_odds(found.poses)
+            scores[first] = scores.max() + 1e-6
         order = np.argsort(-scores, kind="stable")
         found = Candidates(found.poses[order], found.counts[order])
         scores = scores[order] - scores.max()
@@ -168,7 +189,7 @@ class Search:
                 else place
                 for place in places
             ]
-            return self._compare(places, found, untracked)
+            return self._compare(places, found, untracked, is_partial=regions[-1] is not stands)
         scores = MODEL.scores(np.array([place.counts for place in places]))
         priors = given.log_priors(np.array([place.track.T_local_base for place in places]), scores)
         best = np.argmax(priors + scores)
@@ -183,6 +204,18 @@ class Search:
                 for place, credit, bias in zip(places, credits, biases, strict=True)
             ]
         )
+
+    def _regions(self, stands: np.ndarray) -> list[np.ndarray]:
+        """The sets of stands to search. Those round a fix get as close a look as a whole map."""
+        if not (self._guidance and (fix := self._guidance.region)):
+            return [stands]
+        point_map = self._surfaces.point_map
+        near = stands_near(point_map, np.append(fix.position_local_m[:2], 0), fix.radius_m)
+        if not 0 < len(near) < min(len(stands), MIN_INDEXED_STANDS):
+            return [stands]
+        if self._is_first_guided:
+            return [near] if point_map.index else [stands]
+        return [near, stands]
 
     def _start_places(
         self, found: Candidates, scores: np.ndarray
@@ -221,10 +254,13 @@ class Search:
             return track.with_prior(self.given.T_local_base, covariance)
         return spread_along_ridge(track, ridge) if len(ridge) else track
 
-    def _compare(self, places: list[Place], found: Candidates, untracked: np.ndarray) -> Findings:
+    def _compare(
+        self, places: list[Place], found: Candidates, untracked: np.ndarray, is_partial: bool
+    ) -> Findings:
         tracked = places + self._known
         counts = np.array([place.counts for place in tracked]) if tracked else found.counts[:1]
-        self.comparison = Comparison(counts, found.counts, untracked)
+        fixes = self._guidance.log_odds(found.poses) if self._guidance else None
+        self.comparison = Comparison(counts, found.counts, untracked, fixes)
         selection_bias = 1.0
         if tracked:
             best = tracked[int(MODEL.scores(counts).argmax())].track.T_local_base
@@ -232,7 +268,8 @@ class Search:
             selection_bias = min(place.selection_bias for place in there)
         if math.isfinite(self._tracked_misfit):
             selection_bias = 0.0
-        return Findings(places, MODEL.judge(self.comparison, self._tracked_misfit, selection_bias))
+        verdict = MODEL.judge(self.comparison, self._tracked_misfit, selection_bias, is_partial)
+        return Findings(places, verdict, is_partial=is_partial)
 
     def _start_uniformly(self) -> Generator[None, None, Findings]:
         """The paper's start: each particle descends the likelihood from where it was dropped."""

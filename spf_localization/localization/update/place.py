@@ -16,7 +16,7 @@ MAX_LOG_ODDS = 12.0
 
 @dataclass(frozen=True, eq=False)
 class Place:
-    """Its log weight is what the prior and earlier views gave, plus what the current view gives."""
+    """Its log weight sums what the prior and earlier views gave, the current view, and GNSS."""
 
     track: Track
     past_log_odds: float = 0.0
@@ -27,10 +27,17 @@ class Place:
     was_tracked: bool = False
     # How far it was picked for fitting the current view. See `EvidenceModel.judge`.
     selection_bias: float = 1.0
+    # What the fixes give it, against a place far from them.
+    gnss_log_odds: float = 0.0
 
     @property
     def log_weight(self) -> float:
         """Up to a constant that all hypotheses share."""
+        return self.past_log_odds + self.view_log_odds + self.gnss_log_odds
+
+    @property
+    def map_log_weight(self) -> float:
+        """The same without GNSS."""
         return self.past_log_odds + self.view_log_odds
 
     def classified(self, point_map: PointMap, view: View) -> "Place":

@@ -14,6 +14,7 @@ from laspy.vlrs.known import GeoKeyDirectoryVlr, WktCoordinateSystemVlr
 from spf_localization.errors import InputError
 from spf_localization.io.files import damaged, printable
 from spf_localization.io.maps.formats import source
+from spf_localization.mapping.georeference import Georeference
 
 # GeoTIFF keys, and the EPSG codes of the units that they name.
 _MODEL, _PROJECTION, _LINEAR_UNIT, _VERTICAL_SYSTEM, _VERTICAL_UNIT = 1024, 3072, 3076, 4096, 4099
@@ -76,6 +77,21 @@ def read(path: Path) -> source.PointSource:
 
     units_m = (horizontal_m, horizontal_m, vertical_m)
     return source.PointSource(count, points, metres_per_unit=units_m, notices=notices)
+
+
+def georeference(path: Path) -> Georeference | None:
+    """The projected coordinate system that the file names, if it names any."""
+    with _library_errors(path), path.open("rb") as file:
+        _check_directory(path, file, path.stat().st_size)
+        with laspy.open(path) as reader:
+            keys, definitions = _georeferencing(reader.header)
+    systems = _systems(definitions)
+    if projected := [system for system in systems if system.is_projected]:
+        is_ellipsoidal = not any(system.is_vertical for system in systems)
+        return Georeference(projected[0], is_ellipsoidal=is_ellipsoidal)
+    if len(systems) < len(definitions) or _PROJECTION in keys:
+        raise InputError(f"{path} names no coordinate system that pyproj knows: set map_crs")
+    return None
 
 
 def _check_directory(path: Path, file: BinaryIO, size: int) -> None:
@@ -142,13 +158,18 @@ def _georeferencing(header: Any) -> tuple[dict[int, int], list[str]]:
     return keys, definitions + [f"EPSG:{code}" for code in codes if 0 < code < 32767]
 
 
-def _units_m(path: Path, header: Any) -> tuple[float, float]:
-    """Metres per horizontal and vertical unit. A file that names none is in metres."""
-    keys, definitions = _georeferencing(header)
+def _systems(definitions: list[str]) -> list[pyproj.CRS]:
     systems = []
     for definition in definitions:
         with suppress(pyproj.exceptions.CRSError):
             systems.append(pyproj.CRS.from_user_input(definition))
+    return systems
+
+
+def _units_m(path: Path, header: Any) -> tuple[float, float]:
+    """Metres per horizontal and vertical unit. A file that names none is in metres."""
+    keys, definitions = _georeferencing(header)
+    systems = _systems(definitions)
     if systems[0].is_geographic if systems else keys.get(_MODEL) == _GEOGRAPHIC_MODEL:
         raise InputError(f"{path} is in degrees of latitude and longitude: reproject it, as to UTM")
     # Writers state a unit to override that of the coordinate system.

@@ -19,6 +19,7 @@ _log = logging.getLogger(__name__)
 CLOUD = "sensor_msgs/msg/PointCloud2"
 ODOMETRY = "nav_msgs/msg/Odometry"
 IMU = "sensor_msgs/msg/Imu"
+FIX = "sensor_msgs/msg/NavSatFix"
 TRANSFORMS = "tf2_msgs/msg/TFMessage"
 LIVOX = "livox_ros_driver/msg/CustomMsg"
 _DATATYPES = {code: number for number, code in FIELD_TYPES.items()}

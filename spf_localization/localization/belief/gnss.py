@@ -1,0 +1,159 @@
+"""GNSS in the belief: the receiver's health, and its evidence for each place.
+
+A receiver's error is slow, so all its fixes together count as one. While no place is trusted, that
+is the newest. From then on it is their running mean, which seconds of multipath hardly move.
+"""
+
+import math
+
+import numpy as np
+
+from spf_localization.localization import se3
+from spf_localization.localization.belief.hypotheses import Hypotheses
+from spf_localization.localization.belief.states import DOUBTFUL, SURE
+from spf_localization.localization.inputs.fix_buffer import Fix
+from spf_localization.localization.motion.health import ABSENT, SET_ASIDE, Fault, Health
+from spf_localization.localization.motion.types import Motion
+from spf_localization.localization.search.fix_prior import FIX_LOG_ODDS, FixPrior, Guidance
+from spf_localization.mapping.georeference import Georeference
+
+_NO_GEOREFERENCE = Fault(
+    "the map has no georeference", "set map_crs and map_in_crs, or use_gnss to false"
+)
+UNPLACED = f"{SET_ASIDE}: {_NO_GEOREFERENCE.cause}"
+_UNPROJECTED = Fault("its fixes lie outside the map's CRS", "check map_crs")
+_DISAGREES = "its fixes disagree with the map"
+# Added to every fix's error: a map is seldom placed on the globe better, and WGS 84 drifts from
+# the continents' datums by about as much.
+_GEOREFERENCE_STD_M = 1.0
+# How long a receiver's error lasts, as its satellites and the walls round it change.
+_CORRELATION_S = 30.0
+# Between a fix and a scan: the error of the speed, and of one that no step has measured yet.
+_SPEED_STD_M_S, _UNKNOWN_SPEED_M_S = 1.0, 10.0
+# With no fix for this long the receiver is absent, as it is under any roof.
+_SILENCE_S = 5.0
+_HEIGHT_NOTICE_STD = 5.0
+
+
+class Gnss:
+    """Call `advance` with each scan, and `weigh` whenever the places have changed."""
+
+    def __init__(self, georeference: Georeference | None, origin_m: np.ndarray) -> None:
+        self.georeference = georeference
+        self._origin_m = origin_m
+        self._health = Health("GNSS is")
+        # The newest fix, carried along by odometry.
+        self._prior: FixPrior | None = None
+        self._fix: Fix | None = None
+        self._stamp_s = 0.0
+        # The time that the newest fix stands for, until it has been weighed.
+        self._unweighed_s: float | None = None
+        self._is_checked = self._height_is_noticed = False
+
+    @property
+    def status(self) -> str:
+        """`in use`, `absent` or `set aside: <why>`."""
+        is_recent = self._fix and abs(self._stamp_s - self._fix.stamp_s) < _SILENCE_S
+        return self._health.status if is_recent else ABSENT
+
+    def advance(self, motion: Motion, fix: Fix | None, is_broken: bool) -> bool:
+        """Take in a step and any fix near its end. Returns whether that is the chain's first."""
+        self._stamp_s = motion.stamp_s
+        earlier = None if is_broken else self._prior
+        if fix is None:
+            self._prior = earlier and earlier.after(motion.step)
+            return False
+        elapsed_s = abs(fix.stamp_s - self._fix.stamp_s) if self._fix else 0.0
+        self._fix, self._prior = fix, self._placed(fix, motion, is_broken)
+        if self._prior:
+            self._health.gate(None)
+            self._unweighed_s = min(elapsed_s, _SILENCE_S)
+        else:
+            self._health.gate(_UNPROJECTED if self.georeference else _NO_GEOREFERENCE)
+            self._health.report(self._stamp_s)
+        return earlier is None and self._health.is_usable
+
+    def guidance(self, hypotheses: Hypotheses) -> Guidance | None:
+        """What a search of this scan should know; None if the fixes say nothing."""
+        prior, trusted = self._prior, hypotheses.trusted
+        if prior is None or not (trusted or self._health.is_usable):
+            return None
+        if trusted is None:
+            return Guidance(lambda poses: prior.log_odds(prior.offsets_m(poses)), prior)
+        # The earlier fixes are gone. They spoke for the trusted place, and so for its neighbours.
+        position_m, share = trusted.track.T_local_base[:3, 3], trusted.gnss_log_odds / FIX_LOG_ODDS
+        return Guidance(lambda poses: share * prior.log_odds(poses[:, :3, 3] - position_m), None)
+
+    def weigh(self, hypotheses: Hypotheses) -> None:
+        """Judge a new fix by the places, and then the places by the fixes."""
+        prior, places = self._prior, hypotheses.places
+        if not (places and self._fix):
+            return
+        if prior is None or self._unweighed_s is None:
+            if prior is None and not hypotheses.trusted:
+                hypotheses.take_gnss(np.zeros(len(places)))
+            return
+        share = -math.expm1(-self._unweighed_s / _CORRELATION_S)
+        self._unweighed_s = None
+        offsets_m = prior.offsets_m(np.array([place.track.T_local_base for place in places]))
+        spreads_m = np.array([place.track.position_std_m for place in places])
+        distances2 = prior.distances2(offsets_m, spreads_m)
+        if (index := self._judge(hypotheses, distances2)) is not None:
+            self._compare(offsets_m[index], float(distances2[index]))
+        log_odds = prior.log_odds(offsets_m, spreads_m)
+        if hypotheses.trusted:
+            earlier = np.array([place.gnss_log_odds for place in places])
+            hypotheses.take_gnss(earlier + share * (log_odds - earlier))
+        else:
+            hypotheses.take_gnss(log_odds * self._health.is_usable)
+
+    def _placed(self, fix: Fix, motion: Motion, is_broken: bool) -> FixPrior | None:
+        """The fix on the map, as of the scan's stamp."""
+        if self.georeference is None:
+            return None
+        position_m = self.georeference.to_map(*fix[1:4]) - self._origin_m
+        R_map_enu = self.georeference.R_map_enu(*fix[1:3])[:2, :2]
+        if not np.isfinite(R_map_enu).all():
+            return None
+        covariance = R_map_enu @ fix.covariance_enu[:2, :2] @ R_map_enu.T
+        covariance += _GEOREFERENCE_STD_M**2 * np.eye(2)
+        if self._is_checked and not self._health.is_set_aside:
+            # The disagreement is summed over two axes.
+            covariance *= max(self._health.inflation / 2, 1.0)
+        lead_s = fix.stamp_s - motion.stamp_s
+        T_base_then = se3.moved(np.eye(4), motion.twist * lead_s)
+        antenna_m = T_base_then[:3, :3] @ fix.antenna_base_m + T_base_then[:3, 3]
+        speed_std_m_s = _UNKNOWN_SPEED_M_S if is_broken else _SPEED_STD_M_S
+        return FixPrior(position_m, antenna_m, covariance, (speed_std_m_s * lead_s) ** 2)
+
+    def _judge(self, hypotheses: Hypotheses, distances2: np.ndarray) -> int | None:
+        """The place that the fix must agree with, if any is known without it."""
+        probabilities = hypotheses.probabilities(with_gnss=False)[:-1]
+        if probabilities.max() >= SURE:
+            return int(probabilities.argmax())
+        if hypotheses.places[0].was_tracked and hypotheses.probabilities()[0] >= DOUBTFUL:
+            return 0
+        # Among twins, a receiver that was set aside can only come back by agreeing with one.
+        twins = np.flatnonzero(probabilities > (1 - DOUBTFUL) * probabilities.max())
+        return int(twins[distances2[twins].argmin()]) if self._health.is_set_aside else None
+
+    def _compare(self, offset_m: np.ndarray, distance2: float) -> None:
+        assert self._fix
+        x, y, z = offset_m.tolist()
+        remedy = (
+            f"they lie {math.hypot(x, y):,.1f} m from the robot ({x:+,.1f} m along the map's x, "
+            f"{y:+,.1f} m along its y). If that lasts, check the georeference: map_crs and "
+            "map_in_crs"
+        )
+        self._health.compare(distance2, Fault(_DISAGREES, remedy))
+        self._health.report(self._stamp_s)
+        self._is_checked = True
+        std_m = math.sqrt(self._fix.covariance_enu[2, 2] + _GEOREFERENCE_STD_M**2)
+        is_off = _HEIGHT_NOTICE_STD * std_m < abs(z) < math.inf
+        if is_off and self._health.agrees and not self._height_is_noticed:
+            self._height_is_noticed = True
+            self._health.notice(
+                self._stamp_s,
+                f"GNSS altitudes are {z:+,.1f} m from the map's. That only affects map_fix: if it "
+                "lasts, check that map_in_crs.z is a height above the ellipsoid",
+            )
