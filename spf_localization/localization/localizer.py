@@ -69,7 +69,7 @@ class Localizer(FrontEnd):
         *,
         search_slice_s: float | None = None,
     ) -> None:
-        arguments.point_map(point_map)
+        _check_map(point_map)
         if not isinstance(config, Config | None):
             raise InputError("the configuration is no Config: pass Config(**settings)")
         super().__init__(config or Config())
@@ -118,7 +118,7 @@ class Localizer(FrontEnd):
 
         The odometry and what was learnt of the sensors stay. A refused call changes nothing.
         """
-        arguments.point_map(point_map)
+        _check_map(point_map)
         T_map_base = None if T_map_base is None else arguments.initial_pose(T_map_base)
         self._supervisor.gnss = self._gnss_on(point_map)
         self._restart(None)
@@ -192,6 +192,7 @@ class Localizer(FrontEnd):
         return Gnss(self.config.georeference() or point_map.georeference, point_map.origin_m)
 
     def _restart(self, given: GivenPose | None) -> None:
+        self._supervisor.searches.start_over()
         self._supervisor.restart(given)
         self._last = self._last and self._last._replace(is_tracked=False)
 
@@ -296,3 +297,8 @@ class Localizer(FrontEnd):
         T_map_base = T_local_base.copy()
         T_map_base[..., :3, 3] += self._map.origin_m
         return T_map_base
+
+
+def _check_map(point_map: object) -> None:
+    if not isinstance(point_map, PointMap):
+        raise InputError("the map is no PointMap: pass load_map(path) or PointMap.from_points")

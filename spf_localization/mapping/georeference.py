@@ -34,7 +34,7 @@ class Georeference:
                 )
             planar = system.to_2d()
             self._transformer = pyproj.Transformer.from_crs("EPSG:4326", planar, always_xy=True)
-        except (pyproj.exceptions.ProjError, ValueError):
+        except (pyproj.exceptions.ProjError, UnicodeError):
             raise InputError(
                 f"pyproj does not know the CRS {name!r}: write it like EPSG:32632"
             ) from None

@@ -117,6 +117,22 @@ def odometry(at_s, matrix=None, log_s=None, child="base_link", topic="/odom"):
     return Entry(topic, at_s if log_s is None else log_s, make)
 
 
+def fix(at_s, log_s=None, frame="gnss", topic="/fix", status=0, position=None):
+    """Without a `position`, its latitude in degrees is 48 plus its time."""
+
+    def make(m):
+        return m(
+            "sensor_msgs/NavSatFix",
+            m.header(T0 + at_s, frame),
+            m("sensor_msgs/NavSatStatus", status, 1),
+            *(position or (48 + at_s, 9.0, 300.0)),
+            np.diag([4.0, 4.0, 16.0]).ravel(),
+            2,
+        )
+
+    return Entry(topic, at_s if log_s is None else log_s, make)
+
+
 def imu(at_s, log_s=None, frame="imu", topic="/imu", absent=False, sample=None):
     """Without a `sample` of rates and forces, its rate about z in rad/s equals its time."""
     rate, force = sample or ((0.0, 0.0, at_s), (0.0, 0.0, 9.8))

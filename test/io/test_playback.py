@@ -4,9 +4,10 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from bag_writers import T0, cloud, imu, odometry, pose, static, tf, write_ros1
+from bag_writers import T0, cloud, fix, imu, odometry, pose, static, tf, write_ros1
 
 from spf_localization.errors import InputError
+from spf_localization.io.recordings.events import FixEvent
 from spf_localization.io.recordings.playback import CloudEvent, ImuEvent, OdometryEvent, Playback
 from spf_localization.localization.config import Config
 
@@ -363,3 +364,32 @@ def test_the_real_quad_bags(shared_data):
     assert (played.leads_s()[:-1] > 0.2).all()
     mount = pose(-0.084, -0.025, 0.05, yaw=np.radians(135))
     np.testing.assert_allclose(played.clouds[0].T_base_sensor, mount, atol=2e-3)
+
+
+def fixes_of(played):
+    return [event for event in played.events if isinstance(event, FixEvent)]
+
+
+def test_a_fix_goes_before_its_cloud_with_its_antenna(play, caplog):
+    antenna = static("base_link", "gnss", pose(-0.5, 0, 1.5))
+    # Logged just after their clouds. The receiver has no fix at first, and falls silent at the end.
+    fixes = [fix(t, t + 0.15, status=0 if t else -1) for t in SCANS_S[:20:5]]
+    played = play([MOUNT, antenna, *CLOUDS, *fixes])
+    assert played.playback.gnss_source == "/fix" and "/fix" not in caplog.text
+    assert [event.reading.latitude_deg for event in fixes_of(played)] == [48.5, 49, 49.5]
+    for event in fixes_of(played):
+        at_s = round(event.stamp_s - T0, 3)
+        assert played.order.index(("FixEvent", at_s)) < played.order.index(("CloudEvent", at_s))
+        assert event.T_base_antenna == pytest.approx(pose(-0.5, 0, 1.5))
+        assert event.reading.covariance_enu.diagonal().tolist() == [4, 4, 16]
+
+
+def test_the_gnss_topic_is_the_lone_one_or_the_named_one(play, caplog):
+    entries = [MOUNT, *CLOUDS, fix(1), fix(1, topic="/map_fix")]
+    assert play(entries).playback.gnss_source == "/fix"
+    assert not fixes_of(play(entries, use_gnss=False))
+    entries.append(fix(2, topic="/rear/fix"))
+    assert not fixes_of(play(entries)) and "choose with --gnss-topic" in caplog.text
+    assert [e.stamp_s - T0 for e in fixes_of(play(entries, gnss_topic="rear/fix"))] == [2]
+    with pytest.raises(InputError, match=r"no GNSS topic /gps, only /fix .* --gnss-topic"):
+        play(entries, gnss_topic="/gps")

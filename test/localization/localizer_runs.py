@@ -84,6 +84,7 @@ def play(
     odometry=None,
     imu=None,
     covariance=None,
+    fixes=(),
     **settings,
 ):
     """`start` is "known", None for a global start, or a pose. `spoil(index, scan)` edits scans.
@@ -95,6 +96,8 @@ def play(
     if start is not None:
         localizer.set_pose(truth[0] if isinstance(start, str) else start, covariance)
     feed(localizer, run, odometry, imu)
+    for fix in fixes:
+        localizer.add_gnss(*fix)
     scans = map(run.scan, range(len(truth)))
     if spoil:
         scans = (spoil(index, scan) for index, scan in enumerate(scans))

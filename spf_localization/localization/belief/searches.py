@@ -48,6 +48,8 @@ class Searches:
 
     def start_over(self) -> None:
         """Drop the search in progress and any pause: they rest on a view that is gone."""
+        if self._search:
+            self._search.close()
         self._search = None
         self._in_vain = self._pause_scans = 0
         self._was_guided = False

@@ -11,7 +11,6 @@ from spf_localization.limits import MAX_SCAN_POINTS
 from spf_localization.localization.inputs.fix_buffer import Fix, usable_covariance
 from spf_localization.localization.inputs.thinning import MountedScan
 from spf_localization.localization.types import Scan
-from spf_localization.mapping.point_map import PointMap
 
 
 def stamp(value: Any) -> float:
@@ -61,12 +60,6 @@ def initial_pose(value: Any) -> np.ndarray:
     if not is_pose(value):
         raise InputError("the initial pose is not a finite rigid transform: pass a 4 x 4 pose")
     return np.asarray(value, float)
-
-
-def point_map(value: Any) -> None:
-    """Refuse what is not a prepared map."""
-    if not isinstance(value, PointMap):
-        raise InputError("the map is no PointMap: pass load_map(path) or PointMap.from_points")
 
 
 def scans(clouds: Any, default_mount: np.ndarray) -> list[MountedScan]:

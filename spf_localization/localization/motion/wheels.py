@@ -52,7 +52,7 @@ def with_wheels(
     Where they conflict with the prediction either may be right, so it is widened to hold both.
     """
     fused = False
-    if motion.T_last_base is not None:
+    if motion.T_last_base is not None and elapsed_s > 0:
         error, variances = step_error(state, motion, elapsed_s, config)
         way = motion.T_last_base[:3, 3] @ motion.T_last_base[:3, :3]
         jacobian = IDENTITY[STEP].copy()

@@ -114,6 +114,10 @@ class Search:
             self._work, self._is_catching_up = self._catch_up(findings), True
         return not self._is_catching_up
 
+    def close(self) -> None:
+        """Give up. The unfinished work refers back to the search, and would keep its map alive."""
+        self._work.close()
+
     def _work_until(self, deadline_s: float) -> Findings | None:
         try:
             while True:

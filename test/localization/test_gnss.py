@@ -1,0 +1,256 @@
+"""GNSS as a prior, on simulated scans and fixes."""
+
+import re
+from dataclasses import replace
+from functools import cache
+
+import numpy as np
+import pytest
+from localizer_runs import drive, play, yard_map
+
+from spf_localization import Config, InputError, Localizer, PointMap, Scan
+from spf_localization.geometry import pose_from_xyz_rpy
+from spf_localization.localization.belief import gnss
+from spf_localization.localization.search import job
+from spf_localization.simulation import city
+from spf_localization.simulation.gnss import Receiver
+from spf_localization.simulation.lidar import Lidar
+
+SITE = {
+    "map_crs": "EPSG:32632",
+    "map_in_crs_x": 451_200.0,
+    "map_in_crs_y": 5_412_300.0,
+    "map_in_crs_z": 310.0,
+    "map_in_crs_yaw": 0.6,
+}
+PITCH_M = 60.0
+AT_TWIN_M = (0.0, PITCH_M, 0.0)
+
+
+def short_drive(seconds, **changes):
+    return drive(seconds, lidar=Lidar(16, 256, vertical_fov_deg=30), **changes)
+
+
+def fixes_of(run, **receiver):
+    return Receiver(**receiver).fixes(run, Config(**SITE).georeference())
+
+
+@cache
+def yards(count=2):
+    """Copies of the yard in a row along y. The robot is in the first."""
+    points = short_drive(1).map_points
+    return PointMap.from_points([points + k * np.array(AT_TWIN_M) for k in range(count)])
+
+
+def statuses(played):
+    return np.array([estimate.sensors["gnss"].partition(":")[0] for estimate in played.estimates])
+
+
+def notices(caplog):
+    return [record.getMessage() for record in caplog.records if record.levelname == "WARNING"]
+
+
+@pytest.mark.parametrize("count", [2, 12])
+def test_the_first_fix_settles_twins(count, caplog):
+    run = short_drive(1.5)
+    played = play(run, yards(count), None, fixes=fixes_of(run, rate_hz=1)[1:], **SITE)
+    assert not played.tracking[:10].any() and played.tracking[10:].all()
+    assert played.error_m[10:].max() < 0.05 and not notices(caplog)
+    assert list(statuses(played)) == ["absent"] * 10 + ["in use"] * 5
+
+
+def test_use_gnss_false_leaves_twins_open():
+    run = short_drive(0.3)
+    played = play(run, yards(), None, fixes=fixes_of(run), use_gnss=False, **SITE)
+    assert not played.tracking.any() and set(statuses(played)) == {"absent"}
+
+
+def test_a_fix_that_is_too_rough_settles_nothing():
+    run = short_drive(0.3)
+    assert not play(run, yards(), None, fixes=fixes_of(run, std_m=50), **SITE).tracking.any()
+
+
+def test_the_antenna_counts():
+    # On a boom that reaches into the twin, so the fix is there too.
+    run = short_drive(0.3)
+    T_map_base = run.T_map_base(run.stamps_s[0])
+    boom = pose_from_xyz_rpy([*(AT_TWIN_M @ T_map_base[:3, :3]), 0, 0, 0])
+    played = play(run, yards(), None, fixes=fixes_of(run, T_base_antenna=boom), **SITE)
+    assert played.tracking.all() and not played.wrong.any()
+
+
+@pytest.mark.parametrize(("start", "from_s"), [(None, 0.5), ("known", 0.0)])
+def test_seconds_of_multipath_do_not_overturn_a_tracked_place(start, from_s, caplog):
+    run = short_drive(10)
+    fixes = fixes_of(run, rate_hz=10, std_m=1, multipath=(from_s, 6.5, AT_TWIN_M))
+    played = play(run, yards(), start, fixes=fixes, **SITE)
+    assert played.tracking.all() and played.error_m.max() < 0.05
+    assert set(statuses(played)[10:65]) == {"set aside"} and statuses(played)[-1] == "in use"
+    assert len(notices(caplog)) == 1
+
+
+def test_a_twin_that_the_first_fixes_chose_wrongly_is_given_up(monkeypatch):
+    # The same course of events, ten times as fast.
+    monkeypatch.setattr(gnss, "_CORRELATION_S", gnss._CORRELATION_S / 10)
+    run = short_drive(8)
+    fixes = fixes_of(run, multipath=(0, 0.5, AT_TWIN_M))
+    played = play(run, yards(), None, fixes=fixes, **SITE)
+    assert played.wrong[0] and not played.wrong[25:].any() and played.tracking[-10:].all()
+
+
+def test_fixes_never_move_a_pose():
+    run = short_drive(2)
+    # Centimetres are claimed, and the error is too small for the receiver to be set aside.
+    fixes = fixes_of(run, std_m=0.02, multipath=(0, 9, (2.0, 0, 0)))
+    played, without = play(run, fixes=fixes, **SITE), play(run)
+    assert set(statuses(played)) == {"in use"}
+    for one, other in zip(played.estimates, without.estimates, strict=True):
+        assert np.array_equal(one.T_map_base, other.T_map_base)
+        assert np.array_equal(one.covariance, other.covariance)
+
+
+@pytest.mark.parametrize("start", [None, "known"])
+@pytest.mark.parametrize("east_m", [-18.0, 250_000.0])
+def test_a_wrong_georeference_gets_a_notice_with_the_offset(start, east_m, caplog):
+    run = short_drive(1)
+    wrong = SITE | {"map_in_crs_x": SITE["map_in_crs_x"] + east_m}
+    played = play(run, None, start, fixes=fixes_of(run, std_m=0.05), **wrong)
+    assert played.tracking.all() and not played.wrong.any()
+    assert played.estimates[-1].sensors["gnss"] == "set aside: its fixes disagree with the map"
+    (notice,) = notices(caplog)
+    figures_m = [float(text.replace(",", "")) for text in re.findall(r"([-+\d,.]+) m ", notice)]
+    expected_m = [abs(east_m), -east_m * np.cos(0.6), east_m * np.sin(0.6)]
+    assert figures_m == pytest.approx(expected_m, abs=0.3) and "map_in_crs" in notice
+
+
+def test_a_wrong_height_gets_a_notice_and_still_settles_twins(caplog):
+    run = short_drive(1.5)
+    on_geoid = SITE | {"map_in_crs_z": SITE["map_in_crs_z"] - 47}
+    played = play(run, yards(), None, fixes=fixes_of(run, std_m=0.01), **on_geoid)
+    assert played.tracking.all() and not played.wrong.any()
+    (notice,) = notices(caplog)
+    assert "altitudes are +47.0 m" in notice
+
+
+def test_without_a_georeference_fixes_are_ignored_with_one_notice(caplog):
+    run = short_drive(0.6)
+    played = play(run, yards(), None, fixes=fixes_of(run))
+    assert not played.tracking.any() and played.estimates[-1].sensors["gnss"] == gnss.UNPLACED
+    (notice,) = notices(caplog)
+    assert "no georeference" in notice and "map_crs" in notice
+
+
+def test_a_fix_from_before_a_kidnap_says_nothing_after_it():
+    run = short_drive(2, kidnap_s=(1.0, 25.0))
+    played = play(run, yards(), None, fixes=fixes_of(run)[:5], **SITE)
+    assert played.tracking[:10].all() and not played.tracking[11:].any()
+
+
+def test_a_receiver_that_falls_silent_is_absent_and_the_place_is_kept(caplog):
+    run = short_drive(5.5)
+    played = play(run, yards(), None, fixes=fixes_of(run)[:1], **SITE)
+    assert played.tracking.all() and not played.wrong.any() and not notices(caplog)
+    assert (statuses(played)[40], statuses(played)[-1]) == ("in use", "absent")
+
+
+@pytest.fixture(scope="module")
+def streets():
+    point_map = PointMap.from_points(city.survey(2))
+    assert point_map.index
+    return replace(city.drive(2, seed=1, seconds=0.3), lidar=Lidar(32, 512)), point_map
+
+
+@pytest.fixture
+def searched_stands(monkeypatch):
+    """For each stamp, the numbers of stands that were searched."""
+    counts, find = [], job.find_candidates
+
+    def noted(point_map, view, stands, *rest):
+        counts[-1].append(len(stands))
+        return find(point_map, view, stands, *rest)
+
+    def next_scan(index, scan):
+        counts.append([])
+        return scan
+
+    monkeypatch.setattr(job, "find_candidates", noted)
+    return counts, next_scan
+
+
+def test_a_large_map_is_searched_round_the_fix_first_and_then_verified(streets, searched_stands):
+    (run, point_map), (counts, next_scan) = streets, searched_stands
+    played = play(run, point_map, None, spoil=next_scan, fixes=fixes_of(run), **SITE)
+    assert played.tracking.all() and played.error_m.max() < 0.1
+    assert sum(counts[0]) < 600 and counts[1:] == [[len(point_map.stands)], []]
+
+
+def test_a_fix_in_another_street_does_not_keep_the_robot_from_being_found(streets):
+    run, point_map = streets
+    shift_m = np.array([100, 30, 0]) - run.T_map_base(run.stamps_s[0])[:3, 3]
+    played = play(run, point_map, None, fixes=fixes_of(run, multipath=(0, 9, shift_m)), **SITE)
+    assert played.tracking.all() and not played.wrong.any()
+    assert set(statuses(played)) == {"set aside"}
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"altitude_m": None, "covariance_enu": None, "T_base_antenna": None},
+        {"altitude_m": np.nan, "covariance_enu": np.zeros((3, 3))},
+        {"altitude_m": np.inf, "covariance_enu": -np.eye(3)},
+        {"covariance_enu": np.full((3, 3), np.nan)},
+        {"covariance_enu": np.array([[4, 1e9, 0], [1e9, 4, 0], [0, 0, np.inf]])},
+    ],
+)
+def test_what_a_receiver_does_not_know_is_not_needed(change):
+    run = short_drive(0.2)
+    fixes = [fix._replace(**change) for fix in fixes_of(run)]
+    played = play(run, yards(), None, fixes=fixes, **SITE)
+    assert played.tracking.all() and not played.wrong.any()
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        {"latitude_deg": np.nan},
+        {"latitude_deg": 91},
+        {"longitude_deg": np.inf},
+        {"latitude_deg": 0, "longitude_deg": 0},
+        {"stamp_s": np.nan},
+        {"stamp_s": 5.0},
+    ],
+)
+def test_a_wild_fix_is_left_out(change, caplog):
+    run = short_drive(0.2)
+    played = play(run, fixes=[fix._replace(**change) for fix in fixes_of(run)], **SITE)
+    assert played.tracking.all() and set(statuses(played)) == {"absent"} and not notices(caplog)
+
+
+def test_a_fix_that_the_crs_cannot_hold_is_set_aside(caplog):
+    run = short_drive(0.2)
+    fixes = [fix._replace(latitude_deg=0.1, longitude_deg=99) for fix in fixes_of(run)]
+    assert play(run, fixes=fixes, **SITE).tracking.all()
+    assert "outside the map's CRS" in caplog.text
+
+
+@pytest.mark.parametrize(
+    ("fix", "cause"),
+    [
+        ((0.0, "48N", 9.0), "latitude and longitude in degrees"),
+        ((0.0, 48.0, 9.0, 0.0, np.eye(2)), "3 x 3"),
+        ((0.0, 48.0, 9.0, 0.0, None, np.zeros((4, 4))), "antenna's mount"),
+    ],
+)
+def test_a_malformed_fix_is_refused(fix, cause):
+    with pytest.raises(InputError, match=cause):
+        Localizer(yard_map()).add_gnss(*fix)
+
+
+def test_fixes_may_come_before_anything_is_in_view():
+    run = short_drive(0.6)
+
+    def covered(index, scan):
+        return scan if index > 2 else Scan(scan.stamp_s, np.empty((0, 3)))
+
+    played = play(run, yards(), None, spoil=covered, fixes=fixes_of(run), **SITE)
+    assert played.tracking[4:].all() and not played.wrong.any()
