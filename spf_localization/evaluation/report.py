@@ -1,21 +1,19 @@
-"""Writes `report.html`, a self-contained page of bounded size about one run."""
+"""Writes `report.html`, a self-contained page about one run."""
 
-import base64
 import json
 from collections.abc import Iterator
 from html import escape
 from pathlib import Path
 from string import Template
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from spf_localization.evaluation.map_image import map_layers
-from spf_localization.evaluation.metrics import CHI2_95_3D, WRONG_M, Comparison
+from spf_localization.evaluation.metrics import WRONG_M, Comparison
+from spf_localization.evaluation.page_data import page_data
 from spf_localization.evaluation.scan_log import REASONS, ScanTable
 from spf_localization.evaluation.snapshots import Snapshot
 from spf_localization.evaluation.summary import (
-    CONDITIONS,
     NEVER_LOCALIZED_ADVICE,
     Episode,
     conditions,
@@ -23,15 +21,27 @@ from spf_localization.evaluation.summary import (
     failure_episodes,
     figure_rows,
     percent,
+    sensor_episodes,
     verdict,
 )
 from spf_localization.io.atomic import atomic_write
 from spf_localization.localization.config import SETTINGS, Config
+from spf_localization.localization.motion.health import SET_ASIDE
 from spf_localization.localization.types import Reason
+from spf_localization.mapping.up import up_named
 
 _PAGE = Path(__file__).with_name("page")
-_MAX_BUCKETS = 1500
+# Joined into one module, in which each may use those before it.
+_SCRIPTS = ("plots.js", "run.js", "layers.js", "map.js", "charts.js", "scan.js", "controls.js")
 _MAX_EPISODES = 40
+_EPISODES_IN_SIGHT = 6
+
+
+class _Finding(NamedTuple):
+    episode: Episode
+    label: str
+    css_class: str
+    why: str
 
 
 def write_report(
@@ -43,34 +53,27 @@ def write_report(
     comparison: Comparison | None,
     snapshots: list[Snapshot],
     map_points: np.ndarray,
+    up: np.ndarray | None = None,
 ) -> None:
-    """Write the page. Everything that came from the user is escaped."""
-    codes = conditions(table, comparison)
-    episodes = sorted(failure_episodes(codes), key=lambda e: -e.scans)
-    rows = _sampled_rows(table, comparison, codes, [s.row for s in snapshots])
-    # Plots get coordinates about an origin, as float32 cannot hold UTM's.
-    origin = np.round(np.median(map_points[:: 1 + len(map_points) // 10_000, :2], axis=0), -1)
-    tracked_xy = table.xyz_quat[table.tracking, :2] - origin
-    data = {
-        "origin": origin.tolist(),
-        "conditions": CONDITIONS,
-        "reasons": [reason.text for reason in REASONS],
-        "layers": map_layers(map_points[:, :2] - origin, tracked_xy, config.map_voxel_m),
-        "scans": len(codes),
-        "samples": _samples(table, comparison, codes, rows, origin),
-        "frames": [_snapshot_data(s, int(np.searchsorted(rows, s.row)), origin) for s in snapshots],
-    }
+    """Write the page. Everything that came from the user is escaped.
+
+    `up` is the map's axis that the page looks down: by default `config.map_up`, or +z for `auto`.
+    """
+    if up is None:
+        up = up_named("+z" if config.map_up == "auto" else config.map_up)
+    data = page_data(table, comparison, snapshots, map_points, config.map_voxel_m, np.asarray(up))
     grade, headline = verdict(summary)
     settings = config.as_parameters().items()
     page = Template(_asset("report.html")).substitute(
         style=_asset("report.css"),
-        script="\n".join(_asset(name) for name in ("plots.js", "report.js")),
-        data=json.dumps(data, separators=(",", ":"), allow_nan=False),
+        script="\n".join(_asset(name) for name in _SCRIPTS),
+        # A sensor's name must not end the script element.
+        data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c"),
         grade=grade,
         headline=escape(headline),
         subtitle=escape(_subtitle(summary)),
         tiles=_tiles(summary),
-        findings=_findings(summary, episodes, table, comparison),
+        findings=_findings(summary, table, comparison),
         figures=_table(figure_rows(summary) + _input_rows(summary)),
         settings=_table([(k, str(v)) for k, v in settings if v != SETTINGS[k].default]),
         notices="".join(f"<li>{escape(n)}</li>" for n in summary["notices"]) or "<li>None.</li>",
@@ -81,66 +84,6 @@ def write_report(
 
 def _asset(name: str) -> str:
     return (_PAGE / name).read_text(encoding="utf-8")
-
-
-def _sampled_rows(
-    table: ScanTable, comparison: Comparison | None, codes: np.ndarray, snapshot_rows: list[int]
-) -> np.ndarray:
-    """The rows to plot: all of a short run, else the first and worst of each bucket."""
-    severities = [codes, table.ms, -table.map_support]
-    if comparison:
-        severities.append(np.where(comparison.scored, comparison.position_m, -1.0))
-    size = -(-len(codes) // _MAX_BUCKETS)
-    rows = set(snapshot_rows)
-    for start in range(0, len(codes), size):
-        rows.update([start, *(start + int(v[start : start + size].argmax()) for v in severities)])
-    return np.array(sorted(rows))
-
-
-def _samples(
-    table: ScanTable,
-    comparison: Comparison | None,
-    codes: np.ndarray,
-    rows: np.ndarray,
-    origin: np.ndarray,
-) -> dict[str, Any]:
-    covariances = np.nan_to_num(table.covariances(rows))
-    bound_m = np.sqrt(CHI2_95_3D * np.maximum(np.linalg.eigvalsh(covariances)[:, -1], 0))
-    bound_m[np.isnan(table.covariance_upper[rows, 0])] = np.nan
-    columns = {
-        "row": rows,
-        "t": table.elapsed_s[rows],
-        "condition": codes[rows],
-        "x": table.xyz_quat[rows, 0] - origin[0],
-        "y": table.xyz_quat[rows, 1] - origin[1],
-        "z": table.xyz_quat[rows, 2],
-        "bound": bound_m,
-        "xx": covariances[:, 0, 0],
-        "xy": covariances[:, 0, 1],
-        "yy": covariances[:, 1, 1],
-        "fit": table.fit[rows],
-        "support": table.map_support[rows],
-        "reason": table.reasons[rows],
-        "ms": table.ms[rows],
-        "hypotheses": table.hypotheses[rows],
-    }
-    if comparison:
-        columns["error"] = comparison.position_m[rows]
-        columns["rx"], columns["ry"] = (comparison.reference_xyz[rows, :2] - origin).T
-    return {name: _base64(values) for name, values in columns.items()}
-
-
-def _snapshot_data(snapshot: Snapshot, sample: int, origin: np.ndarray) -> dict[str, Any]:
-    return {
-        "sample": sample,
-        "particles": _base64(snapshot.particles[:, [0, 1, 3]] - [*origin, 0]),
-        "points": _base64(snapshot.points_map[:, :2] - origin),
-        "hypotheses": _base64(snapshot.hypotheses - [*origin, 0]),
-    }
-
-
-def _base64(values: np.ndarray) -> str:
-    return base64.b64encode(values.astype("<f4").tobytes()).decode()
 
 
 def _subtitle(summary: dict[str, Any]) -> str:
@@ -161,31 +104,20 @@ def _tiles(summary: dict[str, Any]) -> str:
         ("never", "localized") if fix_s is None else (f"{fix_s:.1f} s", "to localize"),
     ]
     if errors:
-        tiles.append((f"{errors['rmse_m']:.3f} m", "RMSE" + ", aligned" * errors["aligned"]))
-        tiles.append((f"{errors['max_m']:.3f} m", "largest error"))
+        scope = "while tracking" + ", aligned" * errors["aligned"]
+        tiles.append((f"{errors['rmse_m']:.3f} m", f"RMSE {scope}"))
+        tiles.append((f"{errors['max_m']:.3f} m", f"largest error {scope}"))
     tiles.append((f"{summary['timing']['median_ms']:.1f} ms", "per scan, median"))
     return "".join(f"<div><b>{value}</b>{label}</div>" for value, label in tiles)
 
 
-def _findings(
-    summary: dict[str, Any],
-    episodes: list[Episode],
-    table: ScanTable,
-    comparison: Comparison | None,
-) -> str:
-    """The longest failure episodes in order of time, as buttons that move the slider."""
+def _findings(summary: dict[str, Any], table: ScanTable, comparison: Comparison | None) -> str:
+    """Buttons that open the scans worth looking at, and notes on the whole run."""
     elapsed_s = table.elapsed_s
+    episodes = _longest(_failures(table, comparison), elapsed_s)
+    episodes = episodes or ["<span>Every scan was tracked.</span>"]
+    episodes += _longest(_sensor_faults(table), elapsed_s)
     items = []
-    for episode in sorted(episodes[:_MAX_EPISODES], key=lambda e: e.first_row):
-        row = episode.first_row
-        label = f"over {WRONG_M:g} m off" if episode.condition == "wrong" else episode.condition
-        text = f"{label} at {elapsed_s[row]:.1f} s for {counted(episode.scans, 'scan')}"
-        why = np.bincount(table.reasons[row : row + episode.scans]).argmax()
-        items.append(_button(text, row, episode.condition, REASONS[why].text))
-    if len(episodes) > _MAX_EPISODES:
-        items.append(f"<span>and {len(episodes) - _MAX_EPISODES} shorter ones</span>")
-    if not episodes:
-        items.append("<span>Nowhere: every scan was tracked.</span>")
     unsupported = table.reasons == REASONS.index(Reason.DEAD_RECKONING)
     if unsupported.any():
         row = int(np.where(unsupported, table.map_support, np.inf).argmin())
@@ -197,11 +129,45 @@ def _findings(
     items += [f"<span>{escape(note)}</span>" for note in _notes(summary, comparison) if note]
     if summary["notices"]:
         items.append(f'<a href="#notices">{counted(len(summary["notices"]), "notice")}</a>')
-    return "".join(items)
+    # Behind many episodes the rest would be scrolled out of sight.
+    return "".join(items + episodes if len(episodes) > _EPISODES_IN_SIGHT else episodes + items)
 
 
-def _button(text: str, row: int, condition: str = "", why: str = "") -> str:
-    return f'<button class="{condition}" title="{escape(why)}" data-row="{row}">{text}</button>'
+def _failures(table: ScanTable, comparison: Comparison | None) -> Iterator[_Finding]:
+    for episode in failure_episodes(conditions(table, comparison)):
+        if episode.condition == "wrong":
+            label, why = f"over {WRONG_M:g} m off", "tracking, but far from the reference"
+        else:
+            reasons = table.reasons[episode.first_row : episode.first_row + episode.scans]
+            label, why = episode.condition, REASONS[np.bincount(reasons).argmax()].text
+        yield _Finding(episode, label, episode.condition, why)
+
+
+def _sensor_faults(table: ScanTable) -> Iterator[_Finding]:
+    for name, episodes in sensor_episodes(table).items():
+        for episode in episodes:
+            if episode.condition.startswith(SET_ASIDE):
+                yield _Finding(episode, f"{name} {SET_ASIDE}", "set-aside", episode.condition)
+
+
+def _longest(findings: Iterator[_Finding], elapsed_s: np.ndarray) -> list[str]:
+    """Buttons for the longest episodes, in order of time."""
+    ranked = sorted(findings, key=lambda f: -f.episode.scans)
+    items = []
+    for episode, label, css_class, why in sorted(
+        ranked[:_MAX_EPISODES], key=lambda f: f.episode.first_row
+    ):
+        row = episode.first_row
+        text = f"{label} at {elapsed_s[row]:.1f} s for {counted(episode.scans, 'scan')}"
+        items.append(_button(text, row, css_class, why))
+    if len(ranked) > _MAX_EPISODES:
+        items.append(f"<span>and {len(ranked) - _MAX_EPISODES} shorter ones</span>")
+    return items
+
+
+def _button(text: str, row: int, css_class: str = "", why: str = "") -> str:
+    attributes = f'class="{css_class}" title="{escape(why)}" data-row="{row}"'
+    return f"<button {attributes}>{escape(text)}</button>"
 
 
 def _notes(summary: dict[str, Any], comparison: Comparison | None) -> Iterator[str | None]:
@@ -219,6 +185,7 @@ def _input_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
         ("Clouds", "\n".join(summary["lidars"])),
         ("Odometry", summary["odometry"] or "none"),
         ("IMU", summary["imu"] or "none"),
+        ("GNSS", summary.get("gnss") or "none"),
         ("Base frame", summary["base_frame"]),
     ]
 

@@ -4,7 +4,9 @@ import math
 import time
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
+from urllib.parse import quote, unquote
 
 import numpy as np
 
@@ -13,6 +15,7 @@ from spf_localization.geometry import xyz_quat_from_pose
 from spf_localization.io.tables import Table
 from spf_localization.localization.types import Estimate, Reason, State
 
+# The columns of numbers and codes. One of text, `sensors`, follows them.
 HEADER = (
     "stamp,state,x,y,z,qx,qy,qz,qw,cov_xx,cov_xy,cov_xz,cov_yy,cov_yz,cov_zz,hypotheses,ms,"
     "fit,probability,iterations,usable,map_support,reason"
@@ -23,6 +26,7 @@ REASONS = tuple(Reason)
 NO_REASON = -1
 _REASON_CODES = {reason.value: code for code, reason in enumerate(REASONS)}
 _READ_NAMES = HEADER[: HEADER.index(",probability")].split(",")
+_OPTIONAL_NAMES = ("probability", "map_support", "reason", "sensors")
 _WHAT = "a replay's scans.csv"
 _UPPER = np.triu_indices(3)
 _SYMMETRIC = [[0, 1, 2], [1, 3, 4], [2, 4, 5]]
@@ -37,7 +41,7 @@ class ScanLog:
     def __init__(self, folder: Path) -> None:
         self._scans = (folder / "scans.csv").open("x")
         self._trajectory = (folder / "trajectory.tum").open("x")
-        self._scans.write(HEADER + "\n")
+        self._scans.write(HEADER + ",sensors\n")
         self._pending: list[tuple[Estimate, float]] = []
         self._due_s = 0.0
 
@@ -69,7 +73,8 @@ class ScanLog:
                 f"{stamp},{estimate.state.value},{','.join(pose + covariance)},"
                 f"{len(estimate.hypotheses)},{ms:.3f},{estimate.fit:.4f},{best},"
                 f"{estimate.iterations},{estimate.usable:d},"
-                f"{estimate.map_support:.4f},{estimate.reason.value}\n"
+                f"{estimate.map_support:.4f},{estimate.reason.value},"
+                f"{_sensors_cell(tuple(estimate.sensors.items()))}\n"
             )
             if estimate.state is State.TRACKING:
                 self._trajectory.write(f"{stamp} {' '.join(pose)}\n")
@@ -78,12 +83,26 @@ class ScanLog:
         self._due_s = time.monotonic() + _BATCH_S
 
 
+@lru_cache(maxsize=64)
+def _sensors_cell(statuses: tuple[tuple[str, str], ...]) -> str:
+    """`name=status|name=status`, percent-encoded so that no name ends the cell or is a formula."""
+    return "|".join(
+        "=".join(quote(text, safe=" :/()", errors="replace") for text in pair) for pair in statuses
+    )
+
+
+def _parse_sensors(cell: str) -> dict[str, str]:
+    pairs = (entry.partition("=") for entry in cell.split("|"))
+    return {unquote(name): unquote(status) for name, _, status in pairs if status}
+
+
 @dataclass(frozen=True, eq=False)
 class ScanTable:
     """The columns of `scans.csv`, with NaN for empty cells.
 
-    `states` index `STATES` and `reasons` index `REASONS`. The files of release 0.1.0 give
-    `NO_REASON` and a `map_support` of NaN.
+    `states` index `STATES`, `reasons` index `REASONS`, and `sensors` index `sensor_statuses`, the
+    distinct values of `Estimate.sensors`. The files of release 0.1.0 give `NO_REASON` and a
+    `map_support` of NaN, and those up to 0.2.0 name no sensor.
     """
 
     stamps_s: np.ndarray
@@ -93,8 +112,11 @@ class ScanTable:
     hypotheses: np.ndarray
     ms: np.ndarray
     fit: np.ndarray
+    probability: np.ndarray
     map_support: np.ndarray
     reasons: np.ndarray
+    sensors: np.ndarray
+    sensor_statuses: list[dict[str, str]]
 
     @property
     def tracking(self) -> np.ndarray:
@@ -121,7 +143,9 @@ def is_scan_log(path: Path) -> bool:
 
 def read_scan_log(path: Path) -> ScanTable:
     """Read `scans.csv`, also after a spreadsheet has saved it."""
-    rows = np.fromiter(_cells(Table(path, _WHAT)), dtype=float).reshape(-1, len(_READ_NAMES) + 2)
+    sensor_codes: dict[str, int] = {}
+    rows = np.fromiter(_cells(Table(path, _WHAT), sensor_codes), dtype=float)
+    rows = rows.reshape(-1, len(_READ_NAMES) + len(_OPTIONAL_NAMES))
     return ScanTable(
         stamps_s=rows[:, 0],
         states=rows[:, 1].astype(np.int8),
@@ -130,23 +154,28 @@ def read_scan_log(path: Path) -> ScanTable:
         hypotheses=rows[:, 15],
         ms=rows[:, 16],
         fit=rows[:, 17],
-        map_support=rows[:, 18],
-        reasons=rows[:, 19].astype(np.int8),
+        probability=rows[:, 18],
+        map_support=rows[:, 19],
+        reasons=rows[:, 20].astype(np.int8),
+        sensors=rows[:, 21].astype(np.int32),
+        sensor_statuses=[_parse_sensors(cell) for cell in sensor_codes],
     )
 
 
-def _cells(table: Table) -> Iterator[float]:
+def _cells(table: Table, sensor_codes: dict[str, int]) -> Iterator[float]:
+    """Every cell as a number. Each new `sensors` cell gets the next code in `sensor_codes`."""
     columns = table.columns(*_READ_NAMES)
     if columns is None:
         raise InputError(f"{table.path} lacks some columns: give {_WHAT}")
-    later = table.columns("map_support", "reason")
+    optional = [table.columns(name) for name in _OPTIONAL_NAMES]
     for line, cells in table.rows():
         stamp, state, *others = (cells[column] for column in columns)
-        support, reason = (cells[column] for column in later) if later else ("", "")
+        *shares, reason, sensors = (cells[found[0]] if found else "" for found in optional)
         stamp_s = table.number(line, stamp)
         code = _STATE_CODES.get(state.lower())
         if code is None or not math.isfinite(stamp_s):
             raise InputError(f"{table.path}, line {line}: no valid stamp and state: remove it")
         yield from (stamp_s, code)
-        yield from (table.number(line, cell) if cell else math.nan for cell in (*others, support))
+        yield from (table.number(line, cell) if cell else math.nan for cell in others + shares)
         yield _REASON_CODES.get(reason.lower(), NO_REASON)
+        yield sensor_codes.setdefault(sensors, len(sensor_codes))

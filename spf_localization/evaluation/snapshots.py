@@ -21,11 +21,11 @@ class Snapshot:
 
     # The scan's row in scans.csv.
     row: int
-    # (N, 4): x y z yaw.
+    # (N, 6): the position, then the direction of the base's x axis.
     particles: np.ndarray
     # (M, 3): the scan, placed at the best hypothesis.
     points_map: np.ndarray
-    # (H, 3): x y probability, likeliest first.
+    # (H, 4): x y z probability, likeliest first.
     hypotheses: np.ndarray
 
 
@@ -77,10 +77,10 @@ def _subsample(items: np.ndarray, limit: int) -> np.ndarray:
 
 def _snapshot(row: int, estimate: Estimate) -> Snapshot:
     poses = _subsample(estimate.particles, MAX_PARTICLES)
-    particles = np.column_stack([poses[:, :3, 3], np.arctan2(poses[:, 1, 0], poses[:, 0, 0])])
+    particles = np.column_stack([poses[:, :3, 3], poses[:, :3, 0]])
     points_map = np.empty((0, 3))
     if estimate.T_map_base is not None:
         points_base = _subsample(estimate.points_base, MAX_POINTS)
         points_map = transform_points(estimate.T_map_base, points_base)
-    places = [(*h.T_map_base[:2, 3], h.probability) for h in estimate.hypotheses[:MAX_HYPOTHESES]]
-    return Snapshot(row, particles, points_map, np.array(places).reshape(-1, 3))
+    places = [(*h.T_map_base[:3, 3], h.probability) for h in estimate.hypotheses[:MAX_HYPOTHESES]]
+    return Snapshot(row, particles, points_map, np.array(places).reshape(-1, 4))

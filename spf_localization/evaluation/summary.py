@@ -1,6 +1,7 @@
 """A run's summary as figures and sentences, for the terminal and the report."""
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -22,7 +23,7 @@ NEVER_LOCALIZED_ADVICE = (
 
 @dataclass(frozen=True)
 class Episode:
-    """Consecutive scans in one condition."""
+    """Consecutive scans in one condition, or with one status of a sensor."""
 
     condition: str
     first_row: int
@@ -39,11 +40,26 @@ def conditions(table: ScanTable, comparison: Comparison | None) -> np.ndarray:
 
 def failure_episodes(codes: np.ndarray) -> list[Episode]:
     """The episodes in which the state was not `tracking` or the pose was wrong."""
+    return [episode for episode in _episodes(codes, CONDITIONS) if codes[episode.first_row]]
+
+
+def sensor_episodes(table: ScanTable) -> dict[str, list[Episode]]:
+    """Each sensor's statuses over the whole run, LiDARs first."""
+    names = dict.fromkeys(name for statuses in table.sensor_statuses for name in statuses)
+    episodes = {}
+    for name in sorted(names, key=lambda name: not name.startswith("lidar")):
+        # A LiDAR has no entry of its own until a second one has been seen.
+        texts = [statuses.get(name, "not reported") for statuses in table.sensor_statuses]
+        distinct, codes = np.unique(texts, return_inverse=True)
+        episodes[name] = _episodes(codes[table.sensors], distinct.tolist())
+    return episodes
+
+
+def _episodes(codes: np.ndarray, names: Sequence[str]) -> list[Episode]:
     edges = np.flatnonzero(np.diff(codes, prepend=-1, append=-1))
     return [
-        Episode(CONDITIONS[codes[start]], start, length)
+        Episode(names[codes[start]], start, length)
         for start, length in zip(edges.tolist(), np.diff(edges).tolist(), strict=False)
-        if codes[start]
     ]
 
 

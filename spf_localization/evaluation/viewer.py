@@ -31,7 +31,8 @@ def write_view(path: Path, map_points: np.ndarray, snapshots: list[Snapshot]) ->
         share = _MAX_MAP_POINTS / len(map_points)
         map_points = map_points[np.random.default_rng(0).random(len(map_points)) < share]
     origin_m = np.median(map_points[::16], axis=0)
-    particles = np.concatenate([s.particles for s in snapshots]) - [*origin_m, 0]
+    positions, ahead = np.hsplit(np.concatenate([s.particles for s in snapshots]), 2)
+    particles = np.column_stack([positions - origin_m, np.arctan2(ahead[:, 1], ahead[:, 0])])
     scans = np.concatenate([s.points_map for s in snapshots]) - origin_m
     with atomic_write(path) as file:
         np.savez(
@@ -66,6 +67,8 @@ def show(
         raise InputError(f"Open3D cannot open an OpenGL window: open {folder / 'report.html'}")
     try:
         scene = _Scene(open3d, window, view, table)
+        if scan - 1 not in view["rows"]:
+            print(f"No particles were kept for scan {scan}: showing the nearest that has them.")
         scene.step(int(np.abs(view["rows"] - (scan - 1)).argmin()))
         if screenshot:
             window.poll_events()
@@ -73,7 +76,7 @@ def show(
             return
         for key, by in _STEP_OF_KEY.items():
             window.register_key_callback(key, lambda _, by=by: scene.step(by))
-        print("Left and right step through the scans, up and down by ten; Q closes.", flush=True)
+        print("Left and right step through kept scans, up and down by ten; Q closes.", flush=True)
         # Not window.run(), which does not return to Python for Ctrl-C.
         while window.poll_events():
             time.sleep(1 / 60)

@@ -4,15 +4,34 @@ const colours = {};
 const colour = (name) =>
   (colours[name] ??= getComputedStyle(document.body).getPropertyValue(`--${name}`).trim());
 
-/** A cleared context in CSS pixels, with the canvas's size as `w` and `h`. */
-function surface(canvas) {
+const clamp = (value, low, high) => Math.min(Math.max(value, low), high);
+
+/** A cleared context in CSS pixels, as large as the element `like`: `w` by `h`. */
+function surface(canvas, like = canvas) {
   const ratio = window.devicePixelRatio || 1;
   const g = canvas.getContext("2d");
-  [g.w, g.h] = [canvas.clientWidth, canvas.clientHeight];
+  [g.w, g.h] = [Math.max(like.clientWidth, 1), Math.max(like.clientHeight, 1)];
   [canvas.width, canvas.height] = [g.w * ratio, g.h * ratio];
   g.scale(ratio, ratio);
   g.lineJoin = "round";
   return g;
+}
+
+/** What takes long to draw on a canvas, kept until its size or the `key` changes. */
+class Backdrop {
+  constructor(canvas, paint) {
+    Object.assign(this, { canvas, paint, copy: document.createElement("canvas") });
+  }
+
+  /** The canvas's context, with only the backdrop on it. */
+  surface(key) {
+    const g = surface(this.canvas);
+    const state = [g.w, g.h, window.devicePixelRatio, key].join();
+    if (state !== this.state) this.paint(surface(this.copy, this.canvas));
+    this.state = state;
+    g.drawImage(this.copy, 0, 0, g.w, g.h);
+    return g;
+  }
 }
 
 /** A line through [x, y] points, broken wherever one is not finite. */
@@ -38,9 +57,23 @@ function dot(g, [x, y], radius, fill) {
   g.fill();
 }
 
-/** Text with a white halo. Returns its width. */
-function label(g, text, x, y, { align = "left", ink = "faint", weight = 400 } = {}) {
+function cross(g, [x, y], stroke) {
+  line(g, [[x - 8, y], [x + 8, y], [NaN, NaN], [x, y - 8], [x, y + 8]], stroke, 2.5);
+}
+
+/** The pixel `length` away from another, at an angle that turns from right to up. */
+function ahead([x, y], degrees, length) {
+  const angle = (degrees * Math.PI) / 180;
+  return [x + length * Math.cos(angle), y - length * Math.sin(angle)];
+}
+
+/** Text with a white halo, cut in the middle if it is wider than `room`. Returns its width. */
+function label(g, text, x, y, { align = "left", ink = "faint", weight = 400, room = 1e4 } = {}) {
   g.font = `${weight} 12px system-ui, sans-serif`;
+  const letters = [...text];
+  for (let n = 24; n > 0 && g.measureText(text).width > room; n--) {
+    if (2 * n < letters.length) text = [...letters.slice(0, n), "…", ...letters.slice(-n)].join("");
+  }
   Object.assign(g, { textAlign: align, textBaseline: "middle", strokeStyle: "#fff", lineWidth: 3 });
   g.strokeText(text, x, y);
   g.fillStyle = colour(ink);
@@ -56,6 +89,25 @@ function roundStep(value) {
 
 const short = (value) => String(Number(value.toPrecision(3)));
 const metres = (value) => (value < 1 ? `${short(value * 100)} cm` : `${short(value)} m`);
+/** As toFixed, but never "-0.0". */
+const fixed = (value, digits) => (Number(value.toFixed(digits)) + 0).toFixed(digits);
+/** A multiple of `step`, with the decimals that tell it from the next. */
+const tickText = (value, step) => fixed(value, Math.max(0, Math.ceil(-Math.log10(step) - 1e-9)));
+
+/** The finite values in order: an even sample of them if they are many, and the extremes. */
+function sortedSample(columns) {
+  const sample = [];
+  let [low, high] = [Infinity, -Infinity];
+  for (const values of columns) {
+    const stride = Math.ceil(values.length / 2000);
+    for (let i = 0; i < values.length; i++) {
+      if (values[i] < low) low = values[i];
+      if (values[i] > high) high = values[i];
+      if (i % stride === 0 && Number.isFinite(values[i])) sample.push(values[i]);
+    }
+  }
+  return low > high ? [] : [low, ...sample.sort((a, b) => a - b), high];
+}
 
 /** [low x, low y, high x, high y] of the finite points; null if there are none. */
 function boxOf(points) {
@@ -84,6 +136,19 @@ class View {
     return ([x, y]) => [w / 2 + (x - centre[0]) * scale, h / 2 - (y - centre[1]) * scale];
   }
 
+  /** The metres at a pixel. */
+  pointAt(x, y) {
+    const [dx, dy] = [x - this.canvas.clientWidth / 2, y - this.canvas.clientHeight / 2];
+    return [this.centre[0] + dx / this.scale, this.centre[1] - dy / this.scale];
+  }
+
+  /** Centre on a point, unless it is in view and clear of the edges. */
+  reveal([x, y]) {
+    const dx = (Math.abs(x - this.centre[0]) * this.scale) / this.canvas.clientWidth;
+    const dy = (Math.abs(y - this.centre[1]) * this.scale) / this.canvas.clientHeight;
+    if (Math.max(dx, dy) > 0.42) this.centre = [x, y];
+  }
+
   move(dx, dy) {
     this.centre = [this.centre[0] - dx / this.scale, this.centre[1] + dy / this.scale];
   }
@@ -91,7 +156,7 @@ class View {
   zoom(factor, x, y) {
     const [dx, dy] = [x - this.canvas.clientWidth / 2, y - this.canvas.clientHeight / 2];
     this.move(-dx, -dy);
-    this.scale = Math.min(Math.max(this.scale * factor, 1e-3), 2000);
+    this.scale = clamp(this.scale * factor, 1e-3, 2000);
     this.move(dx, dy);
   }
 
@@ -103,9 +168,9 @@ class View {
   }
 }
 
-/** An axis for `values` from pixel `bottom` to `top`: logarithmic if a few would flatten the rest. */
-function valueAxis(values, bottom, top) {
-  const sorted = values.filter((value) => value > 0 && value < Infinity).sort((a, b) => a - b);
+/** An axis from pixel `bottom` to `top`: from zero, or logarithmic if a few values dwarf the rest. */
+function sizeAxis(columns, bottom, top) {
+  const sorted = sortedSample(columns).filter((value) => value > 0);
   const quantile = (share) => sorted[Math.floor(share * (sorted.length - 1))] ?? 1;
   const most = Math.max(2, Math.floor((bottom - top) / 22));
   const pixel = (share) => bottom + (top - bottom) * Math.max(share, 0);
@@ -115,10 +180,25 @@ function valueAxis(values, bottom, top) {
     const high = Math.ceil(Math.log10(quantile(1)));
     const step = Math.ceil((high - low) / (most + 1));
     for (let power = low; power <= high; power += step) ticks.push(10 ** power);
-    return { ticks, log: true, y: (value) => pixel((Math.log10(value) - low) / (high - low)) };
+    const y = (value) => pixel((Math.log10(value) - low) / (high - low));
+    return { ticks, text: short, log: true, y };
   }
   const step = roundStep(quantile(1) / most);
   const count = Math.ceil(quantile(1) / step - 1e-6);
   for (let i = 0; i <= count; i++) ticks.push(i * step);
-  return { ticks, log: false, y: (value) => pixel(value / (count * step)) };
+  return { ticks, text: short, y: (value) => pixel(value / (count * step)) };
+}
+
+/** An axis that spans the values, and one unit at least. What lies beyond it has no pixel. */
+function spanAxis(columns, bottom, top) {
+  const sorted = sortedSample(columns);
+  const [least, most] = [sorted[0] ?? 0, sorted.at(-1) ?? 0];
+  const span = Math.max(1.1 * (most - least), 1);
+  const low = (least + most - span) / 2;
+  const step = roundStep(span / Math.max(3, Math.floor((bottom - top) / 16)));
+  const ticks = [];
+  for (let i = Math.ceil(low / step); i * step <= low + span; i++) ticks.push(i * step);
+  const y = (value) =>
+    value < low || value > low + span ? NaN : bottom + ((top - bottom) * (value - low)) / span;
+  return { ticks, text: (value) => tickText(value, step), y };
 }
