@@ -52,7 +52,7 @@ def test_a_replay_writes_the_documented_files(walk, spfloc, results, tmp_path):
     summary, rows = results(tmp_path)
     assert set(contents(tmp_path)) == set(RESULT_FILES)
     assert list(rows[0])[:17] == COLUMNS.split(",")
-    assert list(rows[0])[-3:] == ["usable", "map_support", "reason"]
+    assert list(rows[0])[-4:] == ["usable", "map_support", "reason", "sensors"]
     assert rows[-1]["reason"] == "on_map"
     assert summary["reasons"]["on_map"] == sum(row["reason"] == "on_map" for row in rows)
     assert f"Map support       median {summary['map_support']['median']:.2f}" in printed.out
