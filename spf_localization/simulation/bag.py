@@ -5,24 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from spf_localization.geometry import xyz_quat_from_pose
+from spf_localization.io.message_builder import UINT32, XYZ_FIELDS, Field, MessageBuilder, stamp_ns
 from spf_localization.localization.types import Scan
 from spf_localization.simulation.lidar import SWEEP_S
 from spf_localization.simulation.run import FIRST_STAMP_S, Run
 
-_FLOAT32, _UINT32 = 7, 6
-# Name, byte offset, type and count.
-_FIELDS = [(name, 4 * i, _FLOAT32, 1) for i, name in enumerate("xyz")] + [("t", 20, _UINT32, 1)]
+_FIELDS = [*XYZ_FIELDS, ("t", 20, UINT32, 1)]
 _OUSTER_POINT = np.dtype(
     {"names": ["xyz", "t"], "formats": ["3<f4", "<u4"], "offsets": [0, 20], "itemsize": 48}
 )
-_CLOUD = "sensor_msgs/msg/PointCloud2"
-_ODOMETRY = "nav_msgs/msg/Odometry"
-_IMU = "sensor_msgs/msg/Imu"
-_TF = "tf2_msgs/msg/TFMessage"
 
 
-def cloud_fields_and_data(scan: Scan) -> tuple[list[tuple[str, int, int, int]], int, bytes]:
+def cloud_fields_and_data(scan: Scan) -> tuple[list[Field], int, bytes]:
     """PointCloud2 fields, point step and data in the Ouster driver's 48-byte layout."""
     records = np.zeros(len(scan.points_sensor), _OUSTER_POINT)
     records["xyz"] = np.nan_to_num(scan.points_sensor)
@@ -31,40 +25,22 @@ def cloud_fields_and_data(scan: Scan) -> tuple[list[tuple[str, int, int, int]], 
     return _FIELDS, _OUSTER_POINT.itemsize, records.tobytes()
 
 
-class BagMessages:
-    """Builds the messages of a run as rosbags objects, for ROS 1 or ROS 2."""
-
-    def __init__(self, ros1: bool = False) -> None:
-        from rosbags.typesys import Stores, get_types_from_msg, get_typestore
-
-        self.store: Any = get_typestore(Stores.ROS1_NOETIC if ros1 else Stores.ROS2_HUMBLE)
-        self._sequence = {"seq": 0} if ros1 else {}
-        if _TF not in self.store.types:
-            definition = "geometry_msgs/TransformStamped[] transforms"
-            self.store.register(get_types_from_msg(definition, _TF))
+class BagMessages(MessageBuilder):
+    """Builds the messages of a run."""
 
     def cloud(self, scan: Scan) -> Any:
         """A PointCloud2 in the frame `lidar`."""
-        fields, step, data = cloud_fields_and_data(scan)
-        return self.store.types[_CLOUD](
-            header=self._header(scan.stamp_s, "lidar"),
-            height=1,
-            width=len(data) // step,
-            fields=[self.store.types["sensor_msgs/msg/PointField"](*field) for field in fields],
-            is_bigendian=False,
-            point_step=step,
-            row_step=len(data),
-            data=np.frombuffer(data, np.uint8),
-            is_dense=False,
-        )
+        header = self.header(stamp_ns(scan.stamp_s), "lidar")
+        return self.point_cloud(header, *cloud_fields_and_data(scan), is_dense=False)
 
     def odometry(self, stamp_s: float, T_odom_base: np.ndarray) -> Any:
         """An Odometry from `odom` to `base_link`, with no twist or covariance."""
-        make = self._geometry
-        zero = self._geometry("Vector3", 0.0, 0.0, 0.0)
-        pose = make("Pose", *self._position_and_rotation("Point", T_odom_base))
-        return self.store.types[_ODOMETRY](
-            self._header(stamp_s, "odom"),
+        make = self.geometry
+        zero = self.geometry("Vector3", 0.0, 0.0, 0.0)
+        (pose,) = self.poses(T_odom_base[None])
+        return self.make(
+            "nav_msgs/Odometry",
+            self.header(stamp_ns(stamp_s), "odom"),
             "base_link",
             make("PoseWithCovariance", pose, np.zeros(36)),
             make("TwistWithCovariance", make("Twist", zero, zero), np.zeros(36)),
@@ -72,41 +48,22 @@ class BagMessages:
 
     def imu(self, stamp_s: float, angular_velocity: np.ndarray, acceleration: np.ndarray) -> Any:
         """An Imu in the frame `imu`, with no orientation and unknown covariances."""
-        return self.store.types[_IMU](
-            self._header(stamp_s, "imu"),
-            self._geometry("Quaternion", 0.0, 0.0, 0.0, 1.0),
+        return self.make(
+            "sensor_msgs/Imu",
+            self.header(stamp_ns(stamp_s), "imu"),
+            self.geometry("Quaternion", 0.0, 0.0, 0.0, 1.0),
             np.append(-1.0, np.zeros(8)),
-            self._geometry("Vector3", *angular_velocity.tolist()),
+            self.geometry("Vector3", *angular_velocity.tolist()),
             np.zeros(9),
-            self._geometry("Vector3", *acceleration.tolist()),
+            self.geometry("Vector3", *acceleration.tolist()),
             np.zeros(9),
         )
 
     def mount(self, T_base_sensor: np.ndarray, T_base_imu: np.ndarray | None = None) -> Any:
         """A TFMessage from `base_link` to `lidar`, and to `imu` if there is one."""
-        make = self._geometry
-        header = self._header(FIRST_STAMP_S, "base_link")
-        transforms = []
-        for frame, pose in (("lidar", T_base_sensor), ("imu", T_base_imu)):
-            if pose is not None:
-                transform = make("Transform", *self._position_and_rotation("Vector3", pose))
-                transforms.append(make("TransformStamped", header, frame, transform))
-        return self.store.types[_TF](transforms)
-
-    def _geometry(self, name: str, *values: Any) -> Any:
-        return self.store.types[f"geometry_msgs/msg/{name}"](*values)
-
-    def _position_and_rotation(self, position_type: str, pose: np.ndarray) -> tuple[Any, Any]:
-        values = xyz_quat_from_pose(pose).tolist()
-        return self._geometry(position_type, *values[:3]), self._geometry("Quaternion", *values[3:])
-
-    def _header(self, stamp_s: float, frame: str) -> Any:
-        time = self.store.types["builtin_interfaces/msg/Time"](*divmod(_ns(stamp_s), 10**9))
-        return self.store.types["std_msgs/msg/Header"](**self._sequence, stamp=time, frame_id=frame)
-
-
-def _ns(stamp_s: float) -> int:
-    return round(stamp_s * 1e6) * 1000
+        poses = (("lidar", T_base_sensor), ("imu", T_base_imu))
+        header = self.header(stamp_ns(FIRST_STAMP_S), "base_link")
+        return self.transforms(header, [(frame, T) for frame, T in poses if T is not None])
 
 
 def write_bag(run: Run, path: Path | str, ros1: bool = False) -> None:
@@ -135,4 +92,4 @@ def write_bag(run: Run, path: Path | str, ros1: bool = False) -> None:
             kind = message.__msgtype__
             if topic not in connections:
                 connections[topic] = writer.add_connection(topic, kind, typestore=messages.store)
-            writer.write(connections[topic], _ns(log_time_s), serialize(message, kind))
+            writer.write(connections[topic], stamp_ns(log_time_s), serialize(message, kind))
