@@ -12,7 +12,7 @@ from spf_localization.cli.reference import FORMATS, Reference, add_reference_fla
 from spf_localization.cli.replay_job import ReplayJob
 from spf_localization.errors import InputError
 from spf_localization.evaluation.metrics import no_overlap
-from spf_localization.evaluation.run_folder import check_run_folder
+from spf_localization.evaluation.run_folder import check_mcap, check_run_folder
 from spf_localization.io.files import user_path
 from spf_localization.io.maps.map_file import open_map
 from spf_localization.io.recordings.playback import CloudEvent, Playback
@@ -27,6 +27,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     flags.add_recording_arguments(parser)
     parser.add_argument("--map", dest="map_path", metavar="MAP", help="map file or folder of tiles")
     flags.add_output_flags(parser)
+    parser.add_argument(
+        "--mcap", action="store_true", help="also write DIR/run.mcap, for Foxglove or ros2 bag play"
+    )
     initial_pose.add_flag(parser)
     group = parser.add_argument_group("errors")
     group.add_argument("--reference", type=flags.path_argument, metavar="TRAJECTORY", help=FORMATS)
@@ -46,6 +49,7 @@ def run(args: argparse.Namespace) -> int:
         raise InputError("no map is named: add --map MAP")
     reference = _reference(args, values, from_reference)
     check_run_folder(args.output, args.overwrite)
+    check_mcap(args.output, recordings, args.mcap)
     open_map(config.map_path)
 
     with Playback(recordings, config, values.get("base_frame_id")) as playback:
@@ -71,7 +75,9 @@ def run(args: argparse.Namespace) -> int:
                 ("Start", inputs["start"]),
             ]
         )
-        job = ReplayJob(config, inputs, reference, args.align, args.output, args.overwrite)
+        job = ReplayJob(
+            config, inputs, reference, args.align, args.output, args.overwrite, args.mcap
+        )
         return job.run(events, playback.expected_scans)
 
 

@@ -5,10 +5,10 @@ import json
 import time
 from collections import Counter
 from collections.abc import Iterator
-from contextlib import closing
+from contextlib import AbstractContextManager, closing, nullcontext
 from dataclasses import dataclass, field, replace
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from spf_localization.cli import interrupt
 from spf_localization.cli.console import print_rows, progress_bar, warnings_so_far
@@ -17,7 +17,7 @@ from spf_localization.cli.reference import Reference
 from spf_localization.errors import InputError
 from spf_localization.evaluation import metrics, summary
 from spf_localization.evaluation.report import write_report
-from spf_localization.evaluation.run_folder import replacing_results
+from spf_localization.evaluation.run_folder import MCAP_FILE, replacing_results
 from spf_localization.evaluation.scan_log import STATES, ScanLog, ScanTable, read_scan_log
 from spf_localization.evaluation.snapshots import SnapshotRecorder
 from spf_localization.evaluation.viewer import write_view
@@ -32,6 +32,9 @@ from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.types import Estimate
 from spf_localization.mapping.point_map import PointMap
 
+if TYPE_CHECKING:
+    from spf_localization.evaluation.run_mcap import RunMcap
+
 _REPORT_MAP_POINTS = 2_000_000
 
 
@@ -45,6 +48,7 @@ class ReplayJob:
     align: bool
     folder: Path
     overwrite: bool
+    mcap: bool
     _snapshots: SnapshotRecorder = field(default_factory=SnapshotRecorder, init=False)
     _skipped: int = field(default=0, init=False)
     _unusable: int = field(default=0, init=False)
@@ -67,7 +71,7 @@ class ReplayJob:
         warn_if_far_from_initial_pose(self.config, first[0])
         with interrupt.deferred(), replacing_results(self.folder, self.overwrite):
             write_parameters(self.folder / "config.yaml", self.config)
-            failure = self._record(first, estimates, expected_scans)
+            failure = self._record(point_map, first, estimates, expected_scans)
             figures = self._write_results(point_map, failure)
             if failure:
                 raise failure
@@ -75,7 +79,8 @@ class ReplayJob:
         print(f"{cut}{figures['verdict']}.")
         if not (figures["localized"] or cut):
             print(summary.NEVER_LOCALIZED_ADVICE)
-        print_rows([*summary.figure_rows(figures), ("Report", self.folder / "report.html")])
+        bag = [("Bag", self.folder / MCAP_FILE)] if self.mcap else []
+        print_rows([*summary.figure_rows(figures), *bag, ("Report", self.folder / "report.html")])
         return interrupt.EXIT_STATUS if cut else 0
 
     def _estimates(
@@ -101,6 +106,7 @@ class ReplayJob:
 
     def _record(
         self,
+        point_map: PointMap,
         first: tuple[Estimate, float],
         others: Iterator[tuple[Estimate, float]],
         expected_scans: int | None,
@@ -108,16 +114,26 @@ class ReplayJob:
         """Write estimates until they end or Ctrl-C. Returns the failure that cut them short."""
         with closing(ScanLog(self.folder)) as log, progress_bar("Replay", expected_scans) as bar:
             try:
-                for estimate, ms in itertools.chain([first], others):
-                    log.add(estimate, ms)
-                    self._snapshots.add(estimate)
-                    bar.set_postfix_str(estimate.state.value, refresh=False)
-                    bar.update()
-                    if interrupt.requested():
-                        break
+                with self._opened_mcap(point_map) as mcap:
+                    for estimate, ms in itertools.chain([first], others):
+                        log.add(estimate, ms)
+                        self._snapshots.add(estimate)
+                        if mcap:
+                            mcap.add(estimate, ms)
+                        bar.set_postfix_str(estimate.state.value, refresh=False)
+                        bar.update()
+                        if interrupt.requested():
+                            break
             except Exception as error:
                 return error
         return None
+
+    def _opened_mcap(self, point_map: PointMap) -> AbstractContextManager["RunMcap | None"]:
+        if not self.mcap:
+            return nullcontext()
+        from spf_localization.evaluation.run_mcap import RunMcap
+
+        return closing(RunMcap(self.folder, point_map, self.config))
 
     def _write_results(self, point_map: PointMap, failure: Exception | None) -> dict[str, Any]:
         status = "failed" if failure else "interrupted" if interrupt.requested() else "finished"

@@ -3,7 +3,7 @@
 import contextlib
 import os
 import shutil
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 
 from spf_localization.errors import InputError
@@ -16,6 +16,12 @@ RESULT_FILES = (
     "report.html",
     "view.npz",
 )
+MCAP_FILE = "run.mcap"
+# In its header. A bag without this is a user's recording of the same name, and no result.
+MCAP_LIBRARY = "spfloc replay, format"
+_MCAP_MAGIC = b"\x89MCAP"
+_MCAP_HEADER_BYTES = 64
+_BAG_PATTERNS = ("*.bag", "*.mcap", "*.db3")
 
 
 def check_writable(folder: Path) -> None:
@@ -34,6 +40,27 @@ def check_run_folder(folder: Path, overwrite: bool) -> None:
         raise InputError(
             f"{folder} already holds {earlier[0].name}: choose another --output, or add --overwrite"
         )
+
+
+def check_mcap(folder: Path, recordings: Sequence[Path], wanted: bool) -> None:
+    """Refuse a run whose `run.mcap`, new or earlier, would replace a recording or pass for one."""
+    path, resolved = folder / MCAP_FILE, folder.resolve()
+    is_result = _is_result_mcap(path)
+    if wanted and os.path.lexists(path) and not is_result:
+        raise InputError(f"{path} is not a replay's result: move it, or choose another --output")
+    for recording in recordings:
+        source = recording.resolve()
+        if is_result and source in (resolved, path.resolve()):
+            raise InputError(f"{path} is the recording: choose another --output")
+        # A folder with no bag of its own stands for the bag in a subfolder.
+        is_found = source == resolved or (
+            source == resolved.parent and not any(any(source.glob(p)) for p in _BAG_PATTERNS)
+        )
+        if wanted and is_found:
+            raise InputError(
+                f"later replays of {recording} would take {path} for the recording: choose an "
+                "--output outside it"
+            )
 
 
 @contextlib.contextmanager
@@ -63,4 +90,14 @@ def replacing_results(folder: Path, overwrite: bool) -> Iterator[None]:
 
 
 def _results(folder: Path) -> list[Path]:
-    return [folder / name for name in RESULT_FILES if os.path.lexists(folder / name)]
+    paths = [folder / name for name in RESULT_FILES if os.path.lexists(folder / name)]
+    return [*paths, folder / MCAP_FILE] if _is_result_mcap(folder / MCAP_FILE) else paths
+
+
+def _is_result_mcap(path: Path) -> bool:
+    with contextlib.suppress(OSError):
+        if path.is_file():
+            with path.open("rb") as file:
+                start = file.read(_MCAP_HEADER_BYTES)
+            return MCAP_LIBRARY.encode() in start or not start.startswith(_MCAP_MAGIC)
+    return False
