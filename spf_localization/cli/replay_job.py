@@ -72,7 +72,11 @@ class ReplayJob:
         with interrupt.deferred(), replacing_results(self.folder, self.overwrite):
             write_parameters(self.folder / "config.yaml", self.config)
             failure = self._record(point_map, first, estimates, expected_scans)
-            figures = self._write_results(point_map, failure)
+            try:
+                figures = self._write_results(point_map, failure)
+            except OSError as error:
+                # On a full disk, the first failure is the one that names its file.
+                raise failure or error from None
             if failure:
                 raise failure
         cut = "Interrupted. " if figures["status"] == "interrupted" else ""

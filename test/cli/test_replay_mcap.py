@@ -456,3 +456,16 @@ def test_it_needs_no_ros_and_changes_no_other_result(walk, tmp_path):
     assert both.keys() - plain.keys() == {"run.mcap"}
     for name in ("trajectory.tum", "config.yaml"):
         assert plain[name] == both[name]
+
+
+def test_a_disk_that_stays_full_is_reported_by_the_file_that_filled_it(
+    run, walk, refusal, after_scan, tmp_path
+):
+    limits = resource.getrlimit(resource.RLIMIT_FSIZE)
+    after_scan(2, lambda: resource.setrlimit(resource.RLIMIT_FSIZE, (100_000, limits[1])))
+    try:
+        line = refusal(*walk.replay(tmp_path, "--mcap", "--max-scans", 3))
+    finally:
+        resource.setrlimit(resource.RLIMIT_FSIZE, limits)
+    assert "run.mcap cannot be written" in line
+    assert not (tmp_path / "report.html").exists()
