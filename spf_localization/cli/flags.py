@@ -45,6 +45,12 @@ def add_setting_flag(group: Any, flag: str, name: str, metavar: str) -> None:
     group.add_argument(flag, dest=name, metavar=metavar, help=text[0].lower() + text[1:])
 
 
+def add_ignoring_flag(group: Any, flag: str, name: str, sensor: str) -> None:
+    """A flag that turns off the setting by which a sensor is used."""
+    text = f"ignore the recording's {sensor}"
+    group.add_argument(flag, dest=name, action="store_const", const="false", help=text)
+
+
 def add_source_flags(parser: argparse.ArgumentParser) -> Any:
     """--preset, --config and --set. Returns their group."""
     group = parser.add_argument_group("settings (defaults < preset < parameter file < flags)")
@@ -105,12 +111,8 @@ def add_recording_arguments(parser: argparse.ArgumentParser) -> Any:
     add_setting_flag(group, "--imu-topic", "imu_topic", "TOPIC")
     add_setting_flag(group, "--odom-topic", "odom_topic", "TOPIC")
     add_setting_flag(group, "--base-frame", "base_frame_id", "FRAME")
-    for flag, name, sensor in (
-        ("--no-odometry", "use_odometry", "odometry"),
-        ("--no-imu", "use_imu", "IMU"),
-    ):
-        text = f"ignore the recording's {sensor}"
-        group.add_argument(flag, dest=name, action="store_const", const="false", help=text)
+    add_ignoring_flag(group, "--no-odometry", "use_odometry", "odometry")
+    add_ignoring_flag(group, "--no-imu", "use_imu", "IMU")
     return group
 
 

@@ -24,7 +24,9 @@ _MAX_CLOCK_OFFSET_S = 86_400.0
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `replay`."""
-    flags.add_recording_arguments(parser)
+    group = flags.add_recording_arguments(parser)
+    flags.add_setting_flag(group, "--gnss-topic", "gnss_topic", "TOPIC")
+    flags.add_ignoring_flag(group, "--no-gnss", "use_gnss", "GNSS fixes")
     parser.add_argument("--map", dest="map_path", metavar="MAP", help="map file or folder of tiles")
     flags.add_output_flags(parser)
     parser.add_argument(
@@ -72,6 +74,7 @@ def run(args: argparse.Namespace) -> int:
                 ("Base frame", playback.base_frame),
                 ("Odometry", playback.odom_source or "none"),
                 ("IMU", playback.imu_source or "none"),
+                ("GNSS", playback.gnss_source or "none"),
                 ("Start", inputs["start"]),
             ]
         )
@@ -137,5 +140,6 @@ def _inputs(
         "odometry": playback.odom_source,
         "lidars": playback.lidars,
         "imu": playback.imu_source,
+        "gnss": playback.gnss_source,
         "start": start,
     }

@@ -179,6 +179,7 @@ class ReplayJob:
             comparison=comparison,
             snapshots=snapshots,
             map_points=map_points,
+            up=point_map.up,
         )
         return figures
 

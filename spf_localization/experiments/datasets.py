@@ -82,6 +82,7 @@ def recorded(
 ) -> Dataset:
     """A recording, which is read again for every run so that its length does not matter."""
     _log.info("Listing the scans")
+    config = replace(config, use_gnss=False)
     with Playback(paths, config, base_frame) as playback:
         stamps_s = np.array([e.stamp_s for e in playback if isinstance(e, CloudEvent)])
     if not len(stamps_s):

@@ -3,8 +3,9 @@
 from dataclasses import replace
 
 import numpy as np
+import pyproj
 import pytest
-from bag_writers import T0, cloud, imu, odometry, pose, static, tf, write_ros1
+from bag_writers import T0, cloud, fix, imu, odometry, pose, static, tf, write_ros1
 from scipy.spatial import cKDTree
 
 from spf_localization.geometry import invert, transform_points, xyz_quat_from_pose
@@ -193,3 +194,29 @@ def test_a_map_is_built_from_a_bare_recording(walk, spfloc, refusal, tmp_path):
     (tmp_path / "site.pcd").unlink()
     assert "site_trajectory.tum exists" in refusal(*words)
     assert "lower --start" in refusal(*words, "--overwrite", "--start", 99)
+
+
+def test_a_lone_receiver_settles_twins_on_an_autoware_map(spfloc, results, tmp_path):
+    run = replace(demo_run(0.4), lidar=Lidar(16, 256))
+    site = tmp_path / "site"
+    site.mkdir()
+    twins = np.vstack([run.map_points, run.map_points + np.array([0, 70, 0])])
+    write_map(site / "pointcloud_map.pcd", twins)
+    (site / "map_projector_info.yaml").write_text(
+        "projector_type: LocalCartesian\nmap_origin: {latitude: 48.0, longitude: 9.0}"
+    )
+    x, y, z = true_m = run.T_map_base(FIRST_STAMP_S)[:3, 3]
+    way = np.degrees(np.arctan2(x, y)), np.hypot(x, y)
+    longitude, latitude, _ = pyproj.Geod(ellps="WGS84").fwd(9, 48, *way)
+    entries = [static("base_link", "lidar", run.T_base_sensor)]
+    entries += [entry(run, index, index / 10, index / 10 + 0.1) for index in range(4)]
+    bag = write_ros1(tmp_path / "a.bag", [*entries, fix(0, position=(latitude, longitude, z))])
+    words = ("replay", bag, "--map", site, "--output", tmp_path / "run", "--overwrite")
+    assert "/fix" in spfloc(*words).out
+    summary, rows = results(tmp_path / "run")
+    assert (summary["gnss"], summary["notices"], summary["tracked_share"]) == ("/fix", [], 1)
+    assert summary["sensors"]["gnss"] == {"in use": 4}
+    assert [float(rows[0][axis]) for axis in "xyz"] == pytest.approx(true_m, abs=0.1)
+    spfloc(*words, "--no-gnss")
+    summary, _ = results(tmp_path / "run")
+    assert (summary["gnss"], summary["localized"]) == (None, False)
