@@ -98,6 +98,20 @@ def test_a_twin_that_the_first_fixes_chose_wrongly_is_given_up(monkeypatch):
     assert played.wrong[0] and not played.wrong[25:].any() and played.tracking[-10:].all()
 
 
+def test_rough_fixes_do_not_wear_down_what_a_sharp_one_settled(monkeypatch):
+    monkeypatch.setattr(gnss, "_CORRELATION_S", gnss._CORRELATION_S / 30)
+    run = short_drive(3)
+    fixes = fixes_of(run)[:1] + fixes_of(run, std_m=50)[1:]
+    played = play(run, yards(), None, fixes=fixes, **SITE)
+    assert played.tracking.all() and not played.wrong.any()
+
+
+def test_a_receiver_that_goes_astray_is_judged_by_its_own_claim():
+    run = short_drive(3)
+    played = play(run, fixes=fixes_of(run, std_m=1, multipath=(1, 9, (13, 0, 0))), **SITE)
+    assert played.tracking.all() and list(statuses(played)[[9, -1]]) == ["in use", "set aside"]
+
+
 def test_fixes_never_move_a_pose():
     run = short_drive(2)
     # Centimetres are claimed, and the error is too small for the receiver to be set aside.

@@ -5,6 +5,7 @@ is the newest. From then on it is their running mean, which seconds of multipath
 """
 
 import math
+from dataclasses import replace
 
 import numpy as np
 
@@ -48,6 +49,8 @@ class Gnss:
         self._stamp_s = 0.0
         # The time that the newest fix stands for, until it has been weighed.
         self._unweighed_s: float | None = None
+        # That of the fixes in the running mean, in 1/m^2.
+        self._mean_precision = 0.0
         self._is_checked = self._height_is_noticed = False
 
     @property
@@ -75,9 +78,10 @@ class Gnss:
 
     def guidance(self, hypotheses: Hypotheses) -> Guidance | None:
         """What a search of this scan should know; None if the fixes say nothing."""
-        prior, trusted = self._prior, hypotheses.trusted
-        if prior is None or not (trusted or self._health.is_usable):
+        trusted = hypotheses.trusted
+        if self._prior is None or not (trusted or self._health.is_usable):
             return None
+        prior = self._widened(self._prior)
         if trusted is None:
             return Guidance(lambda poses: prior.log_odds(prior.offsets_m(poses)), prior)
         # The earlier fixes are gone. They spoke for the trusted place, and so for its neighbours.
@@ -100,11 +104,16 @@ class Gnss:
         distances2 = prior.distances2(offsets_m, spreads_m)
         if (index := self._judge(hypotheses, distances2)) is not None:
             self._compare(offsets_m[index], float(distances2[index]))
-        log_odds = prior.log_odds(offsets_m, spreads_m)
+        log_odds = self._widened(prior).log_odds(offsets_m, spreads_m)
+        precision = 1 / float(prior.covariance.trace())
         if hypotheses.trusted:
+            # Rough fixes, as under a roof, must not wear down what sharp ones have settled.
+            share *= precision / max(self._mean_precision, precision)
+            self._mean_precision += share * (precision - self._mean_precision)
             earlier = np.array([place.gnss_log_odds for place in places])
             hypotheses.take_gnss(earlier + share * (log_odds - earlier))
         else:
+            self._mean_precision = precision
             hypotheses.take_gnss(log_odds * self._health.is_usable)
 
     def _placed(self, fix: Fix, motion: Motion, is_broken: bool) -> FixPrior | None:
@@ -117,14 +126,18 @@ class Gnss:
             return None
         covariance = R_map_enu @ fix.covariance_enu[:2, :2] @ R_map_enu.T
         covariance += _GEOREFERENCE_STD_M**2 * np.eye(2)
-        if self._is_checked and not self._health.is_set_aside:
-            # The disagreement is summed over two axes.
-            covariance *= max(self._health.inflation / 2, 1.0)
         lead_s = fix.stamp_s - motion.stamp_s
         T_base_then = se3.moved(np.eye(4), motion.twist * lead_s)
         antenna_m = T_base_then[:3, :3] @ fix.antenna_base_m + T_base_then[:3, 3]
         speed_std_m_s = _UNKNOWN_SPEED_M_S if is_broken else _SPEED_STD_M_S
         return FixPrior(position_m, antenna_m, covariance, (speed_std_m_s * lead_s) ** 2)
+
+    def _widened(self, prior: FixPrior) -> FixPrior:
+        """The fix of a receiver that is in use, with the error that it has lately shown."""
+        if not self._is_checked or self._health.is_set_aside:
+            return prior
+        # The disagreement is summed over two axes.
+        return replace(prior, covariance=prior.covariance * max(self._health.inflation / 2, 1.0))
 
     def _judge(self, hypotheses: Hypotheses, distances2: np.ndarray) -> int | None:
         """The place that the fix must agree with, if any is known without it."""
