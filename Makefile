@@ -54,7 +54,8 @@ define ros-venv
 	$(@D)/bin/pip install -q -r tools/requirements-colcon.txt -e '.[test]' $(3)
 	touch $@
 endef
-ROS_VENV_INPUTS = setup.py tools/make-venv tools/build-messages tools/requirements-colcon.txt
+ROS_VENV_INPUTS = setup.py tools/make-venv tools/build-messages tools/requirements-colcon.txt \
+	$(wildcard tools/messages/*/*/*)
 
 $(VENV)-test/.ready: $(ROS_VENV_INPUTS)
 	$(call ros-venv,$(PYTHON),kilted)

@@ -45,6 +45,8 @@
     autostart: true
     # false when another node, such as an EKF that fuses `pose`, publishes map -> odom.
     tf_broadcast: true
+    # true keeps height, roll and pitch out of map -> odom, as Nav2 expects.
+    planar_tf: false
     # map -> odom is stamped this many seconds ahead, so that a look-up at "now" succeeds.
     transform_tolerance: 1.0
     # How many seconds a scan waits for TF, odometry or IMU samples that arrive after it.

@@ -4,13 +4,14 @@ from pathlib import Path
 
 from ament_index_python.packages import get_package_share_directory
 from launch import LaunchDescription
-from launch.actions import DeclareLaunchArgument, OpaqueFunction
+from launch.actions import DeclareLaunchArgument, LogInfo, OpaqueFunction, SetLaunchConfiguration
 from launch.conditions import IfCondition
 from launch.substitutions import LaunchConfiguration
 from launch_ros.actions import Node
 from launch_ros.parameter_descriptions import Parameter, ParameterValue
 
 from spf_localization.io.settings.presets import preset
+from spf_localization.ros.rviz import missing_rviz
 
 SHARE = Path(get_package_share_directory("spf_localization"))
 # Argument: (parameter, type). An argument that is left empty leaves the parameter file's value.
@@ -20,8 +21,16 @@ OVERRIDES = {
     "autostart": ("autostart", bool),
     "use_sim_time": ("use_sim_time", bool),
     "publish_grid": ("publish_grid", bool),
+    "planar_tf": ("planar_tf", bool),
     "last_pose_path": ("last_pose_path", str),
 }
+
+
+def check_rviz(context):
+    """Without RViz the rest still runs. launch would give up."""
+    if IfCondition(LaunchConfiguration("rviz")).evaluate(context) and (notice := missing_rviz()):
+        return [LogInfo(msg=notice), SetLaunchConfiguration("rviz", "false")]
+    return None
 
 
 def nodes(context):
@@ -43,7 +52,6 @@ def nodes(context):
     # Hence the settings go in twice: under `/**`, and under the node's full name.
     for_any_node = [Parameter(name, value) for name, value in settings.items()]
     return [
-        # First: if RViz is not installed, launch gives up without stopping what it has started.
         Node(
             package="rviz2",
             executable="rviz2",
@@ -80,6 +88,7 @@ def generate_launch_description():
         ("autostart", "", "false leaves configuring and activating to a lifecycle manager"),
         ("use_sim_time", "", "true takes the time from /clock"),
         ("publish_grid", "", "true publishes a 2D occupancy grid on map"),
+        ("planar_tf", "", "true keeps height, roll and pitch out of map -> odom"),
         ("last_pose_path", "", "A file to store the pose in, and to resume from"),
         ("node_name", "spf_localization", "The node's name"),
         ("use_respawn", "false", "Start the node again if it dies"),
@@ -89,4 +98,5 @@ def generate_launch_description():
         DeclareLaunchArgument(name, default_value=default, description=text)
         for name, default, text in arguments
     ]
-    return LaunchDescription([*declared, OpaqueFunction(function=nodes)])
+    steps = [OpaqueFunction(function=check_rviz), OpaqueFunction(function=nodes)]
+    return LaunchDescription([*declared, *steps])

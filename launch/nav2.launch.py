@@ -67,6 +67,7 @@ def generate_launch_description():
         ("autostart", "true", "Whether the lifecycle manager starts the node"),
         ("use_sim_time", "false", "true takes the time from /clock"),
         ("publish_grid", "true", "false leaves the 2D map to a map server"),
+        ("planar_tf", "true", "false puts height, roll and pitch into map -> odom"),
     ]
     declared = [
         DeclareLaunchArgument(name, default_value=default, description=text)

@@ -1,6 +1,7 @@
 """A transform buffer like tf2's that works without ROS."""
 
 import bisect
+import logging
 import math
 import threading
 from dataclasses import dataclass, field
@@ -10,13 +11,15 @@ import numpy as np
 
 from spf_localization.geometry import interpolate, invert
 from spf_localization.io.cloud import stamp_s as header_stamp_s
-from spf_localization.io.files import MAX_COORDINATE_M
+from spf_localization.io.files import MAX_COORDINATE_M, printable
 
+_log = logging.getLogger(__name__)
 # A stamp this much older than the one before means that time has jumped back.
 JUMP_BACK_S = 1.0
 _HISTORY_S = 30.0
 _MAX_SAMPLES = 5_000
 _MAX_FRAMES = 2_000
+_MAX_CONFLICTS = 10
 # Stamps that left as the same ROS time may differ by rounding.
 _STAMP_TOLERANCE_S = 1e-6
 
@@ -53,6 +56,7 @@ class _Link:
 
     parent: str
     static: bool
+    former_parent: str = ""
     stamps_s: list[float] = field(default_factory=list)
     poses: list[np.ndarray] = field(default_factory=list)
 
@@ -81,6 +85,8 @@ class TransformBuffer:
 
     def __init__(self) -> None:
         self._links: dict[str, _Link] = {}
+        # For each frame with two parents, the cause and the remedy.
+        self._conflicts: dict[str, str] = {}
         self._lock = threading.RLock()
 
     def add(
@@ -98,7 +104,12 @@ class TransformBuffer:
         with self._lock:
             link = self._links.pop(child, None)
             jumped_back = link and stamp_s < link.stamps_s[-1] - JUMP_BACK_S
-            if link is None or static or link.static or link.parent != parent or jumped_back:
+            if link and link.parent != parent:
+                # One change on /tf is no conflict: a gripper may have picked the frame up.
+                if static or link.static or parent == link.former_parent:
+                    self._report_conflict(child, parent, link.parent)
+                link = _Link(parent, static, link.parent)
+            elif link is None or static or link.static or jumped_back:
                 link = _Link(parent, static)
             link.add(stamp_s, np.array(T_parent_child, dtype=float))
             self._links[child] = link
@@ -158,6 +169,11 @@ class TransformBuffer:
                 chain.append(link.parent)
         return chain
 
+    def conflict_above(self, frame: str) -> str:
+        """Which of the frame and its ancestors has two parents, with the remedy; empty if none."""
+        with self._lock:
+            return next(filter(None, map(self._conflicts.get, self.ancestry(frame))), "")
+
     def moves_under(self, frame: str, other: str) -> bool:
         """Whether a link on /tf lies between a frame and its common ancestor with another."""
         with self._lock:
@@ -175,3 +191,15 @@ class TransformBuffer:
         parent = frame_name(frame)
         with self._lock:
             return sorted(c for c, k in self._links.items() if k.parent == parent and not k.static)
+
+    def _report_conflict(self, child: str, *parents: str) -> None:
+        if child in self._conflicts or len(self._conflicts) >= _MAX_CONFLICTS:
+            return
+        first, second = sorted(map(printable, parents))
+        self._conflicts[child] = (
+            f"TF gives {printable(child)!r} two parents, {first!r} and {second!r}, and a frame can "
+            "have only one: publish only one of the two. If a sensor's driver sends the other on "
+            "/tf, as Unitree's does, start it with -r /tf:=/tf_unused. For a LiDAR in a "
+            "recording, set set_sensor_pose and sensor_pose"
+        )
+        _log.warning("%s", self._conflicts[child])

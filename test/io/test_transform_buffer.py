@@ -52,3 +52,25 @@ def test_a_tree_that_loops_does_not_hang(robot):
     robot.add("lidar", "odom", 10.0, pose())
     assert robot.ancestry("camera") == ["camera", "base", "odom", "lidar"]
     assert robot.lookup("base", "gps") is None
+
+
+@pytest.mark.parametrize(
+    ("links", "is_conflict"),
+    [
+        ([("base", True), ("driver", False), ("driver", False)], True),
+        ([("driver", True), ("base", True)], True),
+        ([("base", False), ("driver", False), ("base", False), ("driver", False)], True),
+        ([("base", False), ("driver", False), ("driver", False)], False),
+        ([("base", True), ("base", False), ("base", True)], False),
+    ],
+    ids=["static and moving", "both static", "taking turns", "handed over", "one parent"],
+)
+def test_a_second_parent_is_named_once(links, is_conflict, caplog):
+    buffer = TransformBuffer()
+    buffer.add("housing", "lidar", 0.0, LIDAR, static=True)
+    for at_s, (parent, static) in enumerate(links):
+        buffer.add(parent, "housing", at_s, CAMERA, static)
+    conflict = buffer.conflict_above("lidar")
+    assert ("'housing' two parents, 'base' and 'driver'" in conflict) == is_conflict
+    assert caplog.messages == [conflict] * is_conflict
+    assert not buffer.conflict_above("base")

@@ -11,9 +11,9 @@ from diagnostic_msgs.msg import DiagnosticArray
 from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
 from lifecycle_msgs.msg import Transition
 from lifecycle_msgs.srv import ChangeState, GetState
-from rcl_interfaces.srv import SetParametersAtomically
+from rcl_interfaces.srv import GetParameters, SetParametersAtomically
 from rclpy.executors import SingleThreadedExecutor
-from rclpy.parameter import Parameter
+from rclpy.parameter import Parameter, parameter_value_to_python
 from rclpy.qos import DurabilityPolicy, QoSProfile, ReliabilityPolicy
 from rclpy.signals import SignalHandlerOptions
 from ros_process import PATIENCE_S, ROOT, YARD_MAP
@@ -75,14 +75,19 @@ class Peer:
             if status.name.startswith(f"{self.namespace[1:]}/"):
                 values = {item.key: item.value for item in status.values}
                 self.reports.append(
-                    values | {"level": status.level, "s": messages.seconds(message)}
+                    values
+                    | {
+                        "level": status.level,
+                        "message": status.message,
+                        "s": messages.seconds(message),
+                    }
                 )
 
-    def wait_for(self, condition, patience_s=_ANSWER_S):
+    def wait_for(self, condition, patience_s=_ANSWER_S, outlives_node=False):
         """Spin until the condition gives something true, and return that."""
         deadline_s = time.monotonic() + patience_s
         while not (result := condition()):
-            if time.monotonic() > deadline_s or not self.process.running:
+            if time.monotonic() > deadline_s or not (outlives_node or self.process.running):
                 pytest.fail(f"waited in vain; {self.reports[-1:]}\n{self.process.output[-3000:]}")
             self._executor.spin_once(timeout_sec=0.02)
         return result
@@ -125,11 +130,15 @@ class Peer:
     def stop_publishing(self, topic):
         self.node.destroy_publisher(self._publishers.pop(topic))
 
-    def call(self, kind, name, **fields):
+    def request(self, kind, name, **fields):
+        """Call a service, and return the future of its answer."""
         if name not in self._clients:
             self._clients[name] = self.node.create_client(kind, name)
         self.wait_for(self._clients[name].service_is_ready)
-        future = self._clients[name].call_async(kind.Request(**fields))
+        return self._clients[name].call_async(kind.Request(**fields))
+
+    def call(self, kind, name, **fields):
+        future = self.request(kind, name, **fields)
         self.wait_for(future.done, PATIENCE_S)
         return future.result()
 
@@ -137,6 +146,10 @@ class Peer:
         parameters = [Parameter(name, value=v).to_parameter_msg() for name, v in values.items()]
         name = "spf_localization/set_parameters_atomically"
         return self.call(SetParametersAtomically, name, parameters=parameters).result
+
+    def parameter(self, name):
+        (value,) = self.call(GetParameters, "spf_localization/get_parameters", names=[name]).values
+        return parameter_value_to_python(value)
 
     def lifecycle_state(self):
         return self.call(GetState, "spf_localization/get_state").current_state.label

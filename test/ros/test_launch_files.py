@@ -16,6 +16,7 @@ from ros_process import ROOT, start
 from spf_localization.io.settings.parameter_file import read_parameters
 from spf_localization.io.settings.presets import PRESETS
 from spf_localization.localization.config import Config
+from spf_localization.ros.rviz import missing_rviz
 
 LAUNCH_FILES = ["localization", "replay", "newer_college", "demo", "nav2"]
 DISPLAYED = {
@@ -103,6 +104,30 @@ def test_rviz_layout_matches_the_nodes_topics_types_and_qos(peer):
         wanted = [topic[f"{key} Policy"] for key in ("Reliability", "Durability")]
         offered = [(e.qos_profile.reliability.name, e.qos_profile.durability.name) for e in found]
         assert tuple(word.upper().replace(" ", "_") for word in wanted) in offered
+
+
+def test_rviz_looks_straight_down_so_that_a_click_lands_under_the_pointer():
+    layout = yaml.safe_load((ROOT / "config/localization.rviz").read_text())
+    view = layout["Visualization Manager"]["Views"]["Current"]
+    # An Orbit view from above would not do: its perspective shifts what is not at z = 0.
+    assert view["Class"] == "rviz_default_plugins/TopDownOrtho" and view["Scale"] > 0
+
+
+def test_a_missing_rviz_is_told_from_an_installed_one(tmp_path, monkeypatch):
+    monkeypatch.setenv("AMENT_PREFIX_PATH", str(tmp_path))
+    assert "rviz2 is not installed" in missing_rviz()
+    index = tmp_path / "share/ament_index/resource_index/packages"
+    index.mkdir(parents=True)
+    (index / "rviz2").touch()
+    assert not missing_rviz()
+    assert LaunchFile("localization").calls("missing_rviz")
+
+
+def test_nav2_gets_a_planar_transform():
+    rows = LaunchFile("nav2").assigned("arguments").elts
+    assert {row.elts[0].value: row.elts[1] for row in rows}["planar_tf"].value == "true"
+    overrides = LaunchFile("localization").assigned("OVERRIDES")
+    assert "'planar_tf': ('planar_tf', bool)" in ast.unparse(overrides)
 
 
 def test_parameter_file_holds_only_real_settings_at_their_defaults():

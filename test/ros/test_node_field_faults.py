@@ -147,6 +147,27 @@ def test_missing_mount_is_named_and_never_taken_as_identity(peer, yard_run):
     peer.answer_to(peer.particles, drive.stamp_s)
 
 
+@pytest.mark.parametrize("mounted", ["lidar", "lidar_imu"])
+def test_a_driver_that_gives_its_frame_a_second_parent_is_named(peer, yard_run, mounted):
+    peer.activate({"transform_wait_s": 0.05})
+    log = peer.new_output()
+    drive = Drive(peer, yard_run)
+    peer.publish("/tf_static", messages.transform(0, "base_link", mounted, np.eye(4)))
+
+    def is_named():
+        # As Unitree's driver does with each IMU sample.
+        for link in (("lidar_imu_initial", "lidar_imu"), ("lidar_imu", "lidar")):
+            peer.publish("/tf", messages.transform(drive.stamp_s, *link, np.eye(4)))
+        peer.pause(0.05)
+        return f"TF gives '{mounted}' two parents, 'base_link' and 'lidar_imu" in log()
+
+    peer.wait_for(is_named)
+    is_named()
+    peer.publish("points", drive.cloud(0))
+    report = peer.report(waiting_for=lambda text: f"'{mounted}' two parents" in text)
+    assert "-r /tf:=/tf_unused" in report["waiting_for"]
+
+
 def test_map_to_odom_stays_ahead_of_now_between_scans(peer, yard_run):
     peer.activate({"transform_tolerance": 0.3})
     drive = Drive(peer, yard_run).track()

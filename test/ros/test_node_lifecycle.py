@@ -4,6 +4,7 @@ import re
 import sys
 
 import pytest
+from diagnostic_msgs.msg import DiagnosticStatus
 from rcl_interfaces.srv import DescribeParameters
 from ros_peer import Drive, Peer
 from ros_process import PATIENCE_S, ROOT, YARD_MAP, Process, ros_arguments, start
@@ -92,7 +93,8 @@ def test_tuning_changes_at_run_time_and_bad_values_are_refused(peer, yard_run):
         ({"max_range_m": -1.0}, "max_range_m"),
         ({"residual": "cube"}, "choose one of plane, point"),
         ({"min_range_m": 50.0, "max_range_m": 20.0}, "min_range_m is not below max_range_m"),
-        ({"map_path": "other.pcd"}, "cannot change while the node is configured"),
+        ({"particles": 20}, "cannot change while the node is configured"),
+        ({"map_path": ""}, "map_path is empty"),
     ]:
         result = peer.set_parameters(values)
         assert not result.successful and reason in result.reason
@@ -107,8 +109,11 @@ def test_a_manager_can_retry_pause_and_resume(peer, yard_run):
     assert peer.set_parameters({"map_path": "/nowhere/site.pcd"}).successful
     assert not peer.transition("configure")
     assert peer.lifecycle_state() == "unconfigured"
+    report = peer.report(configure_error=lambda text: "/nowhere/site.pcd does not exist" in text)
+    assert report["level"] == DiagnosticStatus.ERROR and "does not exist" in report["message"]
     peer.activate()
     drive = Drive(peer, yard_run).track()
+    peer.report(configure_error="", map=YARD_MAP, map_loading="", state="tracking")
 
     assert peer.transition("deactivate")
     peer.report(waiting_for="a lifecycle manager to activate this node")

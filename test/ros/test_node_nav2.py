@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import signal
 from dataclasses import replace
 
@@ -9,10 +10,12 @@ import numpy as np
 import pytest
 import rclpy
 import ros_messages as messages
+import yaml
 from nav_msgs.msg import OccupancyGrid
 from ros_peer import BEST_EFFORT, LATCHED, Drive, Peer
-from ros_process import PATIENCE_S, YARD_MAP, start
+from ros_process import PATIENCE_S, ROOT, YARD_MAP, start
 from rosgraph_msgs.msg import Clock
+from scipy.spatial.transform import Rotation
 from sensor_msgs.msg import PointCloud2
 
 from spf_localization.geometry import pose_from_xyz_rpy
@@ -97,6 +100,81 @@ def test_the_grid_lies_on_the_map_and_is_sent_again_when_the_clock_jumps_back(
     tick(20.0)
     peer.answer_to(clouds, 20.0)
     assert peer.answer_to(grids, 20.0).data == grid.data
+
+
+def x_y_yaw(T):
+    return np.append(T[:2, 3], Rotation.from_matrix(T[:3, :3].copy()).as_euler("ZYX")[0])
+
+
+@pytest.fixture(scope="module")
+def upper_slope(tmp_path_factory, yard_run):
+    """A run on a floor that is 10 m up and slopes by 3 degrees, and its map."""
+    run = replace(yard_run, T_map_site=pose_from_xyz_rpy([5, -3, 10, 0, np.radians(3), 0.7]))
+    path = tmp_path_factory.mktemp("slope") / "map.ply"
+    write_map(path, run.map_points)
+    return run, path
+
+
+@pytest.mark.parametrize("odometry", ["planar", "6-DoF", "none"])
+def test_planar_tf_puts_the_base_at_its_true_x_y_and_yaw(peer, upper_slope, odometry):
+    run, path = upper_slope
+    run = replace(run)
+    # 6-DoF odometry that has climbed to this floor, and is tilted against the map.
+    T_odom_start = pose_from_xyz_rpy([30, 8, 9, 0.06, -0.09, 2.0])
+    for _, T in run.odometry:
+        T[:] = T_odom_start @ T
+        if odometry == "planar":
+            x, y, yaw = x_y_yaw(T)
+            T[:] = pose_from_xyz_rpy([x, y, 0, 0, 0, yaw])
+    peer.activate({"planar_tf": True}, path)
+    drive = Drive(peer, run, () if odometry == "none" else ("odom", "/tf")).track()
+
+    def sent_and_composed(index):
+        cloud = drive.cloud(index)
+        drive.send_odometry(drive.stamp_s)
+        peer.scan(cloud)
+        sent = peer.answer_to(peer.transforms, drive.stamp_s + 1.0 * (odometry != "none"))
+        assert sent.child_frame_id == ("base_link" if odometry == "none" else "odom")
+        T_odom_base = min(run.odometry, key=lambda item: abs(item[0] - drive.stamp_s))[1]
+        T_map_child = messages.matrix(sent.transform)
+        return T_map_child, T_map_child if odometry == "none" else T_map_child @ T_odom_base
+
+    sent, composed = sent_and_composed(13)
+    np.testing.assert_allclose(sent[2], [0, 0, 1, 0], atol=1e-12)
+    truth, pose = run.T_map_base(drive.stamp_s), messages.matrix(drive.pose().pose.pose)
+    np.testing.assert_allclose(x_y_yaw(composed), x_y_yaw(pose), atol=1e-4)
+    assert (abs(x_y_yaw(composed) - x_y_yaw(truth)) < [0.05, 0.05, 0.01]).all()
+    assert truth[2, 3] > 10 and np.hypot(*truth[2, :2]) > 0.04
+    np.testing.assert_allclose(pose[2], truth[2], atol=0.02)
+
+    assert peer.set_parameters({"planar_tf": False}).successful
+    _, composed = sent_and_composed(14)
+    np.testing.assert_allclose(composed, messages.matrix(drive.pose().pose.pose), atol=1e-4)
+
+
+def test_a_click_on_the_grid_means_the_storey_that_it_shows(peer, yard_run, map_file):
+    upper = replace(yard_run, T_map_site=pose_from_xyz_rpy([0, 0, 30, 0, 0, 0]))
+    storeys = map_file(np.vstack([yard_run.map_points, upper.map_points]))
+    peer.activate({"publish_grid": True, "set_grid_height": True, "grid_height_m": 30.5}, storeys)
+    drive = Drive(peer, upper)
+    drive.send_mount()
+    drive.send_click()
+    drive.until_tracking(0)
+    assert drive.error_m() < 0.15
+
+
+def test_the_recipe_sets_the_costmaps_heights_for_the_layer_and_its_source():
+    recipes = (ROOT / "docs/recipes.md").read_text()
+    (block,) = (b for b in re.findall(r"```yaml\n(.*?)```", recipes, re.DOTALL) if "costmap" in b)
+    costmaps = yaml.safe_load(block)
+    for name in ("local_costmap", "global_costmap"):
+        settings = costmaps[name][name]["ros__parameters"]
+        layer = settings["obstacle_layer"]
+        source = layer[layer["observation_sources"]]
+        assert "obstacle_layer" in settings["plugins"] and source["data_type"] == "PointCloud2"
+        # Nav2 filters by both. A source's limits default to 0 and 0, which drops every point.
+        for section in (layer, source):
+            assert 0 < section["min_obstacle_height"] < section["max_obstacle_height"]
 
 
 def test_a_waiting_costmap_gets_a_word_and_a_killed_node_resumes(yard_run, twin_yards, tmp_path):

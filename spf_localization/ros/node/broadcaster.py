@@ -50,6 +50,11 @@ class Broadcaster:
             if correction:
                 self._send(self._sent_s + 1e-5 if behind and correction.is_odometry else scan_s)
 
+    def stop(self) -> None:
+        """Stop repeating the correction."""
+        with self._lock:
+            self._correction = None
+
     def repeat(self, odometry_s: float) -> None:
         """Send the correction again once half of the transform tolerance has passed."""
         with self._lock:

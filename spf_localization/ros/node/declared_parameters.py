@@ -9,6 +9,7 @@ from rclpy.node import Node
 
 from spf_localization.errors import InputError
 from spf_localization.localization.config import SETTINGS, Config, Setting
+from spf_localization.ros.node.loaded_map import MAP_SETTINGS
 
 _log = logging.getLogger(__name__)
 _MIN_TYPO_SIMILARITY = 0.85
@@ -33,7 +34,8 @@ def updated_config(config: Config, parameters: list[Any], *, configured: bool) -
     values = {p.name: p.value for p in parameters if p.name in SETTINGS}
     for name, value in values.items():
         setting = SETTINGS[name]
-        if configured and not setting.live and value != getattr(config, setting.attribute):
+        is_fixed = configured and not (setting.live or name in MAP_SETTINGS)
+        if is_fixed and value != getattr(config, setting.attribute):
             raise InputError(
                 f"{name} cannot change while the node is configured: "
                 "restart it, or deactivate it and clean it up first"
@@ -52,7 +54,10 @@ def _check_unknown(names: list[str]) -> None:
 
 def _descriptor(setting: Setting) -> ParameterDescriptor:
     constraints = [f"One of {', '.join(setting.choices)}."] if setting.choices else []
-    constraints.append("Changes at run time." if setting.live else "Read when configuring.")
+    if setting.name in MAP_SETTINGS:
+        constraints.append("A change at run time loads the map.")
+    else:
+        constraints.append("Changes at run time." if setting.live else "Read when configuring.")
     descriptor = ParameterDescriptor(
         description=setting.description + (f" Unit: {setting.unit}." if setting.unit else ""),
         additional_constraints=" ".join(constraints),

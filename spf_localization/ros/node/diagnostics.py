@@ -7,6 +7,7 @@ import time
 from collections import Counter, deque
 
 from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
+from rclpy.duration import Duration
 from rclpy.node import Node
 
 from spf_localization.localization.motion.health import SET_ASIDE
@@ -15,6 +16,7 @@ from spf_localization.localization.types import Estimate, Reason, State
 _log = logging.getLogger(__name__)
 _COUNTERS = ("scans", "dropped_scans", "skipped_scans", "unusable_scans")
 _NO_INPUTS = dict.fromkeys(("odometry", "imu", "lidars"), "none")
+_NO_MAP = dict.fromkeys(("map", "map_loading", "map_error", "configure_error"), "")
 _PERIOD_S = 1.0
 # A wait is logged once it has lasted this long, and then again now and then.
 _LOG_DELAY_S = 2.0
@@ -38,6 +40,7 @@ class Diagnostics:
         self._waiting_for = ""
         self._last_refusal = ""
         self._inputs = _NO_INPUTS
+        self._map = _NO_MAP
         self._has_tracked = False
         self._logged_reason: Reason | None = None
         self._log_reason_at_s = 0.0
@@ -53,6 +56,22 @@ class Diagnostics:
             self._publish_at_s = 0.0
             self._counts.clear()
             self._recent_s.clear()
+
+    def forget_estimate(self) -> None:
+        """Go back to `searching`, as on another map."""
+        with self._lock:
+            self._estimate = None
+
+    def report_map(self, **values: str) -> None:
+        """Set any of `map`, `map_loading`, `map_error` and `configure_error`, and publish."""
+        with self._lock:
+            if (merged := self._map | values) != self._map:
+                self._map = merged
+                self._publish()
+
+    def flush(self) -> None:
+        """Give subscribers a moment to receive what was published, before the process ends."""
+        self._publisher.wait_for_all_acked(Duration(seconds=1))
 
     def count(self, counter: str) -> None:
         """Add one to the count of dropped, skipped or unusable scans."""
@@ -121,6 +140,13 @@ class Diagnostics:
         )
 
     def _summary(self) -> str:
+        if error := self._map["configure_error"]:
+            return f"cannot configure: {error}"
+        if error := self._map["map_error"]:
+            return f"{self._state_summary()}; the map was not changed: {error}"
+        return self._state_summary()
+
+    def _state_summary(self) -> str:
         if self._waiting_for:
             return f"waiting for {self._waiting_for}"
         if self._estimate is None:
@@ -145,12 +171,14 @@ class Diagnostics:
             "latency_ms": latency_ms,
             **{name: self._counts[name] for name in _COUNTERS},
             **self._inputs,
+            **self._map,
             "sensors": "; ".join(f"{name}: {status}" for name, status in sensors.items()),
             "last_refusal": self._last_refusal,
         }
-        if state is State.LOST:
+        needs_attention = self._waiting_for or self._map["map_error"]
+        if state is State.LOST or self._map["configure_error"]:
             level = DiagnosticStatus.ERROR
-        elif state is State.SEARCHING or self._waiting_for or SET_ASIDE in str(values["sensors"]):
+        elif state is State.SEARCHING or needs_attention or SET_ASIDE in str(values["sensors"]):
             level = DiagnosticStatus.WARN
         else:
             level = DiagnosticStatus.OK

@@ -3,15 +3,17 @@
 import logging
 import time
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
+import numpy as np
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from rclpy.node import Node
 
 from spf_localization.errors import InputError
+from spf_localization.io.transforms import frame_name
+from spf_localization.localization.config import Config
 from spf_localization.ros import conversions
 from spf_localization.ros.node.diagnostics import Diagnostics
-from spf_localization.ros.node.worker import Command
 from spf_localization.ros.optional_types import optional_type
 from spf_localization.ros.qos import MatchedSubscription
 
@@ -20,17 +22,24 @@ _log = logging.getLogger(__name__)
 _REPEAT_S = 2.5
 
 
+class Prior(NamedTuple):
+    """The arguments of `Localizer.set_pose`."""
+
+    T_map_base: np.ndarray
+    covariance: np.ndarray | None
+
+
 class GivenPoses:
-    """Checks each pose, and submits it as a command for the localizer."""
+    """Checks each pose, and submits it."""
 
     def __init__(
         self,
         node: Node,
-        map_frame: Callable[[], str],
+        config: Callable[[], Config],
         diagnostics: Diagnostics,
-        submit: Callable[[Command], None],
+        submit: Callable[[Prior], None],
     ) -> None:
-        self._map_frame = map_frame
+        self._config = config
         self._diagnostics = diagnostics
         self._submit = submit
         self._previous: Any = None
@@ -63,10 +72,15 @@ class GivenPoses:
         return response
 
     def _take(self, message: PoseWithCovarianceStamped, source: str) -> None:
+        config = self._config()
+        map_frame = frame_name(config.global_frame_id)
         try:
-            T_map_base, covariance = conversions.initial_pose(message, self._map_frame())
+            T_map_base, covariance = conversions.initial_pose(message, map_frame)
         except InputError as error:
             self._diagnostics.report_refusal(f"Refused the pose on {source}: {error}")
             return
-        self._submit(lambda localizer: localizer.set_pose(T_map_base, covariance))
+        # The grid lies at z = 0, as does every click on it. They mean the storey that it shows.
+        if config.set_grid_height and T_map_base[2, 3] == 0 and covariance[2, 2] == 0:
+            T_map_base[2, 3] = config.grid_height_m
+        self._submit(Prior(T_map_base, covariance))
         _log.info("Starting from x = %.2f m, y = %.2f m", *T_map_base[:2, 3])

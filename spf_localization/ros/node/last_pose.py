@@ -4,6 +4,7 @@ import hashlib
 import json
 import logging
 import threading
+from typing import NamedTuple
 
 import numpy as np
 
@@ -22,15 +23,26 @@ _MIN_CHANGE = 0.1
 _PROBE_BYTES = 65_536
 
 
+class _PoseOnMap(NamedTuple):
+    map_id: str
+    T_map_base: np.ndarray
+
+    def is_near(self, other: "_PoseOnMap") -> bool:
+        change = abs(self.T_map_base - other.T_map_base).max()
+        return self.map_id == other.map_id and change < _MIN_CHANGE
+
+
 class LastPose:
     """Reads and writes `last_pose_path`. A failure costs a notice, and is never raised."""
 
-    def __init__(self, config: Config) -> None:
+    def __init__(self, config: Config, map_id: str) -> None:
         self._path = user_path(config.last_pose_path)
-        self._identity = {"map": _map_identity(config.map_path), "base": config.base_frame_id}
-        # The newest tracked pose, which any thread may set.
-        self.T_map_base: np.ndarray | None = None
-        self._T_map_stored: np.ndarray | None = None
+        self._base_frame = config.base_frame_id
+        # Of the map that the poses are on from now: see `map_identity`.
+        self.map_id = map_id
+        # Each in one piece, so that the writing thread never pairs a pose with another map.
+        self._newest: _PoseOnMap | None = None
+        self._stored: _PoseOnMap | None = None
         self._write_failed = False
         self._stopping = threading.Event()
 
@@ -44,6 +56,10 @@ class LastPose:
         except (OSError, ValueError, TypeError, KeyError, OverflowError, RecursionError) as error:
             self._ignore(f"it cannot be read ({printable(error)})")
         return None
+
+    def note(self, T_map_base: np.ndarray) -> None:
+        """Take in the newest tracked pose."""
+        self._newest = _PoseOnMap(self.map_id, T_map_base)
 
     def start(self) -> None:
         """Keep the file up to date, on a thread, because a disk can take long to sync."""
@@ -60,13 +76,16 @@ class LastPose:
         if stored["format_version"] != FORMAT_VERSION:
             self._ignore(f"its format_version is not {FORMAT_VERSION}")
             return None
-        if stored["identity"] != self._identity:
+        if stored["identity"] != self._identity(self.map_id):
             self._ignore("it is of another map or base frame")
             return None
         T_map_base = np.array(stored["T_map_base"], float)
         if not (is_pose(T_map_base) and np.abs(T_map_base).max() < MAX_COORDINATE_M):
             raise ValueError("T_map_base is not a pose")
         return T_map_base
+
+    def _identity(self, map_id: str) -> dict[str, str]:
+        return {"map": map_id, "base": self._base_frame}
 
     def _ignore(self, cause: str) -> None:
         _log.warning("Ignoring the pose in %s: %s. Tracking will replace it", self._path, cause)
@@ -77,14 +96,13 @@ class LastPose:
         self._write()
 
     def _write(self) -> None:
-        pose = self.T_map_base
-        stored = self._T_map_stored
-        if pose is None or (stored is not None and abs(pose - stored).max() < _MIN_CHANGE):
+        pose = self._newest
+        if pose is None or (self._stored and pose.is_near(self._stored)):
             return
         content = {
             "format_version": FORMAT_VERSION,
-            "identity": self._identity,
-            "T_map_base": pose.tolist(),
+            "identity": self._identity(pose.map_id),
+            "T_map_base": pose.T_map_base.tolist(),
         }
         try:
             self._path.parent.mkdir(parents=True, exist_ok=True)
@@ -95,10 +113,10 @@ class LastPose:
                 _log.warning("The pose is not stored (%s): choose another last_pose_path", error)
             self._write_failed = True
         else:
-            self._T_map_stored = pose
+            self._stored = pose
 
 
-def _map_identity(map_path: str) -> str:
+def map_identity(map_path: str) -> str:
     """A hash of each file's size and ends. Names and dates are left out, so a copy matches."""
     digest = hashlib.sha256()
     for path in open_map(map_path).files:

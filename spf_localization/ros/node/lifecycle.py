@@ -10,19 +10,23 @@ from rclpy.clock import Clock, ClockType
 from rclpy.executors import SingleThreadedExecutor
 from rclpy.impl.implementation_singleton import rclpy_implementation
 from rclpy.lifecycle import LifecycleNode, TransitionCallbackReturn
+from rclpy.parameter import Parameter
 from std_srvs.srv import Empty
 
 from spf_localization.errors import InputError
 from spf_localization.io.transforms import frame_name
+from spf_localization.localization.config import Config
 from spf_localization.ros.node.bond import Bond
 from spf_localization.ros.node.declared_parameters import declare, updated_config
 from spf_localization.ros.node.diagnostics import Diagnostics
-from spf_localization.ros.node.given_poses import GivenPoses
+from spf_localization.ros.node.given_poses import GivenPoses, Prior
 from spf_localization.ros.node.lidars import cloud_topics
+from spf_localization.ros.node.loaded_map import GRID_SETTINGS, map_settings, with_map_of
+from spf_localization.ros.node.map_changer import MapChanger
+from spf_localization.ros.node.map_service import MapService
 from spf_localization.ros.node.outputs import Outputs
 from spf_localization.ros.node.session import Session
-from spf_localization.ros.node.startup import Startup
-from spf_localization.ros.node.worker import Command
+from spf_localization.ros.node.startup import Prepared, Startup
 from spf_localization.ros.process import StopFlag, forward_logs
 
 _log = logging.getLogger(__name__)
@@ -46,15 +50,21 @@ class LocalizationNode(LifecycleNode):
         self.add_on_set_parameters_callback(self._on_parameters)
         self._diagnostics = Diagnostics(self)
         self._autostarting = self._config.autostart
-        self._startup = Startup(self._config) if self._autostarting else None
+        self._startup = self._start_loading() if self._autostarting else None
+        self._prepared: Prepared | None = None
         self._outputs: Outputs | None = None
         self._session: Session | None = None
         self._active_services: list[Any] = []
         self._bond = Bond(self)
+        self._maps = MapChanger(self, self._diagnostics, self._restore_map_settings)
+        self._map_service = MapService(
+            self, self._maps, self._diagnostics, lambda: bool(self._startup)
+        )
+        self._restoring = False
 
         # Open from the start: a pose that is sent while the map loads is kept.
-        self._given_poses = GivenPoses(self, self._map_frame, self._diagnostics, self._submit_pose)
-        self._pending_pose: Command | None = None
+        self._given_poses = GivenPoses(self, lambda: self._config, self._diagnostics, self._on_pose)
+        self._pending_pose: Prior | None = None
         # Steady time: the node must report even when simulated time is not running.
         self.create_timer(_TICK_S, self._tick, clock=Clock(clock_type=ClockType.STEADY_TIME))
 
@@ -67,22 +77,23 @@ class LocalizationNode(LifecycleNode):
                 if self._session and self._session.worker.failed:
                     return 1
                 started_s = time.thread_time()
-                try:
-                    executor.spin_once()
-                except rclpy_implementation.RCLError as error:
-                    # Before Kilted, an impossible lifecycle request or a client that has gone
-                    # away raises here, and would end localization.
-                    _log.error("A request failed: %s", " ".join(str(error).split()))
+                _spin_once(executor)
                 if self._session and self._session.worker.updating:
                     time.sleep(min(_REST_RATIO * (time.thread_time() - started_s), _MAX_REST_S))
             return 0
         finally:
+            self._autostarting = False
             self.on_deactivate(None)
+            self._maps.close()
+            # A caller of load_map would wait for ever.
+            deadline_s = time.monotonic() + _TICK_S
+            while self._map_service.open_requests and time.monotonic() < deadline_s:
+                _spin_once(executor, 0.0)
             # Left to the garbage collector, the executor can print a traceback at exit.
             executor.shutdown()
 
     def on_configure(self, state: Any) -> TransitionCallbackReturn:
-        self._startup = self._startup or Startup(self._config)
+        self._startup = self._startup or self._start_loading()
         while not wait([self._startup.result], _TICK_S).done:
             self._diagnostics.tick(self._startup.stage)
             if self._stop.requested:
@@ -90,21 +101,26 @@ class LocalizationNode(LifecycleNode):
         if error := self._startup.result.exception():
             trace = None if isinstance(error, InputError) else error
             _log.error("Cannot configure: %s", error, exc_info=trace)
+            self._report_failed_configure(error)
             self._startup = None
             return TransitionCallbackReturn.FAILURE
         self._autostarting = False
-        self._outputs = Outputs(self, self._map_frame(), self._startup.result.result().maps)
+        self._prepared = self._startup.result.result()
+        map_frame = frame_name(self._config.global_frame_id)
+        self._outputs = Outputs(self, map_frame, self._prepared.map.messages)
+        if self._pending_pose:
+            self._start_from(self._pending_pose)
+            self._pending_pose = None
+        self._maps.open(self._prepared, self._outputs)
         return _SUCCESS
 
     def on_activate(self, state: Any) -> TransitionCallbackReturn:
-        assert self._startup and self._outputs
-        prepared = self._startup.result.result()
+        prepared = self._prepared
+        assert prepared and self._outputs
         self._outputs.publish_maps()
-        prepared.localizer.config = self._config
+        prepared.localizer.config = with_map_of(prepared.map.config, self._config)
         self._session = Session(self, prepared, self._outputs, self._diagnostics)
-        if self._pending_pose:
-            self._session.worker.submit(self._pending_pose)
-            self._pending_pose = None
+        self._maps.session = self._session
         self._active_services = [
             self.create_service(Empty, "reinitialize_global_localization", self._on_reinitialize),
             self.create_service(Empty, "request_nomotion_update", self._on_nomotion_update),
@@ -120,28 +136,40 @@ class LocalizationNode(LifecycleNode):
             self.destroy_service(self._active_services.pop())
         if self._session:
             self._session.close()
-            self._session = None
+            self._session = self._maps.session = None
         self._given_poses.forget()
         self._diagnostics.reset()
         return _SUCCESS
 
     def on_cleanup(self, state: Any) -> TransitionCallbackReturn:
         self.on_deactivate(state)
-        for publisher in self._outputs.publishers if self._outputs else ():
-            self.destroy_publisher(publisher)
-        self._outputs = None
-        self._startup = None
+        self._maps.close()
+        if self._outputs:
+            self._outputs.close()
+        self._startup = self._prepared = self._outputs = None
         self._autostarting = False
         return _SUCCESS
 
     on_shutdown = on_error = on_cleanup
 
+    def _start_loading(self) -> Startup:
+        self._diagnostics.report_map(map_loading=self._config.map_path, configure_error="")
+        return Startup(self._config)
+
+    def _report_failed_configure(self, error: BaseException) -> None:
+        self._diagnostics.report_map(map_loading="", configure_error=str(error) or repr(error))
+        self._maps.close()
+
     def _tick(self) -> None:
         if self._autostarting and self._startup and self._startup.result.done():
-            self._startup.result.result()  # Raises what went wrong: nobody is there to retry.
+            if error := self._startup.result.exception():
+                self._report_failed_configure(error)
+                self._diagnostics.flush()
+                raise error  # Nobody is there to retry.
             if not (self.trigger_configure() == _SUCCESS and self.trigger_activate() == _SUCCESS):
                 raise RuntimeError("the node could not start itself")
         self._given_poses.subscription.match()
+        self._map_service.stand_in_for_map_server(bool(self._outputs) and self._config.publish_grid)
         if self._session:
             self._session.tick()
         elif self._startup and not self._outputs:
@@ -154,6 +182,8 @@ class LocalizationNode(LifecycleNode):
         try:
             config = updated_config(self._config, requested, configured=bool(self._startup))
             cloud_topics(self, config)
+            if self._startup and not self._restoring:
+                self._request_map(config, {parameter.name for parameter in requested})
         except InputError as error:
             return SetParametersResult(successful=False, reason=str(error))
         self._config = config
@@ -161,23 +191,53 @@ class LocalizationNode(LifecycleNode):
             self._session.apply_config(self._config)
         return SetParametersResult(successful=True)
 
-    def _map_frame(self) -> str:
-        return frame_name(self._config.global_frame_id)
+    def _request_map(self, config: Config, names: set[str]) -> None:
+        """Change maps if these settings ask for it. Setting `map_path` always does."""
+        if "map_path" in names and not config.map_path:
+            raise InputError("map_path is empty: give a map file or a folder of tiles")
+        former = map_settings(self._config)
+        changed = {name for name, value in map_settings(config).items() if value != former[name]}
+        if reloads := "map_path" in names or bool(changed - GRID_SETTINGS):
+            self._given_poses.forget()
+        if reloads or changed:
+            self._maps.request(config, reloads)
 
-    def _submit_pose(self, set_pose: Command) -> None:
-        if self._session:
-            self._session.worker.submit(set_pose)
+    def _restore_map_settings(self, serving: Config) -> None:
+        values = map_settings(serving).items()
+        self._restoring = True
+        self.set_parameters_atomically([Parameter(name, value=value) for name, value in values])
+        self._restoring = False
+
+    def _on_pose(self, prior: Prior) -> None:
+        if not self._maps.holds_back(prior):
+            self._start_from(prior)
+
+    def _start_from(self, prior: Prior | None) -> None:
+        prepared = self._prepared
+        if not prepared:
+            self._pending_pose = prior
+        elif self._session:
+            self._session.worker.submit(lambda _: prepared.start_from(prior))
         else:
-            self._pending_pose = set_pose
+            prepared.start_from(prior)
 
     def _on_reinitialize(self, request: Any, response: Any) -> Any:
         _log.info("Searching the whole map")
         self._given_poses.forget()
-        if self._session:
-            self._session.worker.submit(lambda localizer: localizer.start_global_search())
+        self._maps.holds_back(None)
+        self._start_from(None)
         return response
 
     def _on_nomotion_update(self, request: Any, response: Any) -> Any:
         if self._session:
             self._session.worker.submit(lambda localizer: localizer.refine())
         return response
+
+
+def _spin_once(executor: SingleThreadedExecutor, timeout_s: float | None = None) -> None:
+    try:
+        executor.spin_once(timeout_s)
+    except rclpy_implementation.RCLError as error:
+        # Before Kilted, an impossible lifecycle request or a client that has gone away raises
+        # here, and would end localization.
+        _log.error("A request failed: %s", " ".join(str(error).split()))

@@ -1,6 +1,7 @@
 """What the node publishes about an estimate, apart from TF."""
 
 import math
+import threading
 from typing import Any
 
 from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
@@ -28,26 +29,48 @@ class Outputs:
     def __init__(self, node: Node, map_frame: str, maps: dict[str, Any]) -> None:
         self._node = node
         self._map_frame = map_frame
-        self.publishers: list[Any] = []
-        self._pose = self._advertise(PoseWithCovarianceStamped, "pose", qos.LATCHED)
+        self._publishers: list[Any] = []
+        self._pose = self._advertise_pose()
         self._particles = self._advertise(PoseArray, "particles")
         self._nav2_particles = _PARTICLE_CLOUD and self._advertise(
             _PARTICLE_CLOUD, "particle_cloud"
         )
         self._hypotheses = self._advertise(MarkerArray, "hypotheses")
         self._aligned = self._advertise(PointCloud2, "aligned_points")
-        self._maps = [
-            (self._advertise(type(message), topic, qos.LATCHED), message)
+        self._map_publishers = {
+            topic: self._advertise(type(message), topic, qos.LATCHED)
             for topic, message in maps.items()
-        ]
+        }
+        self._maps = maps
+        self._maps_are_latched = False
+        self._maps_lock = threading.RLock()
         self._clock_ns = 0
         self._clock_jumped = False
 
     def publish_maps(self) -> None:
         """Publish the thinned map and the grid, latched for late subscribers."""
-        for publisher, message in self._maps:
-            message.header.stamp = self._node.get_clock().now().to_msg()
-            publisher.publish(message)
+        with self._maps_lock:
+            self._maps_are_latched = True
+            for topic, message in self._maps.items():
+                message.header.stamp = self._node.get_clock().now().to_msg()
+                self._map_publishers[topic].publish(message)
+
+    def replace_maps(self, maps: dict[str, Any]) -> None:
+        """Take another map's messages, and publish them if the former's are latched."""
+        with self._maps_lock:
+            self._maps = maps
+            if self._maps_are_latched:
+                self.publish_maps()
+
+    def withdraw_pose(self) -> None:
+        """Keep the latched pose from late subscribers. DDS drops it only with its publisher."""
+        self._node.destroy_publisher(self._pose)
+        self._pose = self._advertise_pose()
+
+    def close(self) -> None:
+        """Destroy the publishers."""
+        for publisher in (self._pose, *self._publishers):
+            self._node.destroy_publisher(publisher)
 
     def watch_clock(self) -> None:
         """Publish the maps again after /clock has jumped back, which makes RViz drop them.
@@ -87,8 +110,11 @@ class Outputs:
             self._aligned.publish(cloud_message(header, points_map))
 
     def _advertise(self, message_type: type, topic: str, profile: Any = 5) -> Any:
-        self.publishers.append(self._node.create_publisher(message_type, topic, profile))
-        return self.publishers[-1]
+        self._publishers.append(self._node.create_publisher(message_type, topic, profile))
+        return self._publishers[-1]
+
+    def _advertise_pose(self) -> Any:
+        return qos.detached_publisher(self._node, PoseWithCovarianceStamped, "pose", qos.LATCHED)
 
     def _header(self, stamp: Any) -> Header:
         return Header(stamp=stamp, frame_id=self._map_frame)

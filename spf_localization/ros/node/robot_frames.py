@@ -1,12 +1,13 @@
 """The robot's REP 105 frames: reads odometry and the sensors' mounts, computes map -> odom."""
 
 import logging
+import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from spf_localization.geometry import invert
+from spf_localization.geometry import invert, pose_from_xyz_rpy
 from spf_localization.io.cloud import stamp_s
 from spf_localization.io.mounts import Mount, in_fixed_frame, is_fixed, on_joint
 from spf_localization.io.transforms import TransformBuffer, frame_name, pose_from_message
@@ -37,6 +38,8 @@ class RobotFrames:
         self.odom = frame_name(config.odom_frame_id)
         self.base = frame_name(config.base_frame_id)
         self.odometry_source = "none"
+        # The newest odometry that was passed to the localizer.
+        self.T_odom_base: np.ndarray | None = None
         self._localizer = localizer
         self._T_base_sensor = config.T_base_sensor
         self._T_base_imu = config.T_base_imu
@@ -118,6 +121,8 @@ class RobotFrames:
     def missing_mount(self, sensor: str) -> str:
         """The transform that a LiDAR lacks, with the remedy."""
         wanted = f"the transform {self.base} -> {sensor or '(empty frame_id)'} on /tf or /tf_static"
+        if conflict := self._buffer.conflict_above(sensor):
+            return f"{wanted}. {conflict}"
         if self._main_frames != [sensor]:
             return f"{wanted}: publish it, since sensor_pose places only one LiDAR"
         return (
@@ -172,7 +177,11 @@ class RobotFrames:
             )
         if T_root_base is None:
             return None
-        return Correction(root, estimate.T_map_base @ invert(T_root_base), on_tf or on_topic)
+        T_map_base = estimate.T_map_base
+        if self._localizer.config.planar_tf:
+            # Flattening their product instead would shift the base wherever either is tilted.
+            T_map_base, T_root_base = _planar(T_map_base), _planar(T_root_base)
+        return Correction(root, T_map_base @ invert(T_root_base), on_tf or on_topic)
 
     def log_once(self, text: str, level: int = logging.WARNING) -> None:
         """Log a line, unless it has been logged before."""
@@ -209,4 +218,10 @@ class RobotFrames:
         if source != self.odometry_source:
             self.odometry_source = source
             self.log_once(f"Odometry comes from {source}", logging.INFO)
+        self.T_odom_base = T_odom_base
         self._localizer.add_odometry(odometry_s, T_odom_base)
+
+
+def _planar(pose: np.ndarray) -> np.ndarray:
+    """The pose's x, y and yaw alone."""
+    return pose_from_xyz_rpy([*pose[:2, 3], 0, 0, 0, math.atan2(pose[1, 0], pose[0, 0])])

@@ -3,18 +3,21 @@
 from functools import partial
 from typing import Any
 
+import numpy as np
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
 from tf2_msgs.msg import TFMessage
 
 from spf_localization.io.cloud import stamp_s
 from spf_localization.localization.config import Config
+from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.types import Estimate, State
 from spf_localization.ros import qos
 from spf_localization.ros.node.broadcaster import Broadcaster
 from spf_localization.ros.node.diagnostics import Diagnostics
 from spf_localization.ros.node.imu import ImuInput
 from spf_localization.ros.node.lidars import Lidars
+from spf_localization.ros.node.loaded_map import with_map_of
 from spf_localization.ros.node.map_odometry import MapOdometry
 from spf_localization.ros.node.outputs import Outputs
 from spf_localization.ros.node.robot_clock import RobotClock
@@ -35,6 +38,7 @@ class Session:
         localizer = prepared.localizer
         config = localizer.config
         self._node = node
+        self._prepared = prepared
         self._localizer = localizer
         self._outputs = outputs
         self._diagnostics = diagnostics
@@ -70,12 +74,25 @@ class Session:
         self._matched += self._lidars.subscriptions
         self.apply_config(config)
 
+    @property
+    def T_odom_base(self) -> np.ndarray | None:
+        """The newest odometry, if there is any."""
+        return self._frames.T_odom_base
+
     def apply_config(self, config: Config) -> None:
-        """Apply the settings that can change at run time."""
+        """Apply the settings that can change at run time. Those of a map come with that map."""
         self._broadcaster.enabled = config.tf_broadcast
         self._broadcaster.tolerance_s = config.transform_tolerance
         self._lidars.config = config
-        self.worker.submit(lambda localizer: setattr(localizer, "config", config))
+
+        def configure(localizer: Localizer) -> None:
+            localizer.config = with_map_of(localizer.config, config)
+
+        self.worker.submit(configure)
+
+    def stop_tf(self) -> None:
+        """Publish nothing under the map's frame until the next tracked scan."""
+        self._broadcaster.stop()
 
     def tick(self) -> None:
         """Follow the publishers and the clock, and report."""
@@ -144,7 +161,9 @@ class Session:
             self._map_odometry.advance(source, odometry_s)
 
     def _publish(self, estimate: Estimate, stamp: Any) -> None:
-        if estimate.state is not State.TRACKING:
+        T_map_base = estimate.T_map_base if estimate.state is State.TRACKING else None
+        self._prepared.T_map_base = T_map_base
+        if T_map_base is None:
             self._broadcaster.update(None, estimate.stamp_s)
         else:
             correction = self._frames.correction(estimate)
@@ -154,5 +173,5 @@ class Session:
             self._outputs.publish_pose(estimate, stamp)
             self._map_odometry.advance("scans", estimate.stamp_s)
             if self._last_pose:
-                self._last_pose.T_map_base = estimate.T_map_base
+                self._last_pose.note(T_map_base)
         self._outputs.publish_visualization(estimate, stamp)

@@ -1,51 +1,71 @@
-"""Loading the map and compiling, on a thread, so that the node answers meanwhile."""
+"""Loading the first map and compiling, on a thread, so that the node answers meanwhile."""
 
 import gc
 import logging
-import threading
 import time
-from concurrent.futures import Future
-from typing import Any, NamedTuple
+from dataclasses import dataclass
 
-from std_msgs.msg import Header
+import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.io import cloud
-from spf_localization.io.maps.loading import load_map
 from spf_localization.io.transforms import frame_name
 from spf_localization.localization.config import Config
 from spf_localization.localization.localizer import Localizer
-from spf_localization.mapping.occupancy import occupancy_grid
-from spf_localization.ros.conversions import cloud_message, grid_message
+from spf_localization.ros.node.given_poses import Prior
 from spf_localization.ros.node.last_pose import LastPose
+from spf_localization.ros.node.loaded_map import LoadedMap, in_background, with_map_of
 
 _log = logging.getLogger(__name__)
-# 3.6 MB, which RViz draws easily.
-_MAX_MAP_POINTS = 300_000
 
 
-class Prepared(NamedTuple):
-    """What configuring gives."""
+@dataclass
+class Prepared:
+    """What configuring gives. While the node is active, only the worker calls its methods."""
 
     localizer: Localizer
-    # The latched messages that show the map, by topic.
-    maps: dict[str, Any]
+    # The one that the localizer is on.
+    map: LoadedMap
     last_pose: LastPose | None
+    # Where the robot is tracked, or was said to be since the last scan.
+    T_map_base: np.ndarray | None
+
+    def start_from(self, prior: Prior | None) -> None:
+        """Start from a given pose, or search the whole map."""
+        if prior:
+            self.localizer.set_pose(*prior)
+        else:
+            self.localizer.start_global_search()
+        self.T_map_base = prior.T_map_base if prior else None
+
+    def set_map(self, loaded: LoadedMap, prior: Prior | None) -> None:
+        """Change maps. The same file read again is in the same frame, so the pose is its prior."""
+        if not prior and self.T_map_base is not None and loaded.real_path == self.map.real_path:
+            prior = Prior(self.T_map_base, None)
+        config = self.localizer.config
+        self.localizer.config = with_map_of(loaded.config, config)
+        try:
+            self.localizer.set_map(loaded.point_map)
+        except InputError:
+            self.localizer.config = config
+            raise
+        self.map = loaded
+        if self.last_pose:
+            self.last_pose.map_id = loaded.map_id
+        self.start_from(prior)
+
+    def set_grid(self, loaded: LoadedMap) -> None:
+        """Take the same map with another grid."""
+        self.localizer.config = with_map_of(loaded.config, self.localizer.config)
+        self.map = loaded
 
 
 class Startup:
     """Starts the loading thread. `result` is the future of what it prepares."""
 
     def __init__(self, config: Config) -> None:
-        self.result: Future[Prepared] = Future()
         self.stage = f"the map {config.map_path} to load"
-        threading.Thread(target=self._run, args=(config,), name="prepare", daemon=True).start()
-
-    def _run(self, config: Config) -> None:
-        try:
-            self.result.set_result(self._prepare(config))
-        except Exception as error:
-            self.result.set_exception(error)
+        self.result = in_background(lambda: self._prepare(config))
 
     def _prepare(self, config: Config) -> Prepared:
         if not config.map_path:
@@ -57,27 +77,23 @@ class Startup:
                 "give them three different names"
             )
         started_s = time.monotonic()
-        gc.unfreeze()
-        _log.info("Loading the map %s", config.map_path)
-        point_map = load_map(config.map_path, config)
-        header = Header(frame_id=frame_name(config.global_frame_id))
-        maps: dict[str, Any] = {
-            "map_cloud": cloud_message(header, point_map.overview(_MAX_MAP_POINTS))
-        }
-        if config.publish_grid:
-            height_m = config.grid_height_m if config.set_grid_height else None
-            maps["map"] = grid_message(header, occupancy_grid(point_map, height_m))
+        if gc.get_freeze_count():
+            # What an earlier configuration left, its map above all, must not be frozen again.
+            gc.unfreeze()
+            gc.collect()
+        loaded = LoadedMap.load(config)
         self.stage = "the filter to compile, which is slow only at the first start"
         _log.info("Compiling the filter, or loading it from the cache")
-        localizer = Localizer(point_map, config)
+        localizer = Localizer(loaded.point_map, config)
         localizer.warm_up()
         cloud.warm_up()
         # A full collection would walk all of numba's objects, and delay a pose by a scan period.
         gc.freeze()
-        last_pose = LastPose(config) if config.last_pose_path else None
+        last_pose = LastPose(config, loaded.map_id) if config.last_pose_path else None
+        prepared = Prepared(localizer, loaded, last_pose, config.T_map_start)
         if last_pose and (T_map_base := last_pose.read()) is not None:
             _log.info("Resuming from x = %.2f m, y = %.2f m", *T_map_base[:2, 3])
             # With no covariance: the robot may have rolled on, or been moved.
-            localizer.set_pose(T_map_base)
+            prepared.start_from(Prior(T_map_base, None))
         _log.info("Prepared in %.1f s", time.monotonic() - started_s)
-        return Prepared(localizer, maps, last_pose)
+        return prepared
