@@ -15,7 +15,8 @@ QUICK_TESTS = test/io test/mapping test/properties test/release test/stein test/
 unexport PYTHONPATH AMENT_PREFIX_PATH CMAKE_PREFIX_PATH COLCON_PREFIX_PATH RMW_IMPLEMENTATION
 unexport LD_LIBRARY_PATH _ROS_WHEELS_BOOTSTRAP_COMPLETE
 
-.PHONY: demo test test-quick lint test-compat test-jazzy test-py310 benchmark-node clean
+.PHONY: demo test test-quick lint test-compat test-jazzy test-py310 benchmark-node \
+	benchmark-map-changes clean
 
 demo: $(VENV)/.ready
 	$(VENV)/bin/spfloc demo
@@ -39,6 +40,9 @@ test-jazzy test-py310: test-%: $(VENV)-%/.ready
 
 benchmark-node: $(VENV)-test/.ready
 	tools/loopback-only $(<D)/bin/python benchmarks/node.py
+
+benchmark-map-changes: $(VENV)-test/.ready
+	tools/loopback-only $(<D)/bin/python benchmarks/map_changes.py
 
 clean:
 	rm -rf $(VENV) $(VENV)-test $(VENV)-jazzy $(VENV)-py310 build *.egg-info

@@ -1,7 +1,7 @@
 """The node's memory, open files and mappings over many changes of map, and what a change costs.
 
-Run it as `tools/loopback-only python benchmarks/map_changes.py`. The scans are simulated. The node
-goes round three maps of one site in different frames, and tracks on each before the next change.
+Run it as `make benchmark-map-changes`, or through `tools/loopback-only`. The scans are simulated.
+The node goes round three maps of one site in different frames, and tracks on each before the next.
 """
 
 import argparse

@@ -1,8 +1,13 @@
+from contextlib import suppress
+
 import numpy as np
 import pytest
-from bag_writers import pose
+from bag_writers import cloud, odometry, pose, static, tf, write_ros1
 
+from spf_localization.errors import InputError
+from spf_localization.io.recordings.playback import CloudEvent, Playback
 from spf_localization.io.transforms import TransformBuffer
+from spf_localization.localization.config import Config
 
 LIDAR, CAMERA = pose(1, 0, 2, roll=np.pi), pose(0, 1, 0, pitch=0.4)
 
@@ -74,3 +79,19 @@ def test_a_second_parent_is_named_once(links, is_conflict, caplog):
     assert ("'housing' two parents, 'base' and 'driver'" in conflict) == is_conflict
     assert caplog.messages == [conflict] * is_conflict
     assert not buffer.conflict_above("base")
+
+
+@pytest.mark.parametrize("has_odometry", [False, True])
+def test_a_replay_names_the_second_parent_too(tmp_path, has_odometry, caplog):
+    entries = [static("base_link", "lidar", LIDAR)]
+    for at_s in np.arange(20) / 10:
+        entries += [tf("imu_initial", "imu", pose(), at_s), tf("imu", "lidar", pose(), at_s)]
+        entries += [cloud(at_s)] + [odometry(at_s)] * has_odometry
+    write_ros1(tmp_path / "unitree.bag", entries)
+    # Whether it is refused depends on how far TF was read ahead.
+    with suppress(InputError), Playback(tmp_path / "unitree.bag", Config()) as playback:
+        list(playback)
+    assert "TF gives 'lidar' two parents, 'base_link' and 'imu'" in caplog.text
+    assert "set set_sensor_pose" in caplog.text
+    with Playback(tmp_path / "unitree.bag", Config(set_sensor_pose=True)) as playback:
+        assert sum(isinstance(event, CloudEvent) for event in playback) == 20

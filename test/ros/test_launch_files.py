@@ -1,6 +1,6 @@
 """What the launch, RViz and DDS files name, against the running node and player.
 
-`launch` and RViz are not on PyPI, so the launch files are read here and not run.
+`launch` and RViz are not on PyPI, so the launch files are read here. test_launching.py runs them.
 """
 
 import ast

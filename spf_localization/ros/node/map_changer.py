@@ -192,7 +192,8 @@ class MapChanger:
         elif error := result.exception():
             self._fail(change, error)
         else:
-            _log.info("Now on the map %s", change.config.map_path)
+            what = "Now on the map" if change.reloads else "Made the grid again for"
+            _log.info("%s %s", what, change.config.map_path)
             self._show_loading()
             change.end(result.result())
             if change.reloads:
