@@ -73,8 +73,8 @@ def test_a_tree_that_loops_does_not_hang(robot):
 def test_a_second_parent_is_named_once(links, is_conflict, caplog):
     buffer = TransformBuffer()
     buffer.add("housing", "lidar", 0.0, LIDAR, static=True)
-    for at_s, (parent, static) in enumerate(links):
-        buffer.add(parent, "housing", at_s, CAMERA, static)
+    for at_s, (parent, is_static) in enumerate(links):
+        buffer.add(parent, "housing", at_s, CAMERA, is_static)
     conflict = buffer.conflict_above("lidar")
     assert ("'housing' two parents, 'base' and 'driver'" in conflict) == is_conflict
     assert caplog.messages == [conflict] * is_conflict

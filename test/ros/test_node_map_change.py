@@ -261,6 +261,18 @@ def test_ctrl_c_during_a_load_is_clean_and_answers_the_caller(
     assert answer.result().result == load_map_type.Response.RESULT_UNDEFINED_FAILURE
 
 
+def test_a_request_while_the_first_map_loads_is_served_next(small_maps, tmp_path):
+    slow = SlowDisk(small_maps[0], tmp_path / "cache")
+    settings = slow.settings | {"map_path": slow.path}
+    with Peer("/hasty") as peer, start("node", "/hasty", **settings) as peer.process:
+        peer.report(map_loading=slow.path)
+        assert peer.set_parameters({"map_path": small_maps[1]}).successful
+        peer.wait_for(slow.release)
+        peer.report(PATIENCE_S, map=small_maps[1], map_loading="")
+        assert peer.lifecycle_state() == "active" and shown_from_x_m(peer) > 199
+        assert peer.process.interrupt() == 0
+
+
 def test_the_cause_of_a_failed_start_is_in_the_last_diagnostics(small_maps, tmp_path):
     slow = SlowDisk(small_maps[0], tmp_path / "cache")
     settings = slow.settings | {"map_path": slow.path}
@@ -286,9 +298,14 @@ def test_the_service_takes_urls_and_answers_as_a_map_server(
     assert answer.map.data == latched(peer, OccupancyGrid, "map").data
 
     (tmp_path / "grid.yaml").write_text("image: grid.pgm\n")
+    tiles = tmp_path / "tiles"
+    tiles.mkdir()
+    (tiles / os.fsdecode(b"not UTF-8 \xff.pcd")).write_text("VERSION 0.7\n")
     for url, code in [
         (small_maps[2], codes.RESULT_SUCCESS),
         (str(tmp_path / "missing.pcd"), codes.RESULT_MAP_DOES_NOT_EXIST),
+        ("file:///floor%00.pcd", codes.RESULT_MAP_DOES_NOT_EXIST),
+        (str(tiles), codes.RESULT_INVALID_MAP_DATA),
         ("", codes.RESULT_MAP_DOES_NOT_EXIST),
         ("package://no_such_package/map.pcd", codes.RESULT_MAP_DOES_NOT_EXIST),
         (str(tmp_path / "grid.yaml"), codes.RESULT_INVALID_MAP_DATA),

@@ -21,7 +21,7 @@ from spf_localization.ros.node.declared_parameters import declare, updated_confi
 from spf_localization.ros.node.diagnostics import Diagnostics
 from spf_localization.ros.node.given_poses import GivenPoses, Prior
 from spf_localization.ros.node.lidars import cloud_topics
-from spf_localization.ros.node.loaded_map import GRID_SETTINGS, map_settings, with_map_of
+from spf_localization.ros.node.loaded_map import GRID_SETTINGS, cause_of, map_settings, with_map_of
 from spf_localization.ros.node.map_changer import MapChanger
 from spf_localization.ros.node.map_service import MapService
 from spf_localization.ros.node.outputs import Outputs
@@ -100,7 +100,7 @@ class LocalizationNode(LifecycleNode):
                 return TransitionCallbackReturn.FAILURE
         if error := self._startup.result.exception():
             trace = None if isinstance(error, InputError) else error
-            _log.error("Cannot configure: %s", error, exc_info=trace)
+            _log.error("Cannot configure: %s", cause_of(error), exc_info=trace)
             self._report_failed_configure(error)
             self._startup = None
             return TransitionCallbackReturn.FAILURE
@@ -157,7 +157,7 @@ class LocalizationNode(LifecycleNode):
         return Startup(self._config)
 
     def _report_failed_configure(self, error: BaseException) -> None:
-        self._diagnostics.report_map(map_loading="", configure_error=str(error) or repr(error))
+        self._diagnostics.report_map(map_loading="", configure_error=cause_of(error))
         self._maps.close()
 
     def _tick(self) -> None:

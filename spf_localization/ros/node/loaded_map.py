@@ -11,7 +11,7 @@ from typing import Any, TypeVar
 from std_msgs.msg import Header
 
 from spf_localization.errors import InputError
-from spf_localization.io.files import user_path
+from spf_localization.io.files import printable, user_path
 from spf_localization.io.maps.loading import load_map
 from spf_localization.io.transforms import frame_name
 from spf_localization.localization.config import SETTINGS, Config
@@ -84,6 +84,11 @@ def map_settings(config: Config) -> dict[str, Any]:
 def with_map_of(source: Config, config: Config) -> Config:
     """`config`, but for the settings that describe the map, which are those of `source`."""
     return config.updated(map_settings(source))
+
+
+def cause_of(error: BaseException) -> str:
+    """An error as one line that ROS can carry: a file's name need not be UTF-8."""
+    return printable(str(error) or repr(error), 1000)
 
 
 def in_background(work: Callable[[], _T]) -> Future[_T]:

@@ -19,7 +19,7 @@ from spf_localization.localization.config import Config
 from spf_localization.localization.localizer import Localizer
 from spf_localization.ros.node.diagnostics import Diagnostics
 from spf_localization.ros.node.given_poses import Prior
-from spf_localization.ros.node.loaded_map import LoadedMap, in_background
+from spf_localization.ros.node.loaded_map import LoadedMap, cause_of, in_background
 from spf_localization.ros.node.outputs import Outputs
 from spf_localization.ros.node.session import Session
 from spf_localization.ros.node.startup import Prepared
@@ -203,7 +203,8 @@ class MapChanger:
         assert self._configured
         serving = self._configured[0].map.config
         trace = None if isinstance(error, InputError) else error
-        _log.error("Staying on the map %s: %s", serving.map_path, error, exc_info=trace)
+        cause = cause_of(error)
+        _log.error("Staying on the map %s: %s", serving.map_path, cause, exc_info=trace)
         if change.pose:
             self._diagnostics.report_refusal("Dropped the pose for the map that did not load")
         if self._wanted:
@@ -211,7 +212,7 @@ class MapChanger:
             self._wanted.reloads |= change.reloads
         else:
             self._restore(serving)
-            self._diagnostics.report_map(map_loading="", map_error=str(error) or repr(error))
+            self._diagnostics.report_map(map_loading="", map_error=cause)
         change.end(error)
 
     def _show_loading(self) -> None:

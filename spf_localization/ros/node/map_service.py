@@ -87,8 +87,8 @@ class MapService:
 def _path_of(url: str) -> str:
     """The path that a `file://` or `package://` URL names. A plain path stays as it is."""
     scheme, separator, rest = url.partition("://")
-    if not url:
-        raise MissingMapError("map_url is empty: give a map's path")
+    if not url or "%00" in rest:
+        raise MissingMapError(f"map_url {printable(url)!r} names no file: give a map's path")
     if not separator:
         return url
     if scheme == "file":
