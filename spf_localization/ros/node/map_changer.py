@@ -76,7 +76,7 @@ class MapChanger:
         self._loading: _Job | None = None
         self._swapping: _Job | None = None
         self._newest_pose: _GivenPose | None = None
-        self._collect: Callable[[], object] | None = None
+        self._has_garbage = False
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._timer = node.create_timer(_POLL_S, self._poll, clock=steady)
 
@@ -132,9 +132,10 @@ class MapChanger:
         elif self._swapping:
             if self._swapping.result.done():
                 self._end_swap()
-        elif self._collect:
-            self._collect()
-            self._collect = None
+        elif self._has_garbage:
+            # A search holds its map in a cycle, and the collector does not see the arrays' size.
+            gc.collect()
+            self._has_garbage = False
         elif self._wanted and self._configured:
             change = self._wanted
             serving = self._configured[0].map
@@ -147,7 +148,7 @@ class MapChanger:
         assert self._loading
         change, result = self._loading
         self._loading = None
-        self._collect = gc.collect
+        self._has_garbage = True
         if change is not self._wanted:
             return
         self._wanted = self._newest_pose = None
@@ -196,8 +197,6 @@ class MapChanger:
             _log.info("%s %s", what, change.config.map_path)
             self._show_loading()
             change.end(result.result())
-            if change.reloads:
-                self._collect = _collect_frozen
 
     def _fail(self, change: _Change, error: BaseException) -> None:
         assert self._configured
@@ -237,10 +236,3 @@ def _load_and_compile(config: Config) -> LoadedMap:
     # A large map has functions that a small one has not.
     Localizer(loaded.point_map, config).warm_up()
     return loaded
-
-
-def _collect_frozen() -> None:
-    """Free the former map, which cycles among frozen objects may hold. This stops every thread."""
-    gc.unfreeze()
-    gc.collect()
-    gc.freeze()
