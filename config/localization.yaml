@@ -40,6 +40,8 @@
     use_odometry: true
     # false ignores the `imu` topic.
     use_imu: true
+    # false ignores the `fix` topic. Fixes need a georeference: the map's own, or map_crs.
+    use_gnss: true
 
     # false leaves configuring and activating to a lifecycle manager.
     autostart: true

@@ -67,7 +67,12 @@ def nodes(context):
             # Never None: launch would not know the node's full name.
             namespace=given["namespace"],
             parameters=[params_file, *for_any_node, settings],
-            remappings=[("points", points), ("odom", given["odom"]), ("imu", given["imu"])],
+            remappings=[
+                ("points", points),
+                ("odom", given["odom"]),
+                ("imu", given["imu"]),
+                ("fix", given["fix"]),
+            ],
             respawn=IfCondition(given["use_respawn"]).evaluate(context),
             respawn_delay=2.0,
             output="screen",
@@ -81,6 +86,7 @@ def generate_launch_description():
         ("points", "points", "The LiDAR's topic, or several separated by commas"),
         ("odom", "odom", "The Odometry topic; odometry on /tf, or none, also works"),
         ("imu", "imu", "The Imu topic, if there is one"),
+        ("fix", "fix", "The NavSatFix topic, if there is one and the map is georeferenced"),
         ("base_frame", "", "The frame whose pose is estimated, if not the parameter file's"),
         ("params_file", str(SHARE / "config/localization.yaml"), "Parameter file"),
         ("preset", "", "Settings for a public data set, applied over the parameter file"),

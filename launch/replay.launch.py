@@ -29,6 +29,7 @@ def player(context):
         f"--start={given['start']}",
         f"--points-topic={given['points_topic'] or from_preset.get('points_topic', '')}",
         f"--imu-topic={given['imu_topic'] or from_preset.get('imu_topic', '')}",
+        f"--gnss-topic={given['gnss_topic']}",
         f"--odom-topic={given['odom_topic']}",
     ]
     if IfCondition(given["loop"]).evaluate(context):
@@ -43,6 +44,7 @@ def player(context):
                 ("points", given["points"].partition(",")[0]),
                 ("odom", given["odom"]),
                 ("imu", given["imu"]),
+                ("fix", given["fix"]),
             ],
             output="screen",
         )
@@ -65,6 +67,7 @@ def generate_launch_description():
         ("loop", "false", "Start again at the end"),
         ("points_topic", "", "The cloud topics in the recording, separated by commas"),
         ("imu_topic", "", "The IMU topic in the recording, if it has several"),
+        ("gnss_topic", "", "The GNSS topic in the recording, if it has several"),
         ("odom_topic", "", "The odometry topic in the recording, if it has several"),
     ]
     return LaunchDescription(

@@ -8,7 +8,7 @@ from spf_localization.io.settings.parameter_file import (
     parameter_file_text,
     yaml_value,
 )
-from spf_localization.localization.config import SETTINGS, Config
+from spf_localization.localization.config import GRID_SETTINGS, MAP_SETTINGS, SETTINGS, Config
 
 _INTRODUCTION = """\
 # Parameters
@@ -38,7 +38,8 @@ file needs only the settings that it changes:
   and the other flags. A complete file therefore undoes a preset, with a notice: start it from
   `spfloc parameters --preset NAME` instead.
 
-*Live* settings can be changed while the node runs, with `ros2 param set`.
+*Live* settings can be changed while the node runs, with `ros2 param set`. Those marked
+`map` then [load the map](ros.md#changing-maps), and those marked `grid` make its grid again.
 
 | Name | Default | Allowed | Live | Meaning |
 |---|---|---|---|---|
@@ -61,6 +62,12 @@ def run(args: argparse.Namespace) -> int:
 def _manual_page() -> str:
     return _INTRODUCTION + "".join(
         f"| `{name}` | `{yaml_value(setting.default)}` | {allowed_values(setting)} | "
-        f"{'yes' if setting.live else ''} | {setting.description} |\n"
+        f"{_live(name)} | {setting.description} |\n"
         for name, setting in SETTINGS.items()
     )
+
+
+def _live(name: str) -> str:
+    if name in MAP_SETTINGS:
+        return "grid" if name in GRID_SETTINGS else "map"
+    return "yes" if SETTINGS[name].live else ""

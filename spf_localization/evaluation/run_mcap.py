@@ -13,8 +13,9 @@ from spf_localization.geometry import transform_points
 from spf_localization.io.mcap_writer import McapWriter
 from spf_localization.io.message_builder import XYZ_FIELDS, MessageBuilder, stamp_ns
 from spf_localization.io.transforms import frame_name
+from spf_localization.limits import SHOWN_HYPOTHESES, SHOWN_MAP_POINTS, SHOWN_PARTICLES
 from spf_localization.localization.config import Config
-from spf_localization.localization.motion.health import SET_ASIDE
+from spf_localization.localization.motion.health import any_fault
 from spf_localization.localization.types import Estimate, Hypothesis, State
 from spf_localization.mapping.point_map import PointMap
 
@@ -33,10 +34,6 @@ _TOPICS = {
     "/diagnostics": "diagnostic_msgs/msg/DiagnosticArray",
 }
 _LATCHED = ("/tf_static", "/map_cloud", "/pose")
-# The node's limits.
-_MAX_MAP_POINTS = 300_000
-_MAX_PARTICLES = 500
-_MAX_HYPOTHESES = 10
 # Further out, float32 is coarser than a millimetre.
 _FAR_M = 10_000.0
 # A player would sit through a gap, which is decades if a clock is set from boot time to the date.
@@ -114,10 +111,10 @@ class RunMcap:
         if estimate.T_map_base is not None:
             points_map = transform_points(estimate.T_map_base, estimate.points_base)
         messages["/aligned_points"] = self._cloud_on_map(at_ns, points_map)
-        step = math.ceil(len(estimate.particles) / _MAX_PARTICLES) or 1
+        step = math.ceil(len(estimate.particles) / SHOWN_PARTICLES) or 1
         particles = self._build.poses(estimate.particles[::step])
         messages["/particles"] = self._build.geometry("PoseArray", header, particles)
-        messages["/hypotheses"] = self._markers(header, estimate.hypotheses[:_MAX_HYPOTHESES])
+        messages["/hypotheses"] = self._markers(header, estimate.hypotheses[:SHOWN_HYPOTHESES])
         messages["/diagnostics"] = self._diagnostics(at_ns, estimate, ms)
         self._writer.write(at_ns, messages)
 
@@ -132,7 +129,7 @@ class RunMcap:
         header = self._build.header(at_ns, self._map_frame)
         return {
             "/tf_static": self._build.transforms(header, [(self._center_frame, T_map_center)]),
-            "/map_cloud": self._cloud_on_map(at_ns, self._map.overview(_MAX_MAP_POINTS)),
+            "/map_cloud": self._cloud_on_map(at_ns, self._map.overview(SHOWN_MAP_POINTS)),
         }
 
     def _pose_messages(self, header: Any, estimate: Estimate) -> dict[str, Any]:
@@ -212,7 +209,7 @@ class RunMcap:
         level = {State.TRACKING: _OK, State.SEARCHING: _WARN, State.LOST: _ERROR}[estimate.state]
         status = make(
             "diagnostic_msgs/DiagnosticStatus",
-            level=max(level, _WARN) if SET_ASIDE in sensors else level,
+            level=max(level, _WARN) if any_fault(estimate.sensors) else level,
             name="spf_localization: localization",
             message=f"{estimate.state}: {estimate.reason.text}",
             hardware_id="none",

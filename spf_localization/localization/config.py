@@ -199,7 +199,7 @@ class Config:
     set_grid_height: bool = _setting(
         False, "Node: grid the storey at grid_height_m, not the lowest."
     )
-    grid_height_m: float = _position("Node: the robot's z on the storey that the grid shows.")
+    grid_height_m: float = _position("Node: the robot's z on the storey of the grid and of clicks.")
     extra_points_topics: str = _setting("", "Node: more LiDARs' topics, separated by commas.")
     last_pose_path: str = _setting("", "Node: store the pose in this file, and resume from it.")
 
@@ -277,3 +277,9 @@ SETTINGS: dict[str, Setting] = {
     _parameter_name(f.name): Setting(_parameter_name(f.name), f.name, f.default, **f.metadata)
     for f in fields(Config)
 }
+# Those that describe the map. A running node makes its grid again, or loads the map, for them.
+GRID_SETTINGS = frozenset({"set_grid_height", "grid_height_m"})
+MAP_SETTINGS = GRID_SETTINGS.union(
+    ("map_path", "map_voxel_m", "map_up", "map_crs"),
+    (name for name in SETTINGS if name.startswith("map_in_crs.")),
+)

@@ -15,7 +15,7 @@ from geometry_msgs.msg import (
     Vector3,
 )
 from nav_msgs.msg import OccupancyGrid, Odometry
-from sensor_msgs.msg import PointCloud2, PointField
+from sensor_msgs.msg import NavSatFix, NavSatStatus, PointCloud2, PointField
 from std_msgs.msg import ColorRGBA, Header
 from visualization_msgs.msg import Marker, MarkerArray
 
@@ -23,8 +23,9 @@ from spf_localization.errors import InputError
 from spf_localization.geometry import xyz_quat_from_pose
 from spf_localization.io.livox import read_livox
 from spf_localization.io.transforms import frame_name, pose_from_message
-from spf_localization.localization.types import Extrapolation, Hypothesis
+from spf_localization.localization.types import Estimate, Extrapolation, Hypothesis
 from spf_localization.mapping import occupancy
+from spf_localization.mapping.georeference import Georeference
 
 _COLUMNS = ("x", "y", "z", "time")
 
@@ -108,6 +109,23 @@ def odometry_message(moved: Extrapolation, map_frame: str, base_frame: str) -> O
     message.twist.twist.angular = angular
     message.twist.covariance = moved.twist_covariance.astype(float).ravel()
     return message
+
+
+def fix_message(header: Header, estimate: Estimate, georeference: Georeference) -> NavSatFix:
+    """A tracked position in WGS 84, with its covariance along east, north and up."""
+    assert estimate.T_map_base is not None and estimate.covariance is not None
+    latitude_deg, longitude_deg, altitude_m = georeference.to_wgs84(estimate.T_map_base[:3, 3])
+    R_map_enu = georeference.R_map_enu(latitude_deg, longitude_deg)
+    covariance_enu = R_map_enu.T @ estimate.covariance[:3, :3] @ R_map_enu
+    return NavSatFix(
+        header=header,
+        status=NavSatStatus(status=NavSatStatus.STATUS_FIX),
+        latitude=latitude_deg,
+        longitude=longitude_deg,
+        altitude=altitude_m,
+        position_covariance=covariance_enu.ravel().tolist(),
+        position_covariance_type=NavSatFix.COVARIANCE_TYPE_KNOWN,
+    )
 
 
 def hypothesis_markers(header: Header, hypotheses: Sequence[Hypothesis]) -> MarkerArray:

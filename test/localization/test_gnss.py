@@ -149,7 +149,8 @@ def test_a_wrong_height_gets_a_notice_and_still_settles_twins(caplog):
 def test_without_a_georeference_fixes_are_ignored_with_one_notice(caplog):
     run = short_drive(0.6)
     played = play(run, yards(), None, fixes=fixes_of(run))
-    assert not played.tracking.any() and played.estimates[-1].sensors["gnss"] == gnss.UNPLACED
+    assert played.estimates[-1].sensors["gnss"] == "set aside: the map has no georeference"
+    assert not played.tracking.any()
     (notice,) = notices(caplog)
     assert "no georeference" in notice and "map_crs" in notice
 

@@ -113,7 +113,8 @@ class Rig:
             f"frame {printable(frame)!r} on {printable(topic, 100)}"
         )
         if self._T_base_sensor is None or topic != self._points_topic:
-            raise InputError(f"{cause}: with several LiDARs, record their mounts on /tf_static")
+            remedy = "with several LiDARs, record their mounts on /tf_static"
+            raise InputError(f"{cause}: {self._played_tf.conflict_above(frame) or remedy}")
         self._warn_once(f"{cause}: sensor_pose is taken for it too")
         return Mount(self._T_base_sensor)
 

@@ -13,15 +13,11 @@ from spf_localization.localization import se3
 from spf_localization.localization.belief.hypotheses import Hypotheses
 from spf_localization.localization.belief.states import DOUBTFUL, SURE
 from spf_localization.localization.inputs.fix_buffer import Fix
-from spf_localization.localization.motion.health import ABSENT, SET_ASIDE, Fault, Health
+from spf_localization.localization.motion.health import ABSENT, NO_GEOREFERENCE, Fault, Health
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.search.fix_prior import FIX_LOG_ODDS, FixPrior, Guidance
 from spf_localization.mapping.georeference import Georeference
 
-_NO_GEOREFERENCE = Fault(
-    "the map has no georeference", "set map_crs and map_in_crs, or use_gnss to false"
-)
-UNPLACED = f"{SET_ASIDE}: {_NO_GEOREFERENCE.cause}"
 _UNPROJECTED = Fault("its fixes lie outside the map's CRS", "check map_crs")
 _DISAGREES = "its fixes disagree with the map"
 # Added to every fix's error: a map is seldom placed on the globe better, and WGS 84 drifts from
@@ -72,7 +68,7 @@ class Gnss:
             self._health.gate(None)
             self._unweighed_s = min(elapsed_s, _SILENCE_S)
         else:
-            self._health.gate(_UNPROJECTED if self.georeference else _NO_GEOREFERENCE)
+            self._health.gate(_UNPROJECTED if self.georeference else NO_GEOREFERENCE)
             self._health.report(self._stamp_s)
         return earlier is None and self._health.is_usable
 

@@ -26,6 +26,19 @@ class Fault(NamedTuple):
     remedy: str
 
 
+NO_GEOREFERENCE = Fault(
+    "the map has no georeference", "set map_crs and map_in_crs, or use_gnss to false"
+)
+
+
+def any_fault(statuses: dict[str, str]) -> bool:
+    """Whether a sensor is set aside, other than a receiver that the map has no use for."""
+    return any(
+        status.startswith(SET_ASIDE) and not status.endswith(NO_GEOREFERENCE.cause)
+        for status in statuses.values()
+    )
+
+
 class Health:
     """Call `gate` on every step, `compare` when the sensor can be checked, and then `report`."""
 

@@ -8,8 +8,7 @@ from rcl_interfaces.msg import FloatingPointRange, IntegerRange, ParameterDescri
 from rclpy.node import Node
 
 from spf_localization.errors import InputError
-from spf_localization.localization.config import SETTINGS, Config, Setting
-from spf_localization.ros.node.loaded_map import MAP_SETTINGS
+from spf_localization.localization.config import MAP_SETTINGS, SETTINGS, Config, Setting
 
 _log = logging.getLogger(__name__)
 _MIN_TYPO_SIMILARITY = 0.85

@@ -10,7 +10,7 @@ from diagnostic_msgs.msg import DiagnosticArray, DiagnosticStatus, KeyValue
 from rclpy.duration import Duration
 from rclpy.node import Node
 
-from spf_localization.localization.motion.health import SET_ASIDE
+from spf_localization.localization.motion.health import any_fault
 from spf_localization.localization.types import Estimate, Reason, State
 
 _log = logging.getLogger(__name__)
@@ -178,7 +178,7 @@ class Diagnostics:
         needs_attention = self._waiting_for or self._map["map_error"]
         if state is State.LOST or self._map["configure_error"]:
             level = DiagnosticStatus.ERROR
-        elif state is State.SEARCHING or needs_attention or SET_ASIDE in str(values["sensors"]):
+        elif state is State.SEARCHING or needs_attention or any_fault(sensors):
             level = DiagnosticStatus.WARN
         else:
             level = DiagnosticStatus.OK

@@ -15,13 +15,13 @@ from std_srvs.srv import Empty
 
 from spf_localization.errors import InputError
 from spf_localization.io.transforms import frame_name
-from spf_localization.localization.config import Config
+from spf_localization.localization.config import GRID_SETTINGS, Config
 from spf_localization.ros.node.bond import Bond
 from spf_localization.ros.node.declared_parameters import declare, updated_config
 from spf_localization.ros.node.diagnostics import Diagnostics
 from spf_localization.ros.node.given_poses import GivenPoses, Prior
 from spf_localization.ros.node.lidars import cloud_topics
-from spf_localization.ros.node.loaded_map import GRID_SETTINGS, cause_of, map_settings, with_map_of
+from spf_localization.ros.node.loaded_map import cause_of, map_settings, with_map_of
 from spf_localization.ros.node.map_changer import MapChanger
 from spf_localization.ros.node.map_service import MapService
 from spf_localization.ros.node.outputs import Outputs

@@ -14,7 +14,8 @@ from spf_localization.errors import InputError
 from spf_localization.io.files import printable, user_path
 from spf_localization.io.maps.loading import load_map
 from spf_localization.io.transforms import frame_name
-from spf_localization.localization.config import SETTINGS, Config
+from spf_localization.limits import SHOWN_MAP_POINTS
+from spf_localization.localization.config import MAP_SETTINGS, SETTINGS, Config
 from spf_localization.mapping.occupancy import occupancy_grid
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.ros.conversions import cloud_message, grid_message
@@ -22,14 +23,6 @@ from spf_localization.ros.node.last_pose import map_identity
 
 _log = logging.getLogger(__name__)
 _T = TypeVar("_T")
-
-GRID_SETTINGS = frozenset({"set_grid_height", "grid_height_m"})
-MAP_SETTINGS = GRID_SETTINGS.union(
-    ("map_path", "map_voxel_m", "map_up", "map_crs"),
-    (name for name in SETTINGS if name.startswith("map_in_crs.")),
-)
-# 3.6 MB, which RViz draws easily.
-_MAX_MAP_POINTS = 300_000
 
 
 class MissingMapError(InputError):
@@ -62,7 +55,7 @@ class LoadedMap:
         if config.planar_tf and point_map.up[2] != 1:
             _log.warning("planar_tf takes +z to be up, unlike this map: rotate it to +z up")
         header = Header(frame_id=frame_name(config.global_frame_id))
-        messages = {"map_cloud": cloud_message(header, point_map.overview(_MAX_MAP_POINTS))}
+        messages = {"map_cloud": cloud_message(header, point_map.overview(SHOWN_MAP_POINTS))}
         map_id = map_identity(config.map_path) if config.last_pose_path else ""
         return cls(config, point_map, messages, os.path.realpath(path), map_id).with_grid(config)
 

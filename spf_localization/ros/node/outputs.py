@@ -6,19 +6,23 @@ from typing import Any
 
 from geometry_msgs.msg import PoseArray, PoseWithCovarianceStamped
 from rclpy.node import Node
-from sensor_msgs.msg import PointCloud2
+from sensor_msgs.msg import NavSatFix, PointCloud2
 from std_msgs.msg import Header
 from visualization_msgs.msg import MarkerArray
 
 from spf_localization.geometry import transform_points
+from spf_localization.limits import SHOWN_HYPOTHESES, SHOWN_PARTICLES
 from spf_localization.localization.types import Estimate
+from spf_localization.mapping.georeference import Georeference
 from spf_localization.ros import qos
-from spf_localization.ros.conversions import cloud_message, hypothesis_markers, pose_messages
+from spf_localization.ros.conversions import (
+    cloud_message,
+    fix_message,
+    hypothesis_markers,
+    pose_messages,
+)
 from spf_localization.ros.optional_types import optional_type
 
-# rclpy builds each pose and marker in Python.
-_MAX_PARTICLES = 500
-_MAX_HYPOTHESES = 10
 _PARTICLE = optional_type("nav2_msgs/msg/Particle")
 _PARTICLE_CLOUD = optional_type("nav2_msgs/msg/ParticleCloud")
 
@@ -31,6 +35,7 @@ class Outputs:
         self._map_frame = map_frame
         self._publishers: list[Any] = []
         self._pose = self._advertise_pose()
+        self._fix = self._advertise(NavSatFix, "map_fix")
         self._particles = self._advertise(PoseArray, "particles")
         self._nav2_particles = _PARTICLE_CLOUD and self._advertise(
             _PARTICLE_CLOUD, "particle_cloud"
@@ -91,10 +96,15 @@ class Outputs:
         message.pose.covariance = estimate.covariance.ravel().tolist()
         self._pose.publish(message)
 
+    def publish_fix(self, estimate: Estimate, header: Header, georeference: Georeference) -> None:
+        """Publish the base's position on the globe, if that has a subscriber."""
+        if self._fix.get_subscription_count():
+            self._fix.publish(fix_message(header, estimate, georeference))
+
     def publish_visualization(self, estimate: Estimate, stamp: Any) -> None:
         """Publish the particles, hypotheses and aligned scan, each only if it has a subscriber."""
         header = self._header(stamp)
-        step = math.ceil(len(estimate.particles) / _MAX_PARTICLES) or 1
+        step = math.ceil(len(estimate.particles) / SHOWN_PARTICLES) or 1
         shown_particles = estimate.particles[::step]
         if self._particles.get_subscription_count():
             self._particles.publish(PoseArray(header=header, poses=pose_messages(shown_particles)))
@@ -103,7 +113,7 @@ class Outputs:
             particles = [_PARTICLE(pose=pose, weight=1 / len(poses)) for pose in poses]
             self._nav2_particles.publish(_PARTICLE_CLOUD(header=header, particles=particles))
         if self._hypotheses.get_subscription_count():
-            shown = estimate.hypotheses[:_MAX_HYPOTHESES]
+            shown = estimate.hypotheses[:SHOWN_HYPOTHESES]
             self._hypotheses.publish(hypothesis_markers(header, shown))
         if self._aligned.get_subscription_count() and estimate.T_map_base is not None:
             points_map = transform_points(estimate.T_map_base, estimate.points_base)

@@ -144,6 +144,10 @@ class RobotFrames:
             )
         return T_base_imu
 
+    def antenna_mount(self, frame: str, fix_s: float) -> np.ndarray | None:
+        """`T_base_antenna` from TF, if it has one."""
+        return None if self._is_fixed(frame) else self._in_base(frame, fix_s, nearest=True)
+
     def odometry_is_behind(self, scan_s: float) -> bool:
         """Whether odometry that is still running has yet to reach this stamp."""
         return any(

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from nav_msgs.msg import Odometry
 from rclpy.node import Node
+from std_msgs.msg import Header
 from tf2_msgs.msg import TFMessage
 
 from spf_localization.io.cloud import stamp_s
@@ -15,6 +16,7 @@ from spf_localization.localization.types import Estimate, State
 from spf_localization.ros import qos
 from spf_localization.ros.node.broadcaster import Broadcaster
 from spf_localization.ros.node.diagnostics import Diagnostics
+from spf_localization.ros.node.gnss import GnssInput
 from spf_localization.ros.node.imu import ImuInput
 from spf_localization.ros.node.lidars import Lidars
 from spf_localization.ros.node.loaded_map import with_map_of
@@ -67,6 +69,8 @@ class Session:
             on_sample = partial(self._map_odometry.advance, "imu")
             imu = ImuInput(node, localizer, self._frames, self._clock, on_sample)
             self._matched.append(imu.subscription)
+        if config.use_gnss:
+            self._matched.append(GnssInput(node, localizer, self._frames, self._clock).subscription)
         self.worker = Worker(localizer, self._frames, imu, diagnostics, self._publish)
         self._lidars = Lidars(
             node, config, self._frames, self._clock, diagnostics, self.worker.offer
@@ -171,6 +175,9 @@ class Session:
             if correction:
                 self._broadcaster.update(correction, estimate.stamp_s)
             self._outputs.publish_pose(estimate, stamp)
+            if georeference := self._localizer.georeference:
+                header = Header(stamp=stamp, frame_id=self._frames.base)
+                self._outputs.publish_fix(estimate, header, georeference)
             self._map_odometry.advance("scans", estimate.stamp_s)
             if self._last_pose:
                 self._last_pose.note(T_map_base)

@@ -14,7 +14,7 @@ from rclpy.duration import Duration
 from rclpy.node import Node
 from rclpy.utilities import remove_ros_args
 from rosgraph_msgs.msg import Clock
-from sensor_msgs.msg import Imu, PointCloud2
+from sensor_msgs.msg import Imu, NavSatFix, PointCloud2
 from tf2_msgs.msg import TFMessage
 
 from spf_localization.errors import InputError
@@ -40,6 +40,7 @@ class _Player:
             "points": node.create_publisher(PointCloud2, "points", 10),
             "odom": node.create_publisher(Odometry, "odom", 100),
             "imu": node.create_publisher(Imu, "imu", 400),
+            "fix": node.create_publisher(NavSatFix, "fix", 10),
             "/tf": node.create_publisher(TFMessage, "/tf", qos.TF),
             "/tf_static": node.create_publisher(TFMessage, "/tf_static", qos.LATCHED),
         }
@@ -113,7 +114,8 @@ def play(stop: StopFlag) -> int:
     with Recording(
         [path for word in args.recordings for path in _expand_pattern(word)]
     ) as recording:
-        wanted = sources.Topics(",".join(args.points_topic), args.odom_topic, args.imu_topic)
+        points = ",".join(args.points_topic)
+        wanted = sources.Topics(points, args.odom_topic, args.imu_topic, args.gnss_topic)
         source = sources.Recorded(recording, wanted, args.start, args.map_frame)
         for name, topic in source.topics.items():
             _log.info("%s plays on %s", name, node.resolve_topic_name(topic))
@@ -136,6 +138,7 @@ def _arguments() -> argparse.Namespace:
     add("--start", type=float, default=0.0, metavar="SECONDS", help="skip this long")
     add("--loop", action="store_true", help="start again at the end")
     add("--points-topic", action="append", default=[], metavar="TOPIC", help="may be repeated")
+    add("--gnss-topic", default="", metavar="TOPIC", help="if the recording has several")
     add("--imu-topic", default="", metavar="TOPIC", help="if the recording has several")
     add("--odom-topic", default="", metavar="TOPIC", help="if it has several; /tf plays none")
     add("--map-frame", default="map", metavar="FRAME", help="transforms under it are left out")

@@ -37,6 +37,7 @@ class Topics(NamedTuple):
     points: str
     odom: str
     imu: str
+    gnss: str
 
 
 def simulated() -> Iterator[Item]:
@@ -55,7 +56,7 @@ def simulated() -> Iterator[Item]:
 
 
 class Recorded:
-    """A recording's clouds, odometry, IMU and TF, under the node's topic names."""
+    """A recording's clouds, odometry, IMU, fixes and TF, under the node's topic names."""
 
     def __init__(
         self, recording: "Recording", wanted: Topics, start_s: float, map_frame: str
@@ -71,6 +72,8 @@ class Recorded:
             self.topics[odometry] = "odom"
         if imu := topics.imu_topic(recording, points, wanted.imu):
             self.topics[imu] = "imu"
+        if fixes := topics.gnss_topic(recording, wanted.gnss):
+            self.topics[fixes] = "fix"
         for name, static in topics.transform_topics(recording, points).items():
             self.topics[name] = "/tf_static" if static else "/tf"
 
