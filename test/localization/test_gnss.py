@@ -196,7 +196,7 @@ def test_a_large_map_is_searched_round_the_fix_first_and_then_verified(streets, 
     (run, point_map), (counts, next_scan) = streets, searched_stands
     played = play(run, point_map, None, spoil=next_scan, fixes=fixes_of(run), **SITE)
     assert played.tracking.all() and played.error_m.max() < 0.1
-    assert sum(counts[0]) < 600 and counts[1:] == [[len(point_map.stands)], []]
+    assert sum(counts[0]) < len(point_map.stands) / 10 and counts[1:] == [[len(point_map.stands)], []]
 
 
 def test_a_fix_in_another_street_does_not_keep_the_robot_from_being_found(streets):

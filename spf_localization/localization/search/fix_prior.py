@@ -14,7 +14,9 @@ from spf_localization.localization.motion.types import Step
 FIX_LOG_ODDS = 8.0
 # Student's distribution: one fix in twenty is over 3.7 standard deviations off.
 _DEGREES_OF_FREEDOM = 4.0
-_SEARCHED_STD = 5.0
+# A search goes out to where the fix hardly favours a place any more. If it stopped just short of
+# the robot, it would offer a near miss with the fix's backing.
+_SEARCHED_STD = 8.0
 
 
 @dataclass(frozen=True, eq=False)
