@@ -52,11 +52,12 @@ def notices(caplog):
 
 @pytest.mark.parametrize("count", [2, 12])
 def test_the_first_fix_settles_twins(count, caplog):
-    run = short_drive(1.5)
-    played = play(run, yards(count), None, fixes=fixes_of(run, rate_hz=1)[1:], **SITE)
-    assert not played.tracking[:10].any() and played.tracking[10:].all()
-    assert played.error_m[10:].max() < 0.05 and not notices(caplog)
-    assert list(statuses(played)) == ["absent"] * 10 + ["in use"] * 5
+    # It comes while the searches pause, and of twelve twins not all are hypotheses.
+    run = short_drive(1.2)
+    played = play(run, yards(count), None, fixes=fixes_of(run)[4:5], **SITE)
+    assert not played.tracking[:8].any() and played.tracking[8:].all()
+    assert played.error_m[8:].max() < 0.05 and not notices(caplog)
+    assert list(statuses(played)) == ["absent"] * 8 + ["in use"] * 4
 
 
 def test_use_gnss_false_leaves_twins_open():
@@ -157,8 +158,9 @@ def test_without_a_georeference_fixes_are_ignored_with_one_notice(caplog):
 
 def test_a_fix_from_before_a_kidnap_says_nothing_after_it():
     run = short_drive(2, kidnap_s=(1.0, 25.0))
-    played = play(run, yards(), None, fixes=fixes_of(run)[:5], **SITE)
+    played = play(run, yards(), None, fixes=fixes_of(run, std_m=7)[:5], **SITE)
     assert played.tracking[:10].all() and not played.tracking[11:].any()
+    assert played.estimates[-1].hypotheses[0].probability < 0.7
 
 
 def test_a_receiver_that_falls_silent_is_absent_and_the_place_is_kept(caplog):
