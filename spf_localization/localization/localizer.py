@@ -84,7 +84,7 @@ class Localizer(FrontEnd):
 
     @property
     def georeference(self) -> Georeference | None:
-        """Where the map lies on the globe: by the configuration, or else by the map's files."""
+        """Where the map lies on the globe: by the configuration, or else by the map itself."""
         return self._supervisor.gnss.georeference
 
     def add_gnss(

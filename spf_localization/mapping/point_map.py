@@ -40,7 +40,7 @@ class PointMap:
     # Only a large map has an index, and only one from the cache a pager.
     index: PlaceIndex | None = None
     pager: Pager | None = None
-    # The one that came with the map's files.
+    # The one that it was loaded with.
     georeference: Georeference | None = None
 
     @classmethod

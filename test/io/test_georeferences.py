@@ -112,6 +112,7 @@ def test_a_las_map_lies_where_its_records_say(tmp_path, version, crs, unit_m):
     # Parameters win.
     config = Config(map_crs="EPSG:32632")
     assert "32N" in Localizer(point_map, config).georeference.name
+    assert "32N" in Localizer(load_map(tmp_path / "map.las", config)).georeference.name
 
 
 def test_heights_above_a_geoid_are_not_passed_off_as_ellipsoidal(tmp_path):

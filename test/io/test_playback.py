@@ -393,3 +393,9 @@ def test_the_gnss_topic_is_the_lone_one_or_the_named_one(play, caplog):
     assert [e.stamp_s - T0 for e in fixes_of(play(entries, gnss_topic="rear/fix"))] == [2]
     with pytest.raises(InputError, match=r"no GNSS topic /gps, only /fix .* --gnss-topic"):
         play(entries, gnss_topic="/gps")
+
+
+def test_a_slow_receivers_fixes_are_not_held_back(play):
+    played = play([MOUNT, *CLOUDS, *map(fix, (0, 1.2, 2.4))])
+    for at_s in (1.2, 2.4):
+        assert played.order.index(("FixEvent", at_s)) < played.order.index(("CloudEvent", at_s))

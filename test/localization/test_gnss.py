@@ -113,6 +113,37 @@ def test_a_receiver_that_goes_astray_is_judged_by_its_own_claim():
     assert played.tracking.all() and list(statuses(played)[[9, -1]]) == ["in use", "set aside"]
 
 
+def test_a_lone_outlier_at_a_kidnap_chooses_no_twin():
+    run = short_drive(2, kidnap_s=(1.0, 25.0))
+    fixes = fixes_of(run, rate_hz=10, multipath=(0.95, 1.05, AT_TWIN_M))
+    played = play(run, yards(), None, fixes=fixes, **SITE)
+    assert not played.wrong[11:].any() and played.tracking[-5:].all()
+
+
+def test_twins_are_settled_by_a_fix_that_is_three_deviations_off():
+    run = short_drive(0.3)
+    fixes = fixes_of(run, std_m=0.02, multipath=(0, 9, (3.5, 0, 0)))
+    played = play(run, yards(), None, fixes=fixes, **SITE)
+    assert played.tracking.all() and not played.wrong.any()
+
+
+def test_fixes_that_lie_at_no_twin_get_a_notice(caplog):
+    run = short_drive(0.3)
+    fixes = fixes_of(run, std_m=0.02, multipath=(0, 9, (0, -500, 0)))
+    assert not play(run, yards(), None, fixes=fixes, **SITE).tracking.any()
+    assert "-500.0 m along its y" in caplog.text
+
+
+def test_fixes_on_another_clock_get_a_notice(caplog):
+    run, localizer = short_drive(0.6), Localizer(yard_map(), Config(**SITE))
+    statuses = []
+    for index, fix in enumerate(fixes_of(run, rate_hz=10)):
+        localizer.add_gnss(fix.stamp_s - 3 * (index < 5), *fix[1:])
+        statuses.append(localizer.update(run.scan(index), run.T_base_sensor).sensors["gnss"])
+    assert "stamped seconds before" in statuses[4] and statuses[5] == "in use"
+    assert len(notices(caplog)) == 1
+
+
 def test_fixes_never_move_a_pose():
     run = short_drive(2)
     # Centimetres are claimed, and the error is too small for the receiver to be set aside.
@@ -198,7 +229,10 @@ def test_a_large_map_is_searched_round_the_fix_first_and_then_verified(streets, 
     (run, point_map), (counts, next_scan) = streets, searched_stands
     played = play(run, point_map, None, spoil=next_scan, fixes=fixes_of(run), **SITE)
     assert played.tracking.all() and played.error_m.max() < 0.1
-    assert sum(counts[0]) < len(point_map.stands) / 10 and counts[1:] == [[len(point_map.stands)], []]
+    assert sum(counts[0]) < len(point_map.stands) / 10 and counts[1:] == [
+        [len(point_map.stands)],
+        [],
+    ]
 
 
 def test_a_fix_in_another_street_does_not_keep_the_robot_from_being_found(streets):
@@ -207,6 +241,18 @@ def test_a_fix_in_another_street_does_not_keep_the_robot_from_being_found(street
     played = play(run, point_map, None, fixes=fixes_of(run, multipath=(0, 9, shift_m)), **SITE)
     assert played.tracking.all() and not played.wrong.any()
     assert set(statuses(played)) == {"set aside"}
+
+
+def test_the_verifying_search_overrules_a_fix_at_a_poor_look_alike():
+    run = short_drive(0.4, T_map_site=pose_from_xyz_rpy([0, -400, 0, 0, 0, 0]))
+    offsets_m = run.map_points - run.T_map_base(run.stamps_s[0])[:3, 3]
+    is_gone = (np.linalg.norm(offsets_m[:, :2] - (8, 5), axis=1) < 12) & (offsets_m[:, 2] > 0.5)
+    look_alike = run.map_points[~is_gone] + (0, 200, 0)
+    # The streets only make the map a large one.
+    point_map = PointMap.from_points([*city.survey(2), run.map_points, look_alike])
+    fixes = fixes_of(run, multipath=(0, 9, (0, 200, 0)))
+    played = play(run, point_map, None, fixes=fixes, **SITE)
+    assert played.tracking.all() and played.wrong.tolist() == [True, False, False, False]
 
 
 @pytest.mark.parametrize(

@@ -40,7 +40,7 @@ def load_map(path: str | Path, config: Config | None = None) -> PointMap:
             "%s seems to have %s up, not +z: set map_up to confirm or correct it", path, up
         )
     _log.info("Map ready: %s voxels of %g m", f"{len(point_map):,}", point_map.voxel_m)
-    return point_map if configured else replace(point_map, georeference=_own(map_file, config))
+    return replace(point_map, georeference=configured or _own(map_file, config))
 
 
 def _own(map_file: MapFile, config: Config) -> Georeference | None:

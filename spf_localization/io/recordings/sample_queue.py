@@ -20,6 +20,7 @@ class SampleQueue:
         self._waiting: deque[tuple[int, Sample]] = deque()
         self._outlier: tuple[int, Sample] | None = None
         self._added_s: float | None = None
+        self._added_ns = 0
         self._released_s = -np.inf
         self._cloud_s = -np.inf
 
@@ -35,7 +36,10 @@ class SampleQueue:
                 previous_s = outlier_s
             self._outlier = None
         self._added_s = previous_s
-        if abs(event.stamp_s - previous_s) > JUMP_BACK_S:
+        # A slow sensor's stamps are far apart too, but so are its log times.
+        step_s, logged_s = event.stamp_s - previous_s, (log_ns - self._added_ns) * 1e-9
+        self._added_ns = log_ns
+        if min(abs(step_s), abs(step_s - logged_s)) > JUMP_BACK_S:
             self._outlier = (log_ns, event)
         else:
             self._waiting.append((log_ns, event))

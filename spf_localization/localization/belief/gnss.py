@@ -19,6 +19,9 @@ from spf_localization.localization.search.fix_prior import FIX_LOG_ODDS, FixPrio
 from spf_localization.mapping.georeference import Georeference
 
 _UNPROJECTED = Fault("its fixes lie outside the map's CRS", "check map_crs")
+_STALE = Fault(
+    "its fixes are stamped seconds before the scans", "put the receiver on the LiDAR's clock"
+)
 _DISAGREES = "its fixes disagree with the map"
 # Added to every fix's error: a map is seldom placed on the globe better, and WGS 84 drifts from
 # the continents' datums by about as much.
@@ -27,6 +30,7 @@ _GEOREFERENCE_STD_M = 1.0
 _CORRELATION_S = 30.0
 # Between a fix and a scan: the error of the speed, and of one that no step has measured yet.
 _SPEED_STD_M_S, _UNKNOWN_SPEED_M_S = 1.0, 10.0
+_MAX_AGE_S = 2.0
 # With no fix for this long the receiver is absent, as it is under any roof.
 _SILENCE_S = 5.0
 _HEIGHT_NOTICE_STD = 5.0
@@ -42,7 +46,10 @@ class Gnss:
         # The newest fix, carried along by odometry.
         self._prior: FixPrior | None = None
         self._fix: Fix | None = None
-        self._stamp_s = 0.0
+        # The stamps of the last scan, and of the last that came with a fix.
+        self._stamp_s, self._heard_s = 0.0, -math.inf
+        # Whether the fixes have chosen a place before the whole map was searched.
+        self._is_unverified = False
         # The time that the newest fix stands for, until it has been weighed.
         self._unweighed_s: float | None = None
         # That of the fixes in the running mean, in 1/m^2.
@@ -52,13 +59,17 @@ class Gnss:
     @property
     def status(self) -> str:
         """`in use`, `absent` or `set aside: <why>`."""
-        is_recent = self._fix and abs(self._stamp_s - self._fix.stamp_s) < _SILENCE_S
-        return self._health.status if is_recent else ABSENT
+        return self._health.status if abs(self._stamp_s - self._heard_s) < _SILENCE_S else ABSENT
 
     def advance(self, motion: Motion, fix: Fix | None, is_broken: bool) -> bool:
         """Take in a step and any fix near its end. Returns whether that is the chain's first."""
         self._stamp_s = motion.stamp_s
         earlier = None if is_broken else self._prior
+        self._heard_s = motion.stamp_s if fix else self._heard_s
+        if fix and motion.stamp_s - fix.stamp_s > _MAX_AGE_S:
+            self._health.miss(_STALE if self.georeference else NO_GEOREFERENCE)
+            self._health.report(self._stamp_s)
+            fix = None
         if fix is None:
             self._prior = earlier and earlier.after(motion.step)
             return False
@@ -66,6 +77,7 @@ class Gnss:
         self._fix, self._prior = fix, self._placed(fix, motion, is_broken)
         if self._prior:
             self._health.gate(None)
+            self._health.report(self._stamp_s)
             self._unweighed_s = min(elapsed_s, _SILENCE_S)
         else:
             self._health.gate(_UNPROJECTED if self.georeference else NO_GEOREFERENCE)
@@ -82,35 +94,53 @@ class Gnss:
             return Guidance(lambda poses: prior.log_odds(prior.offsets_m(poses)), prior)
         # The earlier fixes are gone. They spoke for the trusted place, and so for its neighbours.
         position_m, share = trusted.track.T_local_base[:3, 3], trusted.gnss_log_odds / FIX_LOG_ODDS
-        return Guidance(lambda poses: share * prior.log_odds(poses[:, :3, 3] - position_m), None)
+
+        def inherited(poses: np.ndarray) -> np.ndarray:
+            offsets_m = np.vstack([position_m, poses[:, :3, 3]]) - position_m
+            return share * prior.log_odds(offsets_m)[1:]
+
+        return Guidance(inherited, None)
 
     def weigh(self, hypotheses: Hypotheses) -> None:
         """Judge a new fix by the places, and then the places by the fixes."""
-        prior, places = self._prior, hypotheses.places
-        if not (places and self._fix):
+        if not (hypotheses.places and self._fix):
             return
-        if prior is None or self._unweighed_s is None:
-            if prior is None and not hypotheses.trusted:
-                hypotheses.take_gnss(np.zeros(len(places)))
+        if self._is_unverified and hypotheses.searched:
+            self._is_unverified = False
+            self._yield_to_map(hypotheses)
+        prior, places, elapsed_s = self._prior, hypotheses.places, self._unweighed_s
+        is_trusted = hypotheses.trusted is not None
+        if is_trusted and (prior is None or elapsed_s is None):
             return
-        share = -math.expm1(-self._unweighed_s / _CORRELATION_S)
-        self._unweighed_s = None
+        if prior is None:
+            hypotheses.take_gnss(np.zeros(len(places)))
+            return
         offsets_m = prior.offsets_m(np.array([place.track.T_local_base for place in places]))
         spreads_m = np.array([place.track.position_std_m for place in places])
-        distances2 = prior.distances2(offsets_m, spreads_m)
-        if (index := self._judge(hypotheses, distances2)) is not None:
-            self._compare(offsets_m[index], float(distances2[index]))
+        if elapsed_s is not None:
+            self._unweighed_s = None
+            distances2 = prior.distances2(offsets_m, spreads_m)
+            if (index := self._judge(hypotheses, distances2)) is not None:
+                self._compare(offsets_m[index], float(distances2[index]))
         log_odds = self._widened(prior).log_odds(offsets_m, spreads_m)
         precision = 1 / float(prior.covariance.trace())
-        if hypotheses.trusted:
-            # Rough fixes, as under a roof, must not wear down what sharp ones have settled.
-            share *= precision / max(self._mean_precision, precision)
-            self._mean_precision += share * (precision - self._mean_precision)
-            earlier = np.array([place.gnss_log_odds for place in places])
-            hypotheses.take_gnss(earlier + share * (log_odds - earlier))
-        else:
-            self._mean_precision = precision
+        if not is_trusted:
+            self._mean_precision, self._is_unverified = precision, not hypotheses.searched
             hypotheses.take_gnss(log_odds * self._health.is_usable)
+            return
+        share = -math.expm1(-(elapsed_s or 0.0) / _CORRELATION_S)
+        # Rough fixes, as under a roof, must not wear down what sharp ones have settled.
+        share *= precision / max(self._mean_precision, precision)
+        self._mean_precision += share * (precision - self._mean_precision)
+        earlier = np.array([place.gnss_log_odds for place in places])
+        hypotheses.take_gnss(earlier + share * (log_odds - earlier))
+
+    def _yield_to_map(self, hypotheses: Hypotheses) -> None:
+        """Take back the fixes' evidence if the whole map singles out another place than theirs."""
+        probabilities = hypotheses.probabilities(with_gnss=False)[:-1]
+        favourite = hypotheses.places[int(probabilities.argmax())]
+        if probabilities.max() >= SURE and favourite is not hypotheses.trusted:
+            hypotheses.take_gnss(np.zeros(len(probabilities)))
 
     def _placed(self, fix: Fix, motion: Motion, is_broken: bool) -> FixPrior | None:
         """The fix on the map, as of the scan's stamp."""
@@ -136,15 +166,14 @@ class Gnss:
         return replace(prior, covariance=prior.covariance * max(self._health.inflation / 2, 1.0))
 
     def _judge(self, hypotheses: Hypotheses, distances2: np.ndarray) -> int | None:
-        """The place that the fix must agree with, if any is known without it."""
-        probabilities = hypotheses.probabilities(with_gnss=False)[:-1]
-        if probabilities.max() >= SURE:
-            return int(probabilities.argmax())
+        """The tracked place, or else the nearest that the map alone allows, if it is sure."""
         if hypotheses.places[0].was_tracked and hypotheses.probabilities()[0] >= DOUBTFUL:
             return 0
-        # Among twins, a receiver that was set aside can only come back by agreeing with one.
-        twins = np.flatnonzero(probabilities > (1 - DOUBTFUL) * probabilities.max())
-        return int(twins[distances2[twins].argmin()]) if self._health.is_set_aside else None
+        probabilities = hypotheses.probabilities(with_gnss=False)[:-1]
+        allowed = np.flatnonzero(probabilities > (1 - SURE) * probabilities.max())
+        # A receiver that was set aside has nothing to lose, and needs some way back.
+        is_judged = probabilities.sum() >= SURE or self._health.is_set_aside
+        return int(allowed[distances2[allowed].argmin()]) if is_judged else None
 
     def _compare(self, offset_m: np.ndarray, distance2: float) -> None:
         assert self._fix

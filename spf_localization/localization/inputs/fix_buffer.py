@@ -10,8 +10,11 @@ import numpy as np
 from spf_localization.localization.inputs.odometry_buffer import TIME_JUMP_S
 
 _CAPACITY = 16_384
-# A scan takes a fix from as late as the end of its sweep, and as early as a slow receiver's last.
-_MAX_LEAD_S, _MAX_AGE_S = 0.1, 2.0
+# A scan takes a fix from as late as the end of its sweep.
+_MAX_LEAD_S = 0.1
+# Two fixes lie no further apart than a fast car goes, and this many standard deviations.
+_MAX_SPEED_M_S, _MAX_JUMP_STD = 70.0, 5.0
+_M_PER_DEG = 111_200.0
 # The error, along each axis, of a receiver that states none: that of one without corrections.
 _UNSTATED_STD_M = np.array([3.0, 3.0, 6.0])
 _MAX_STD_M = 1e6
@@ -38,10 +41,12 @@ def usable_covariance(covariance_enu: np.ndarray) -> np.ndarray:
 
 
 class FixBuffer:
-    """Drops fixes that are out of order or not on the globe."""
+    """Drops fixes that are out of order, not on the globe, or alone in jumping away."""
 
     def __init__(self) -> None:
         self._fixes: deque[Fix] = deque(maxlen=_CAPACITY)
+        self._received: Fix | None = None
+        self._accepted: Fix | None = None
         self._lock = threading.Lock()
 
     def add(self, fix: Fix) -> None:
@@ -55,7 +60,10 @@ class FixBuffer:
                 self._fixes.clear()
             elif elapsed_s <= 0:
                 return
-            self._fixes.append(fix)
+            if _follows(fix, self._accepted) or _follows(fix, self._received):
+                self._fixes.append(fix)
+                self._accepted = fix
+            self._received = fix
 
     def take(self, stamp_s: float) -> Fix | None:
         """Remove the fixes up to a scan's, and return the one nearest to it in time."""
@@ -65,5 +73,15 @@ class FixBuffer:
         with self._lock:
             while self._fixes and self._fixes[0].stamp_s < stamp_s + _MAX_LEAD_S - 1e-3:
                 due.append(self._fixes.popleft())
-        recent = (fix for fix in due if fix.stamp_s > stamp_s - _MAX_AGE_S)
-        return min(recent, key=lambda fix: abs(fix.stamp_s - stamp_s), default=None)
+        return min(due, key=lambda fix: abs(fix.stamp_s - stamp_s), default=None)
+
+
+def _follows(fix: Fix, earlier: Fix | None) -> bool:
+    """Whether a robot can have gone from one fix to the other."""
+    if earlier is None:
+        return True
+    east_deg = math.remainder(fix.longitude_deg - earlier.longitude_deg, 360)
+    east_deg *= math.cos(math.radians(fix.latitude_deg))
+    way_m = _M_PER_DEG * math.hypot(east_deg, fix.latitude_deg - earlier.latitude_deg)
+    std_m = math.sqrt((fix.covariance_enu + earlier.covariance_enu).diagonal()[:2].max())
+    return way_m <= _MAX_SPEED_M_S * abs(fix.stamp_s - earlier.stamp_s) + _MAX_JUMP_STD * std_m

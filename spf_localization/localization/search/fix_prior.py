@@ -14,6 +14,9 @@ from spf_localization.localization.motion.types import Step
 FIX_LOG_ODDS = 8.0
 # Student's distribution: one fix in twenty is over 3.7 standard deviations off.
 _DEGREES_OF_FREEDOM = 4.0
+# The log density falls by this much within 2.6 standard deviations, where six fixes in seven lie.
+# So far off, the nearest place still has its full odds: some place must be the nearest.
+_USUAL_COST = 3.0
 # A search goes out to where the fix hardly favours a place any more. If it stopped just short of
 # the robot, it would offer a near miss with the fix's backing.
 _SEARCHED_STD = 8.0
@@ -62,9 +65,10 @@ class FixPrior:
         return (yy * x**2 - 2 * xy * x * y + xx * y**2) / (xx * yy - xy**2)
 
     def log_odds(self, offsets_m: np.ndarray, spreads_m: np.ndarray | float = 0.0) -> np.ndarray:
-        """For places at these offsets, against one far away: from 0 to `FIX_LOG_ODDS`."""
-        tails = np.log1p(self.distances2(offsets_m, spreads_m) / _DEGREES_OF_FREEDOM)
-        return np.logaddexp(FIX_LOG_ODDS - (_DEGREES_OF_FREEDOM + 2) / 2 * tails, 0.0)
+        """For rival places at these offsets, against one far away: from 0 to `FIX_LOG_ODDS`."""
+        distances2 = self.distances2(offsets_m, spreads_m)
+        costs = (_DEGREES_OF_FREEDOM + 2) / 2 * np.log1p(distances2 / _DEGREES_OF_FREEDOM)
+        return np.logaddexp(FIX_LOG_ODDS - costs + costs.min(initial=_USUAL_COST), 0.0)
 
     @property
     def _covariance(self) -> np.ndarray:
