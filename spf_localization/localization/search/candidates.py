@@ -67,9 +67,13 @@ def joined(parts: list[Candidates]) -> Candidates:
 
 def stands_near(point_map: PointMap, position_m: np.ndarray, radius_m: float) -> np.ndarray:
     """The stands round a position, on every floor."""
-    gaps = point_map.stands[:, :3] - position_m.astype(np.float32)
+    # A city has a million, so one level axis sifts them first.
+    axis = int(np.abs(point_map.up).argmin())
+    position_m = position_m.astype(np.float32)
+    stands = point_map.stands[np.abs(point_map.stands[:, axis] - position_m[axis]) <= radius_m]
+    gaps = stands[:, :3] - position_m
     distances2 = np.einsum("ij,ij->i", gaps, gaps) - (gaps @ point_map.up.astype(np.float32)) ** 2
-    return point_map.stands[distances2 < radius_m**2]
+    return stands[distances2 < radius_m**2]
 
 
 def find_candidates(
