@@ -1,6 +1,6 @@
 """What GNSS fixes do for the first fix, and what a wrong georeference does.
 
-python benchmarks/gnss.py [real] [city] [--starts N] [--seed N]
+python benchmarks/gnss.py [real] [city] [cost] [--starts N] [--seed N]
 
 `real` plays NCLT and KITTI with their own receivers' fixes, if the data is there. `city` is
 simulated, and shares its maps with scale.py. Times are processor time, up to the first tracked
@@ -146,8 +146,27 @@ def simulated(args):
             show(name, kind, results)
 
 
+def cost(_):
+    run = demo_run(20)
+    point_map = PointMap.from_points(run.map_points)
+    localizers = [Localizer(point_map, SIMULATED) for _ in range(2)]
+    fixes = Receiver(rate_hz=10).fixes(run, SIMULATED.georeference())
+    seconds = np.zeros((len(fixes), 2))
+    for row, fix in enumerate(fixes):
+        scan = run.scan(row)
+        # In turns, as the second finds the scan in the cache.
+        for column in (row % 2, 1 - row % 2):
+            began_s = time.process_time()
+            if column:
+                localizers[column].add_gnss(*fix)
+            localizers[column].update(scan, run.T_base_sensor)
+            seconds[row, column] = time.process_time() - began_s
+    without_ms, with_ms = 1e3 * np.median(seconds, axis=0)
+    print(f"A tracked scan: {with_ms:.2f} ms with a fix, and {without_ms:.2f} ms without")
+
+
 def main():
-    sections = {"real": real, "city": simulated}
+    sections = {"real": real, "city": simulated, "cost": cost}
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("sections", nargs="*", default=list(sections))
     parser.add_argument("--starts", type=int, default=40)

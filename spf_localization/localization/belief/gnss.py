@@ -28,8 +28,11 @@ _DISAGREES = "its fixes disagree with the map"
 _GEOREFERENCE_STD_M = 1.0
 # How long a receiver's error lasts, as its satellites and the walls round it change.
 _CORRELATION_S = 30.0
+# So while the fixes agree with a tracked place, few of them are worth their time.
+_SETTLED_PERIOD_S = 0.45
 # Between a fix and a scan: the error of the speed, and of one that no step has measured yet.
 _SPEED_STD_M_S, _UNKNOWN_SPEED_M_S = 1.0, 10.0
+# An older fix is not late, but on another clock.
 _MAX_AGE_S = 2.0
 # With no fix for this long the receiver is absent, as it is under any roof.
 _SILENCE_S = 5.0
@@ -61,7 +64,7 @@ class Gnss:
         """`in use`, `absent` or `set aside: <why>`."""
         return self._health.status if abs(self._stamp_s - self._heard_s) < _SILENCE_S else ABSENT
 
-    def advance(self, motion: Motion, fix: Fix | None, is_broken: bool) -> bool:
+    def advance(self, motion: Motion, fix: Fix | None, is_broken: bool, is_tracking: bool) -> bool:
         """Take in a step and any fix near its end. Returns whether that is the chain's first."""
         self._stamp_s = motion.stamp_s
         earlier = None if is_broken else self._prior
@@ -70,18 +73,18 @@ class Gnss:
             self._health.miss(_STALE if self.georeference else NO_GEOREFERENCE)
             self._health.report(self._stamp_s)
             fix = None
-        if fix is None:
+        elapsed_s = abs(fix.stamp_s - self._fix.stamp_s) if fix and self._fix else 0.0
+        is_settled = is_tracking and earlier and self._health.agrees
+        if fix is None or (is_settled and elapsed_s < _SETTLED_PERIOD_S):
             self._prior = earlier and earlier.after(motion.step)
             return False
-        elapsed_s = abs(fix.stamp_s - self._fix.stamp_s) if self._fix else 0.0
         self._fix, self._prior = fix, self._placed(fix, motion, is_broken)
         if self._prior:
             self._health.gate(None)
-            self._health.report(self._stamp_s)
             self._unweighed_s = min(elapsed_s, _SILENCE_S)
         else:
             self._health.gate(_UNPROJECTED if self.georeference else NO_GEOREFERENCE)
-            self._health.report(self._stamp_s)
+        self._health.report(self._stamp_s)
         return earlier is None and self._health.is_usable
 
     def guidance(self, hypotheses: Hypotheses) -> Guidance | None:

@@ -70,7 +70,8 @@ class Supervisor:
         doubt = chance_of_break(motion, self.fit, split)
         hypotheses.escape(doubt)
         is_continuous = self._advance_view(motion, doubt)
-        if self.gnss.advance(motion, fix, doubt > 1 - DOUBTFUL) and not hypotheses.trusted:
+        is_broken, is_tracking = doubt > 1 - DOUBTFUL, self.state is State.TRACKING
+        if self.gnss.advance(motion, fix, is_broken, is_tracking) and not hypotheses.trusted:
             self.searches.start_over()
 
         # Weigh the places, merge those that meet, and look for others.
