@@ -2,7 +2,6 @@
 
 import gc
 import logging
-import time
 from collections.abc import Callable
 from concurrent.futures import Future
 from dataclasses import dataclass, field, replace
@@ -27,8 +26,9 @@ from spf_localization.ros.node.startup import Prepared
 _log = logging.getLogger(__name__)
 _POLL_S = 0.02
 # A pose that is sent just after a request may be taken this much before it: DDS orders messages
-# only within a topic, and rclpy serves subscriptions before services.
-_OVERTAKING_S = 0.1
+# only within a topic, and rclpy serves subscriptions before services. It is counted in polls,
+# since a request also waits while this thread stalls.
+_OVERTAKING_POLLS = round(0.1 / _POLL_S)
 
 # Gets the map once it serves, or why it does not; None if the request was dropped.
 Listener = Callable[[LoadedMap | BaseException | None], None]
@@ -36,7 +36,6 @@ Listener = Callable[[LoadedMap | BaseException | None], None]
 
 class _GivenPose(NamedTuple):
     prior: Prior
-    received_s: float
     T_odom_base: np.ndarray | None
 
 
@@ -76,6 +75,7 @@ class MapChanger:
         self._loading: _Job | None = None
         self._swapping: _Job | None = None
         self._newest_pose: _GivenPose | None = None
+        self._polls_since_pose = _OVERTAKING_POLLS
         self._has_garbage = False
         steady = Clock(clock_type=ClockType.STEADY_TIME)
         self._timer = node.create_timer(_POLL_S, self._poll, clock=steady)
@@ -107,7 +107,7 @@ class MapChanger:
                 former.end(None)
             self._wanted = _Change(config, reloads)
         pose = self._newest_pose
-        if reloads and pose and time.monotonic() - pose.received_s < _OVERTAKING_S:
+        if reloads and pose and self._polls_since_pose < _OVERTAKING_POLLS:
             self._wanted.pose = pose
         self._diagnostics.report_map(map_loading=config.map_path, map_error="")
         self._timer.reset()
@@ -119,13 +119,17 @@ class MapChanger:
 
     def holds_back(self, prior: Prior | None) -> bool:
         """Keep a given pose if it is meant for a map that is on its way. None withdraws it."""
-        self._newest_pose = prior and _GivenPose(prior, time.monotonic(), self._T_odom_base())
+        self._newest_pose = prior and _GivenPose(prior, self._T_odom_base())
+        self._polls_since_pose = 0
+        if self._timer.is_canceled():
+            self._timer.reset()
         if not (self._wanted and self._wanted.reloads):
             return False
         self._wanted.pose = self._newest_pose
         return True
 
     def _poll(self) -> None:
+        self._polls_since_pose += 1
         if self._loading:
             if self._loading.result.done():
                 self._end_load()
@@ -141,7 +145,7 @@ class MapChanger:
             serving = self._configured[0].map
             work = _load_and_compile if change.reloads else serving.with_grid
             self._loading = _Job(change, in_background(partial(work, change.config)))
-        else:
+        elif self._polls_since_pose >= _OVERTAKING_POLLS:
             self._timer.cancel()
 
     def _end_load(self) -> None:
