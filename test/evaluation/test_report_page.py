@@ -193,11 +193,14 @@ def test_the_page_shows_each_state_and_leads_to_the_trouble(page, tmp_path):
     page.click("#slider")
     page.press("End")
     assert (open_scan(page), figures(page)["Error"]) == (100, "2 cm, 0°")
+    assert figures(page)["State"] == "tracking"
 
 
 def test_the_page_of_a_run_with_no_pose_at_all(page, tmp_path):
     write_run(tmp_path, ["searching"], posed=False)
+    assert not re.search(r"https?:|@import|url\(", (tmp_path / "report.html").read_text())
     page.open(tmp_path / "report.html", "#scan=1")
+    assert page.box("footer")["bottom"] <= page.value("innerHeight")
     assert "Never localized in 1 scan" in page.text("body")
     assert "--initial-pose" in page.text("body")
     assert figures(page)["x, y, z"] == "none"
