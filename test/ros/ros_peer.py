@@ -137,10 +137,12 @@ class Peer:
         self.wait_for(self._clients[name].service_is_ready)
         return self._clients[name].call_async(kind.Request(**fields))
 
-    def call(self, kind, name, **fields):
-        future = self.request(kind, name, **fields)
+    def result(self, future):
         self.wait_for(future.done, PATIENCE_S)
         return future.result()
+
+    def call(self, kind, name, **fields):
+        return self.result(self.request(kind, name, **fields))
 
     def set_parameters(self, values):
         parameters = [Parameter(name, value=v).to_parameter_msg() for name, v in values.items()]
@@ -154,9 +156,12 @@ class Peer:
     def lifecycle_state(self):
         return self.call(GetState, "spf_localization/get_state").current_state.label
 
-    def transition(self, label):
+    def request_transition(self, label):
         name = "spf_localization/change_state"
-        return self.call(ChangeState, name, transition=Transition(label=label)).success
+        return self.request(ChangeState, name, transition=Transition(label=label))
+
+    def transition(self, label):
+        return self.result(self.request_transition(label)).success
 
     def clean_up(self):
         """Leave the node unconfigured, and nothing of the last test behind."""
@@ -172,13 +177,17 @@ class Peer:
         for received in (self.poses, self.particles, self.transforms):
             received.clear()
 
-    def activate(self, parameters=None, map_path=YARD_MAP):
-        """A fresh filter in the running process, which is far quicker than a fresh process."""
+    def set_defaults(self, parameters, map_path):
+        """Set every parameter: to its default, unless it is given."""
         # A busy machine must not make odometry that was sent first count as late.
         config = Config(map_path=str(map_path), autostart=False, transform_wait_s=3.0)
         defaults = config.as_parameters() | {"use_sim_time": False}
         result = self.set_parameters(defaults | (parameters or {}))
         assert result.successful, result.reason
+
+    def activate(self, parameters=None, map_path=YARD_MAP):
+        """A fresh filter in the running process, which is far quicker than a fresh process."""
+        self.set_defaults(parameters, map_path)
         assert self.transition("configure") and self.transition("activate"), self.process.output
 
     def answer_to(self, received, stamp_s):

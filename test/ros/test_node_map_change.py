@@ -2,7 +2,6 @@
 
 import json
 import os
-import signal
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,6 +13,7 @@ import ros_messages as messages
 from diagnostic_msgs.msg import DiagnosticStatus
 from geometry_msgs.msg import PoseWithCovarianceStamped
 from nav_msgs.msg import OccupancyGrid, Odometry
+from rclpy.duration import Duration
 from ros_peer import LATCHED, Drive, Peer
 from ros_process import PATIENCE_S, YARD_MAP, start
 from sensor_msgs.msg import PointCloud2
@@ -322,21 +322,25 @@ def test_the_service_takes_urls_and_answers_as_a_map_server(
 
 
 def test_a_pose_that_overtakes_its_request_counts_on_the_new_map(
-    peer, moved_run, twins, load_map_type
+    peer, moved_run, twins, load_map_type, tmp_path
 ):
-    peer.activate()
+    first = SlowDisk(YARD_MAP, tmp_path / "cache")
+    clicks = peer.publisher(PoseWithCovarianceStamped, "initialpose")
+    # Refused, but the client and the service now know each other.
+    peer.call(load_map_type, "load_map", map_url=str(twins))
+    peer.set_defaults(first.settings, first.path)
+    # Configuring keeps the node busy, so it finds both waiting. A stopped process would not do:
+    # it may hold a lock of the shared memory, and then the two arrive seconds apart.
+    configured = peer.request_transition("configure")
+    peer.report(map_loading=first.path)
     drive = Drive(peer, moved_run)
+    answer = peer.request(load_map_type, "load_map", map_url=str(twins))
+    clicks.publish(messages.clicked(moved_run.T_map_base(drive.stamp_s)))
+    peer.wait_for(lambda: clicks.wait_for_all_acked(Duration(seconds=0.1)))
+    peer.wait_for(first.release)
+    assert peer.result(configured).success and peer.transition("activate")
+    assert peer.result(answer).result == load_map_type.Response.RESULT_SUCCESS
     drive.send_mount()
-    peer.publisher(PoseWithCovarianceStamped, "initialpose")
-    assert peer.call(load_map_type, "load_map", map_url=str(YARD_MAP)).result == 0
-    # The node finds both waiting, as a busy one would.
-    os.kill(peer.process.pid, signal.SIGSTOP)
-    try:
-        peer.publish("initialpose", messages.clicked(moved_run.T_map_base(drive.stamp_s)))
-        answer = peer.request(load_map_type, "load_map", map_url=str(twins))
-    finally:
-        os.kill(peer.process.pid, signal.SIGCONT)
-    peer.wait_for(answer.done)
     drive.until_tracking(0)
     assert drive.error_m() < 0.15
 
