@@ -65,46 +65,24 @@ def imu_topic(recording: Recording, points: str, wanted: str = "") -> str | None
     """The IMU topic: the wanted one, else the only one, else the only one beside the clouds."""
     candidates = [topic for topic in recording.topics.values() if topic.kind == IMU]
     if wanted:
-        named = _named(recording, wanted)
-        if named and named in candidates:
-            return named.name
         # A preset names the topic of the full data set, which an excerpt may lack.
-        if any(wanted == values["imu_topic"] for values in PRESETS.values()):
+        is_preset = any(wanted == values["imu_topic"] for values in PRESETS.values())
+        if is_preset and _named(recording, wanted) not in candidates:
             return None
-        raise InputError(
-            f"{recording.name} has no IMU topic {wanted}, only "
-            f"{_listed(candidates or recording.topics.values())}: correct or leave out --imu-topic"
-        )
+        return _wanted(recording, candidates, wanted, "IMU")
     spaces = set(PurePosixPath(_absolute(points)).parents)
     shared = [len(spaces & set(PurePosixPath(_absolute(t.name)).parents)) for t in candidates]
     nearest = [t for t, count in zip(candidates, shared, strict=True) if count == max(shared)]
-    if len(nearest) > 1:
-        _log.warning(
-            "%s has several IMU topics, %s, and none is used: choose with --imu-topic",
-            recording.name,
-            _listed(candidates),
-        )
-    return nearest[0].name if len(nearest) == 1 else None
+    return nearest[0].name if len(nearest) == 1 else _only(recording, candidates, "IMU")
 
 
 def gnss_topic(recording: Recording, wanted: str = "") -> str | None:
     """The topic of fixes: the wanted one, else the only one. `map_fix` is this program's own."""
     candidates = [topic for topic in recording.topics.values() if topic.kind == FIX]
     if wanted:
-        if (named := _named(recording, wanted)) and named in candidates:
-            return named.name
-        raise InputError(
-            f"{recording.name} has no GNSS topic {wanted}, only "
-            f"{_listed(candidates or recording.topics.values())}: correct or leave out --gnss-topic"
-        )
-    candidates = [topic for topic in candidates if PurePosixPath(topic.name).name != "map_fix"]
-    if len(candidates) > 1:
-        _log.warning(
-            "%s has several GNSS topics, %s, and none is used: choose with --gnss-topic",
-            recording.name,
-            _listed(candidates),
-        )
-    return candidates[0].name if len(candidates) == 1 else None
+        return _wanted(recording, candidates, wanted, "GNSS")
+    received = [topic for topic in candidates if PurePosixPath(topic.name).name != "map_fix"]
+    return _only(recording, received, "GNSS")
 
 
 def transform_topics(recording: Recording, points: str) -> dict[str, bool]:
@@ -127,6 +105,30 @@ def _named(recording: Recording, name: str) -> Topic | None:
         topic for topic in recording.topics.values() if _absolute(topic.name) == _absolute(name)
     )
     return recording.topics.get(name) or next(alike, None)
+
+
+def _wanted(recording: Recording, candidates: list[Topic], wanted: str, sensor: str) -> str:
+    """The topic that an optional sensor's flag names."""
+    if (named := _named(recording, wanted)) and named in candidates:
+        return named.name
+    raise InputError(
+        f"{recording.name} has no {sensor} topic {wanted}, only "
+        f"{_listed(candidates or recording.topics.values())}: "
+        f"correct or leave out --{sensor.lower()}-topic"
+    )
+
+
+def _only(recording: Recording, candidates: list[Topic], sensor: str) -> str | None:
+    """An optional sensor's only topic. Of several, none is used."""
+    if len(candidates) > 1:
+        _log.warning(
+            "%s has several %s topics, %s, and none is used: choose with --%s-topic",
+            recording.name,
+            sensor,
+            _listed(candidates),
+            sensor.lower(),
+        )
+    return candidates[0].name if len(candidates) == 1 else None
 
 
 def _choose(

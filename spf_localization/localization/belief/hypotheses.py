@@ -13,7 +13,13 @@ from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.job import Findings
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.localization.update.nearness import same_place, within
-from spf_localization.localization.update.place import MAX_LOG_ODDS, MAX_PLACES, Place, with_shares
+from spf_localization.localization.update.place import (
+    MAX_LOG_ODDS,
+    MAX_PLACES,
+    Place,
+    with_gnss,
+    with_shares,
+)
 from spf_localization.localization.update.split import UNTRACKED_LOG_ODDS, Split, split
 from spf_localization.mapping.point_map import PointMap
 
@@ -140,8 +146,7 @@ class Hypotheses:
 
     def take_gnss(self, log_odds: np.ndarray) -> None:
         """Replace what the fixes give each place."""
-        pairs = zip(self.places, log_odds.tolist(), strict=True)
-        self.places = [replace(place, gnss_log_odds=value) for place, value in pairs]
+        self.places = with_gnss(self.places, log_odds)
         self.places.sort(key=lambda place: -place.log_weight)
 
     def admit(self, findings: Findings, particles: int) -> None:

@@ -1,7 +1,5 @@
 """When to search, and the search in progress."""
 
-from dataclasses import replace
-
 import numpy as np
 
 from spf_localization.localization.belief.hypotheses import Hypotheses
@@ -13,6 +11,7 @@ from spf_localization.localization.search.given_pose import GivenPose
 from spf_localization.localization.search.job import Search
 from spf_localization.localization.types import Reason, State
 from spf_localization.localization.update.map_surfaces import MapSurfaces
+from spf_localization.localization.update.place import with_gnss
 
 # A tracked place is verified again when its fit has lost this much evidence.
 _MIN_DECLINE = 1.5
@@ -125,8 +124,7 @@ class Searches:
         newcomers = [place.classified(surfaces.point_map, view) for place in findings.newcomers]
         if guidance and newcomers:
             log_odds = guidance.log_odds(np.array([p.track.T_local_base for p in newcomers]))
-            pairs = zip(newcomers, log_odds.tolist(), strict=True)
-            newcomers = [replace(place, gnss_log_odds=value) for place, value in pairs]
+            newcomers = with_gnss(newcomers, log_odds)
         hypotheses.admit(findings._replace(newcomers=newcomers), surfaces.config.particles)
         self.was_partial = findings.is_partial
         if not (self.given or self.was_partial):

@@ -50,6 +50,12 @@ class Place:
         return replace(self, track=self.track.resized(particles))
 
 
+def with_gnss(places: list[Place], log_odds: np.ndarray) -> list[Place]:
+    """The places with what the fixes give each."""
+    pairs = zip(places, log_odds.tolist(), strict=True)
+    return [replace(place, gnss_log_odds=value) for place, value in pairs]
+
+
 def with_shares(places: list[Place], log_weights: np.ndarray, particles: int) -> list[Place]:
     """The places with one particle each, and the rest shared by the roots of their weights."""
     shares = np.exp((log_weights - log_weights.max()) / 2).cumsum()

@@ -137,7 +137,7 @@ class MapChanger:
             if self._swapping.result.done():
                 self._end_swap()
         elif self._has_garbage:
-            # A search holds its map in a cycle, and the collector does not see the arrays' size.
+            # A change leaves cycles behind, and the collector does not see their arrays' size.
             gc.collect()
             self._has_garbage = False
         elif self._wanted and self._configured:
