@@ -303,6 +303,7 @@ def test_the_service_takes_urls_and_answers_as_a_map_server(
     (tiles / os.fsdecode(b"not UTF-8 \xff.pcd")).write_text("VERSION 0.7\n")
     for url, code in [
         (small_maps[2], codes.RESULT_SUCCESS),
+        (small_maps[2], codes.RESULT_SUCCESS),  # The file that serves is read again.
         (str(tmp_path / "missing.pcd"), codes.RESULT_MAP_DOES_NOT_EXIST),
         ("file:///floor%00.pcd", codes.RESULT_MAP_DOES_NOT_EXIST),
         (str(tiles), codes.RESULT_INVALID_MAP_DATA),
@@ -326,8 +327,9 @@ def test_a_pose_that_overtakes_its_request_counts_on_the_new_map(
 ):
     first = SlowDisk(YARD_MAP, tmp_path / "cache")
     clicks = peer.publisher(PoseWithCovarianceStamped, "initialpose")
-    # Refused, but the client and the service now know each other.
-    peer.call(load_map_type, "load_map", map_url=str(twins))
+    # After this call the client and the service know each other.
+    refused = peer.call(load_map_type, "load_map", map_url=str(twins))
+    assert refused.result == refused.RESULT_UNDEFINED_FAILURE
     peer.set_defaults(first.settings, first.path)
     # Configuring keeps the node busy, so it finds both waiting. A stopped process would not do:
     # it may hold a lock of the shared memory, and then the two arrive seconds apart.
