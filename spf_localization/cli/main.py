@@ -19,7 +19,7 @@ COMMANDS = {
     "demo": "simulate a walk, localize it and write a report",
     "replay": "localize a recording in a map",
     "evaluate": "compare a trajectory with a reference",
-    "map": "inspect a map, build one from a recording, or cut a 2D grid from it",
+    "map": "build, update, check or convert a map, or cut a 2D grid from it",
     "view": "show a run in 3D (needs Open3D)",
     "parameters": "print a commented parameter file",
     "compile": "compile the numerical code now, so that the first start need not",

@@ -1,0 +1,1 @@
+"""Makes, checks and updates maps with the localizer's own parts."""
