@@ -21,7 +21,7 @@ _BACK_M = 15.0
 def survey(blocks: int, spacing_m: float = 0.3) -> Iterator[np.ndarray]:
     """The map of a city of `blocks` by `blocks`, one block at a time."""
     for i, j in np.ndindex(blocks, blocks):
-        points = _district(range(i, i + 1), range(j, j + 1)).survey(spacing_m)
+        points = district(range(i, i + 1), range(j, j + 1)).survey(spacing_m)
         from_middle_m = np.abs(points[:, :2] % BLOCK_M - BLOCK_M / 2).max(axis=1)
         yield points[from_middle_m > BLOCK_M / 2 - _SURVEYED_M]
 
@@ -36,13 +36,14 @@ def drive(blocks: int, seed: int, seconds: float = 3.0) -> Run:
     ends_m = ends_m[:, rng.permutation(2)]
     first = np.maximum(ends_m.min(axis=0) // BLOCK_M - 1, 0).astype(int)
     last = np.minimum(ends_m.max(axis=0) // BLOCK_M + 2, blocks).astype(int)
-    site = _district(range(first[0], last[0]), range(first[1], last[1]))
+    site = district(range(first[0], last[0]), range(first[1], last[1]))
     route = routes.wheeled(site, ends_m, speed_m_s=5.0)
     on_roof = pose_from_xyz_rpy([0, 0, 1.8, 0, 0, 0])
     return Run(site, route, seconds, Lidar(), seed, on_roof, odometry_error=0.02)
 
 
-def _district(columns: range, rows: range) -> Site:
+def district(columns: range, rows: range) -> Site:
+    """The blocks of these columns and rows."""
     x, y = np.mgrid[
         columns.start * BLOCK_M : columns.stop * BLOCK_M + 1 : TERRAIN_CELL_M,
         rows.start * BLOCK_M : rows.stop * BLOCK_M + 1 : TERRAIN_CELL_M,
