@@ -9,15 +9,32 @@ from spf_localization.geometry import transform_points
 from spf_localization.localization.config import Config
 from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.inputs.thinning import MountedScan, in_base_frame
+from spf_localization.localization.motion.state import GRAVITY
+from spf_localization.localization.motion.types import Motion
 
 
 @dataclass(frozen=True, eq=False)
 class PlacedScan:
-    """A scan's pose and its deskewed (N, 3) points, in the frame of the base's first pose."""
+    """A scan's pose in the frame of the base's first pose, its deskewed points and its motion."""
 
-    stamp_s: float
     T_odom_base: np.ndarray
-    points_odom: np.ndarray
+    # Each LiDAR's position and (N, 3) points, in the base frame.
+    clouds: list[tuple[np.ndarray, np.ndarray]]
+    motion: Motion
+    # Whether the local map holds nothing from before this scan.
+    starts_afresh: bool
+    # The standard deviation of the motion's `up_base`.
+    up_std_rad: float
+
+    @property
+    def stamp_s(self) -> float:
+        """The scan's stamp."""
+        return self.motion.stamp_s
+
+    @property
+    def points_odom(self) -> np.ndarray:
+        """All (N, 3) points, placed."""
+        return transform_points(self.T_odom_base, np.vstack([p for _, p in self.clouds]))
 
 
 class LidarOdometry(FrontEnd):
@@ -25,26 +42,26 @@ class LidarOdometry(FrontEnd):
 
     def __init__(self, config: Config | None = None) -> None:
         super().__init__(config or Config())
-        self._held: tuple[list[MountedScan], np.ndarray, Callable] | None = None
+        self._held: tuple[list[MountedScan], PlacedScan] | None = None
 
     def update_together(self, clouds: Sequence[MountedScan]) -> list[PlacedScan]:
         """Take in the scans of one step with their mounts. Returns the scans that are finished."""
         clouds = self._gather(clouds)
         if not clouds or (motion := self._advance(clouds)) is None:
             return []
-        if self._held and motion.deskew_previous:
-            self._held = (*self._held[:2], motion.deskew_previous)
-        finished = self.finish()
-        self._held = clouds, self._odometry.state.T_odom_base, motion.deskew
+        finished = self.finish(motion.deskew_previous)
+        state = self._odometry.state
+        up_std_rad = np.sqrt(state.covariance[GRAVITY, GRAVITY].trace() / 2) / 9.81
+        placed = PlacedScan(state.T_odom_base, [], motion, self._odometry.is_fresh, up_std_rad)
+        self._held = clouds, placed
         return finished
 
-    def finish(self) -> list[PlacedScan]:
-        """The scan that is still held."""
+    def finish(self, deskew: Callable[[np.ndarray], np.ndarray] | None = None) -> list[PlacedScan]:
+        """The scan that is still held, deskewed as its own motion says unless another way is given."""
         if self._held is None:
             return []
-        clouds, T_odom_base, deskew = self._held
-        self._held = None
-        valid = in_base_frame(clouds, self.config, self._timeline.sweep_s)
-        points_base = deskew(np.hstack([cloud.points for cloud in valid]))[:3].T.astype(float)
-        points_odom = transform_points(T_odom_base, points_base)
-        return [PlacedScan(clouds[0][0].stamp_s, T_odom_base, points_odom)]
+        (scans, placed), self._held = self._held, None
+        deskew = deskew or placed.motion.deskew
+        for cloud in in_base_frame(scans, self.config, self._timeline.sweep_s):
+            placed.clouds.append((cloud.origin_m, deskew(cloud.points)[:3].T))
+        return [placed]

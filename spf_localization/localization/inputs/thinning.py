@@ -109,6 +109,11 @@ def subsample(points: np.ndarray, count: int) -> np.ndarray:
     return np.ascontiguousarray(points[:, :: max(1, round(points.shape[1] / count))])
 
 
+def spread(points: np.ndarray, count: int) -> np.ndarray:
+    """The indices of up to `count` of the (4, M) points that are evenly spread through space."""
+    return _spread(points, count, count)[0]
+
+
 def decode_budget(config: Config) -> int:
     """How many of a cloud's points are worth decoding."""
     return _DECODED_PER_KEPT * max(config.scan_points, 1200)

@@ -85,6 +85,11 @@ class Odometry:
         """Whether the gyro's samples of the last step were fit for use."""
         return self._sensors.imu.gyro.is_usable
 
+    @property
+    def is_fresh(self) -> bool:
+        """Whether the local map holds nothing from before the last scan."""
+        return self._matcher.scans <= 1
+
     def extrapolator(self, config: Config) -> Extrapolator:
         """What is needed to carry the last state forward."""
         return Extrapolator(self.state, self._sensors.trust(), self._agility.std(config))

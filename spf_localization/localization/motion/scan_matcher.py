@@ -80,6 +80,11 @@ class ScanMatcher:
         return self.skew is None or self.skew.deskews
 
     @property
+    def scans(self) -> int:
+        """How many scans the map holds."""
+        return self._map.scans
+
+    @property
     def is_settled(self) -> bool:
         """Whether the map holds several scans."""
         return self._map.scans > _MEMORY_SCANS

@@ -36,6 +36,12 @@ class View:
     # Which of the current scan's points they are.
     scan_columns: np.ndarray = field(default_factory=lambda: np.empty(0, np.uint32))
 
+    @classmethod
+    def of_rays(cls, points: np.ndarray, origins: np.ndarray) -> "View":
+        """The view of deskewed (4, M) points that were seen from (3, M) origins, best first."""
+        pieces = _as_pieces(points, origins, np.zeros((6, 6)))
+        return cls(_merged(pieces, cls().pieces, np.zeros(3), False)[0])
+
     @property
     def points(self) -> np.ndarray:
         """(4, N) points. Only those of the current scan have times."""
