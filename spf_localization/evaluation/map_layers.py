@@ -26,11 +26,7 @@ _PROBES = 200
 def map_layers(points: np.ndarray, path: np.ndarray, voxel_m: float) -> list[dict[str, Any]]:
     """The whole map and, where that would be coarse, the path's surroundings in more detail."""
     points_xy, path_xy = points[:, :2], path[:, :2]
-    # A stray point kilometres away must not set the scale.
-    low, high = np.quantile(points_xy[:: 1 + len(points_xy) // 100_000], [0.002, 0.998], axis=0)
-    margin = 0.15 * (high - low)
-    low = np.maximum(low - margin, points_xy.min(axis=0))
-    high = np.minimum(high + margin, points_xy.max(axis=0))
+    low, high = bulk_bounds(points_xy)
     layers = [_layer(points, low, high, voxel_m)]
     if len(path_xy):
         near_low = np.maximum(low, path_xy.min(axis=0) - _PATH_MARGIN_M)
@@ -39,6 +35,14 @@ def map_layers(points: np.ndarray, path: np.ndarray, voxel_m: float) -> list[dic
         if finer and np.all(near_low < near_high):
             layers.append(_layer(points, near_low, near_high, voxel_m))
     return layers
+
+
+def bulk_bounds(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The least and greatest coordinates. A stray point kilometres away does not set them."""
+    low, high = np.quantile(points[:: 1 + len(points) // 100_000], [0.002, 0.998], axis=0)
+    margin = 0.15 * (high - low)
+    least, greatest = points.min(axis=0), points.max(axis=0)
+    return np.maximum(low - margin, least), np.minimum(high + margin, greatest)
 
 
 def level_cut(points: np.ndarray, path: np.ndarray, voxel_m: float) -> dict[str, Any]:

@@ -25,8 +25,7 @@ def page_data(
     up: np.ndarray,
 ) -> dict[str, Any]:
     """The page's data as JSON values. `up` is a signed axis of the map frame."""
-    right = np.eye(3)[1 if up[0] else 0]
-    R_page_map = np.array([right, np.cross(up, right), up])
+    R_page_map = R_page_from_up(up)
     points = map_points @ R_page_map.T
     path = table.xyz_quat[table.tracking, :3] @ R_page_map.T
     return {
@@ -46,6 +45,14 @@ def page_data(
         ],
         "kept": _snapshot_columns(snapshots, R_page_map),
     }
+
+
+def R_page_from_up(up: np.ndarray) -> np.ndarray:
+    """The rotation into the page's frame. Its x is the map's x, or y if x is what points up."""
+    right = np.eye(3)[1 if np.abs(up).argmax() == 0 else 0]
+    right = right - (right @ up) * up
+    right /= np.linalg.norm(right)
+    return np.array([right, np.cross(up, right), up])
 
 
 def _scan_columns(

@@ -1,7 +1,7 @@
 """Writes `report.html`, a self-contained page about one run."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from html import escape
 from pathlib import Path
 from string import Template
@@ -64,9 +64,9 @@ def write_report(
     data = page_data(table, comparison, snapshots, map_points, config.map_voxel_m, np.asarray(up))
     grade, headline = verdict(summary)
     settings = config.as_parameters().items()
-    page = Template(_asset("report.html")).substitute(
-        style=_asset("report.css"),
-        script="\n".join(_asset(name) for name in _SCRIPTS),
+    page = Template(asset("report.html")).substitute(
+        style=asset("base.css") + asset("report.css"),
+        script="\n".join(asset(name) for name in _SCRIPTS),
         # A sensor's name must not end the script element.
         data=json.dumps(data, separators=(",", ":"), allow_nan=False).replace("<", r"\u003c"),
         grade=grade,
@@ -74,15 +74,16 @@ def write_report(
         subtitle=escape(_subtitle(summary)),
         tiles=_tiles(summary),
         findings=_findings(summary, table, comparison),
-        figures=_table(figure_rows(summary) + _input_rows(summary)),
-        settings=_table([(k, str(v)) for k, v in settings if v != SETTINGS[k].default]),
+        figures=table_rows(figure_rows(summary) + _input_rows(summary)),
+        settings=table_rows([(k, str(v)) for k, v in settings if v != SETTINGS[k].default]),
         notices="".join(f"<li>{escape(n)}</li>" for n in summary["notices"]) or "<li>None.</li>",
     )
     with atomic_write(path) as file:
         file.write(page.encode(errors="replace"))
 
 
-def _asset(name: str) -> str:
+def asset(name: str) -> str:
+    """The text of a file in `page/`."""
     return (_PAGE / name).read_text(encoding="utf-8")
 
 
@@ -190,5 +191,6 @@ def _input_rows(summary: dict[str, Any]) -> list[tuple[str, str]]:
     ]
 
 
-def _table(rows: list[tuple[str, str]]) -> str:
+def table_rows(rows: Iterable[tuple[str, str]]) -> str:
+    """HTML rows of labels and values."""
     return "".join(f"<tr><th>{escape(k)}</th><td>{escape(v)}</td></tr>" for k, v in rows)

@@ -1,9 +1,8 @@
-import os
 import re
 
 import numpy as np
 import pytest
-from browser import ALT, CHROMIUM, SHIFT, Browser
+from browser import ALT, SHIFT
 from made_up_run import AWKWARD, write_files
 
 from spf_localization.evaluation import snapshots
@@ -102,13 +101,9 @@ def write_run(
 
 
 @pytest.fixture(scope="module")
-def chromium(tmp_path_factory):
-    if not CHROMIUM:
-        (pytest.fail if os.environ.get("CI") else pytest.skip)("needs chromium on PATH")
-    browser = Browser(tmp_path_factory.mktemp("profile"))
+def chromium(browser):
     browser.call("Page.addScriptToEvaluateOnNewDocument", source=NOTE_LABELS)
-    yield browser
-    browser.close()
+    return browser
 
 
 @pytest.fixture
