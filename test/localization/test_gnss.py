@@ -6,12 +6,14 @@ from functools import cache
 
 import numpy as np
 import pytest
-from localizer_runs import drive, play, yard_map
+from localizer_runs import Played, drive, play, yard_map
 
 from spf_localization import Config, InputError, Localizer, PointMap, Scan
-from spf_localization.geometry import pose_from_xyz_rpy
+from spf_localization.geometry import pose_from_xyz_rpy, transform_points
 from spf_localization.localization.belief import gnss
 from spf_localization.localization.search import job
+from spf_localization.localization.search.candidates import stands_near
+from spf_localization.mapping.georeference import Georeference
 from spf_localization.simulation import city
 from spf_localization.simulation.gnss import Receiver
 from spf_localization.simulation.lidar import Lidar
@@ -40,6 +42,12 @@ def yards(count=2):
     """Copies of the yard in a row along y. The robot is in the first."""
     points = short_drive(1).map_points
     return PointMap.from_points([points + k * np.array(AT_TWIN_M) for k in range(count)])
+
+
+@cache
+def moved_yards(*T_new_old):
+    points = np.vstack([short_drive(1).map_points + k * np.array(AT_TWIN_M) for k in range(2)])
+    return PointMap.from_points(transform_points(np.reshape(T_new_old, (4, 4)), points))
 
 
 def statuses(played):
@@ -176,6 +184,30 @@ def test_a_wrong_height_gets_a_notice_and_still_settles_twins(caplog):
     assert played.tracking.all() and not played.wrong.any()
     (notice,) = notices(caplog)
     assert "altitudes are +47.0 m" in notice
+
+
+@pytest.mark.parametrize("heights", ["known", "no altitude", "wrong", "on a geoid"])
+@pytest.mark.parametrize("rpy", [(0.25, -0.3, 1.0), (-np.pi / 2, 0, 0)], ids=["tilted", "y up"])
+def test_fixes_settle_twins_on_a_map_that_is_not_level(rpy, heights, caplog, monkeypatch):
+    run, T_tilted_map = short_drive(0.8), pose_from_xyz_rpy([30, -200, 90, *rpy])
+    truth = T_tilted_map @ run.T_map_base(run.stamps_s)
+    T_crs_map = pose_from_xyz_rpy([451_200, 5_412_300, 310, 0, 0, 0.6])
+    georeference = Georeference.from_pose(
+        "EPSG:32632", T_crs_map, is_ellipsoidal=heights != "on a geoid"
+    ).moved(T_tilted_map)
+    error_m = {"known": 0, "no altitude": np.nan, "wrong": 47, "on a geoid": 47}[heights]
+    fixes = [f._replace(altitude_m=f.altitude_m + error_m) for f in fixes_of(run, std_m=0.01)]
+    regions = []
+    monkeypatch.setattr(
+        job, "stands_near", lambda *given: regions.append(stands_near(*given)) or regions[-1]
+    )
+    point_map = replace(moved_yards(*T_tilted_map.flat), georeference=georeference)
+    played = Played(play(run, point_map, None, fixes=fixes).estimates, truth)
+    assert played.tracking[-1] and not played.wrong.any() and set(statuses(played)) == {"in use"}
+    assert ["altitudes are +47.0 m" in n for n in notices(caplog)] == [True] * (heights == "wrong")
+    # Seen from straight above, the search is a disc round the robot.
+    stands_m = (regions[0][:, :3] + point_map.origin_m - truth[0, :3, 3]) @ T_tilted_map[:3, :2]
+    assert 7.5 < np.linalg.norm(stands_m, axis=1).max() < 8.5
 
 
 def test_without_a_georeference_fixes_are_ignored_with_one_notice(caplog):

@@ -1,21 +1,18 @@
 """The georeference in Autoware's `map_projector_info.yaml`."""
 
-import math
 import re
 from pathlib import Path
 from typing import Any
 
-import yaml
-
 from spf_localization.errors import InputError
-from spf_localization.io.files import first_bytes, float_or_nan, printable, reading
+from spf_localization.io.files import printable
+from spf_localization.io.maps.yaml_values import number_at, read_values, text_at
 from spf_localization.mapping.georeference import Georeference
 
 FILE_NAME = "map_projector_info.yaml"
 # Autoware keeps its tiles in a folder that is named as the file would be.
 TILE_FOLDERS = ("pointcloud_map.pcd", "pointcloud_map")
 _TYPES = "Local, MGRS, LocalCartesianUTM, LocalCartesian or TransverseMercator"
-_MAX_BYTES = 1 << 16
 _UTM_SCALE = 0.9996
 # MGRS: bands of 8 degrees from 80 south, and the letters of its 100 km squares.
 _BANDS = "CDEFGHJKLMNPQRSTUVWX"
@@ -34,67 +31,38 @@ def projector_file(map_path: Path) -> Path | None:
 
 def read_projector(path: Path) -> Georeference | None:
     """The file's georeference; None for the type `Local`."""
-    info = _parse(path)
+    info = read_values(path)
     try:
         return _georeference(info)
     except InputError as error:
         raise InputError(f"{path}: {error}") from None
 
 
-def _parse(path: Path) -> dict[str, Any]:
-    first_bytes(path)
-    with reading(path), path.open("rb") as file:
-        content = file.read(_MAX_BYTES)
-    try:
-        # Every value as text, as Autoware's parser has it: `32E12` is no number.
-        info = yaml.load(content, yaml.BaseLoader)
-    except (yaml.YAMLError, RecursionError):
-        info = None
-    if not isinstance(info, dict):
-        raise InputError(f"{path} is not valid YAML: write `name: value` lines, in UTF-8")
-    return info
-
-
 def _georeference(info: dict[str, Any]) -> Georeference | None:
-    kind = _text(info, "projector_type").lower()
-    is_ellipsoidal = _text(info, "vertical_datum").upper() in ("", "WGS84")
+    kind = text_at(info, "projector_type").lower()
+    is_ellipsoidal = text_at(info, "vertical_datum").upper() in ("", "WGS84")
     if kind == "local":
         return None
     if kind == "mgrs":
-        crs, corner_m = _mgrs_square(_text(info, "mgrs_grid"))
+        crs, corner_m = _mgrs_square(text_at(info, "mgrs_grid"))
         return Georeference(crs, (*corner_m, 0.0), is_ellipsoidal=is_ellipsoidal)
     if kind not in ("localcartesianutm", "localcartesian", "transversemercator"):
-        stated = printable(_text(info, "projector_type"))
+        stated = printable(text_at(info, "projector_type"))
         raise InputError(f"projector_type is {stated!r}: choose {_TYPES}")
     origin = info["map_origin"] if isinstance(info.get("map_origin"), dict) else {}
-    latitude_deg = _number(origin, "latitude", -90, 90)
-    longitude_deg = _number(origin, "longitude", -180, 180)
-    altitude_m = _number(origin, "altitude", -1e5, 1e5, default=0.0)
+    latitude_deg = number_at(origin, "latitude", -90, 90)
+    longitude_deg = number_at(origin, "longitude", -180, 180)
+    altitude_m = number_at(origin, "altitude", -1e5, 1e5, default=0.0)
     if kind == "localcartesianutm":
         crs = _utm(_zone_of(latitude_deg, longitude_deg), latitude_deg)
     else:
         # At a scale of 1 this is the tangent plane, to a centimetre within 10 km.
         scale = 1.0
         if kind == "transversemercator":
-            scale = _number(info, "scale_factor", 0.5, 2, default=_UTM_SCALE)
+            scale = number_at(info, "scale_factor", 0.5, 2, default=_UTM_SCALE)
         crs = f"+proj=tmerc +lat_0={latitude_deg} +lon_0={longitude_deg} +k={scale} +datum=WGS84"
     x, y, _ = Georeference(crs).to_map(latitude_deg, longitude_deg)
     return Georeference(crs, (x, y, altitude_m), is_ellipsoidal=is_ellipsoidal)
-
-
-def _text(info: dict[str, Any], key: str) -> str:
-    value = info.get(key)
-    return value.strip() if isinstance(value, str) else ""
-
-
-def _number(
-    info: dict[str, Any], key: str, low: float, high: float, default: float = math.nan
-) -> float:
-    text = _text(info, key)
-    value = float_or_nan(text) if text else default
-    if not low <= value <= high:
-        raise InputError(f"{key} is {printable(text)!r}: give a number from {low:g} to {high:g}")
-    return value
 
 
 def _utm(zone: int, latitude_deg: float) -> str:

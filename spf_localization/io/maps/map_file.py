@@ -23,6 +23,7 @@ from spf_localization.io.files import (
 from spf_localization.io.maps import autoware
 from spf_localization.io.maps.folders import map_files_in
 from spf_localization.io.maps.formats.source import PointSource, check_count
+from spf_localization.io.maps.georeference_file import find_georeference, read_georeference
 from spf_localization.mapping.georeference import Georeference
 
 _log = logging.getLogger(__name__)
@@ -73,8 +74,12 @@ class MapFile:
         return sum(counts) if len(counts) == len(self.files) else None
 
     def georeference(self) -> Georeference | None:
-        """That in the first file's LAS records, or else in Autoware's file beside the map."""
+        """That in the map's georeference file, its first file's LAS records or Autoware's file."""
         first = self.files[0]
+        with reading(self.path):
+            beside = find_georeference(self.path) or find_georeference(first)
+        if beside:
+            return read_georeference(beside)
         if _format_of(first) == "las" and (own := _module("las").georeference(first)):
             return own
         with reading(self.path):

@@ -100,7 +100,7 @@ class Gnss:
 
         def inherited(poses: np.ndarray) -> np.ndarray:
             offsets_m = np.vstack([position_m, poses[:, :3, 3]]) - position_m
-            return share * prior.log_odds(offsets_m)[1:]
+            return share * prior.log_odds(offsets_m @ prior.R_level_local.T)[1:]
 
         return Guidance(inherited, None)
 
@@ -149,17 +149,19 @@ class Gnss:
         """The fix on the map, as of the scan's stamp."""
         if self.georeference is None:
             return None
-        position_m = self.georeference.to_map(*fix[1:4]) - self._origin_m
-        R_map_enu = self.georeference.R_map_enu(*fix[1:3])[:2, :2]
-        if not np.isfinite(R_map_enu).all():
+        R_level_map = self.georeference.R_level_map
+        position_m = self.georeference.to_level(*fix[1:4]) - R_level_map @ self._origin_m
+        R_level_enu = self.georeference.R_level_enu(*fix[1:3])[:2, :2]
+        if not np.isfinite(R_level_enu).all():
             return None
-        covariance = R_map_enu @ fix.covariance_enu[:2, :2] @ R_map_enu.T
+        covariance = R_level_enu @ fix.covariance_enu[:2, :2] @ R_level_enu.T
         covariance += _GEOREFERENCE_STD_M**2 * np.eye(2)
         lead_s = fix.stamp_s - motion.stamp_s
         T_base_then = se3.moved(np.eye(4), motion.twist * lead_s)
         antenna_m = T_base_then[:3, :3] @ fix.antenna_base_m + T_base_then[:3, 3]
         speed_std_m_s = _UNKNOWN_SPEED_M_S if is_broken else _SPEED_STD_M_S
-        return FixPrior(position_m, antenna_m, covariance, (speed_std_m_s * lead_s) ** 2)
+        drift_m2 = (speed_std_m_s * lead_s) ** 2
+        return FixPrior(position_m, antenna_m, covariance, drift_m2, R_level_local=R_level_map)
 
     def _widened(self, prior: FixPrior) -> FixPrior:
         """The fix of a receiver that is in use, with the error that it has lately shown."""

@@ -65,14 +65,17 @@ def joined(parts: list[Candidates]) -> Candidates:
     return Candidates(poses[kept], counts[kept])
 
 
-def stands_near(point_map: PointMap, position_m: np.ndarray, radius_m: float) -> np.ndarray:
-    """The stands round a position, on every floor."""
+def stands_near(
+    point_map: PointMap, position_m: np.ndarray, radius_m: float, up: np.ndarray | None = None
+) -> np.ndarray:
+    """The stands round a position, on every floor along `up`, which is by default the map's."""
+    up = point_map.up if up is None else up
+    stands, position_m = point_map.stands, position_m.astype(np.float32)
     # A city has a million, so one level axis sifts them first.
-    axis = int(np.abs(point_map.up).argmin())
-    position_m = position_m.astype(np.float32)
-    stands = point_map.stands[np.abs(point_map.stands[:, axis] - position_m[axis]) <= radius_m]
+    for axis in np.flatnonzero(up == 0)[:1]:
+        stands = stands[np.abs(stands[:, axis] - position_m[axis]) <= radius_m]
     gaps = stands[:, :3] - position_m
-    distances2 = np.einsum("ij,ij->i", gaps, gaps) - (gaps @ point_map.up.astype(np.float32)) ** 2
+    distances2 = np.einsum("ij,ij->i", gaps, gaps) - (gaps @ up.astype(np.float32)) ** 2
     return stands[distances2 < radius_m**2]
 
 

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import NamedTuple
 
 import numpy as np
@@ -26,14 +26,17 @@ _SEARCHED_STD = 8.0
 class FixPrior:
     """A point that the fix gives in the map, and odometry in the base frame."""
 
-    position_local_m: np.ndarray
+    # In the `level` frame: the local frame, turned by `R_level_local` so that its z is vertical.
+    # Its z is NaN if the fix's height is unknown.
+    position_level_m: np.ndarray
     # Where the antenna was then, in the base's present frame.
     antenna_base_m: np.ndarray
-    # 2 x 2, along the map's x and y.
+    # 2 x 2, along the level frame's x and y.
     covariance: np.ndarray
     # The variances that the steps since have added to the base's position and heading.
     drift_m2: float = 0.0
     drift_rad2: float = 0.0
+    R_level_local: np.ndarray = field(default_factory=lambda: np.eye(3))
 
     def after(self, step: Step) -> "FixPrior":
         """The prior once the robot has made a step."""
@@ -52,10 +55,15 @@ class FixPrior:
         std_m = math.sqrt(np.linalg.eigvalsh(self._covariance)[1])
         return _SEARCHED_STD * std_m + float(np.linalg.norm(self.antenna_base_m))
 
+    @property
+    def plumb_line(self) -> tuple[np.ndarray, np.ndarray]:
+        """A point above or below the fix and the vertical, in the local frame."""
+        return self.position_level_m[:2] @ self.R_level_local[:2], self.R_level_local[2]
+
     def offsets_m(self, T_local_base: np.ndarray) -> np.ndarray:
-        """From the antenna to the fix, under one pose or many."""
+        """From the antenna to the fix in the level frame, under one pose or many."""
         antennas_m = T_local_base[..., :3, :3] @ self.antenna_base_m + T_local_base[..., :3, 3]
-        return self.position_local_m - antennas_m
+        return self.position_level_m - antennas_m @ self.R_level_local.T
 
     def distances2(self, offsets_m: np.ndarray, spreads_m: np.ndarray | float = 0.0) -> np.ndarray:
         """The squared Mahalanobis lengths of offsets from places that have these spreads."""

@@ -214,7 +214,8 @@ class Search:
         if not (self._guidance and (fix := self._guidance.region)):
             return [stands]
         point_map = self._surfaces.point_map
-        near = stands_near(point_map, np.append(fix.position_local_m[:2], 0), fix.radius_m)
+        position_m, up = fix.plumb_line
+        near = stands_near(point_map, position_m, fix.radius_m, up)
         if not 0 < len(near) < min(len(stands), MIN_INDEXED_STANDS):
             return [stands]
         if self._is_first_guided:
