@@ -116,6 +116,12 @@ def add_recording_arguments(parser: argparse.ArgumentParser) -> Any:
     return group
 
 
+def add_gnss_flags(group: Any) -> None:
+    """The flags that choose a recording's fixes."""
+    add_setting_flag(group, "--gnss-topic", "gnss_topic", "TOPIC")
+    add_ignoring_flag(group, "--no-gnss", "use_gnss", "GNSS fixes")
+
+
 def chosen_recordings(args: argparse.Namespace) -> list[Path]:
     """The recordings on the command line: at least one."""
     if not args.recordings:

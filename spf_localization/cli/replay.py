@@ -24,9 +24,7 @@ _MAX_CLOCK_OFFSET_S = 86_400.0
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The flags of `replay`."""
-    group = flags.add_recording_arguments(parser)
-    flags.add_setting_flag(group, "--gnss-topic", "gnss_topic", "TOPIC")
-    flags.add_ignoring_flag(group, "--no-gnss", "use_gnss", "GNSS fixes")
+    flags.add_gnss_flags(flags.add_recording_arguments(parser))
     parser.add_argument("--map", dest="map_path", metavar="MAP", help="map file or folder of tiles")
     flags.add_output_flags(parser)
     parser.add_argument(

@@ -7,6 +7,7 @@ from numpy.typing import ArrayLike
 
 from spf_localization.localization.config import Config
 from spf_localization.localization.inputs import arguments
+from spf_localization.localization.inputs.fix_buffer import FixBuffer
 from spf_localization.localization.inputs.gathering import Gatherer
 from spf_localization.localization.inputs.thinning import MountedScan, in_base_frame, span_of
 from spf_localization.localization.inputs.timeline import Timeline
@@ -19,11 +20,12 @@ _IDENTITY = np.eye(4)
 
 
 class FrontEnd:
-    """Odometry and IMU samples may be added from another thread than the scans."""
+    """Odometry, IMU samples and fixes may be added from another thread than the scans."""
 
     def __init__(self, config: Config) -> None:
         self.config = config
         self._timeline = Timeline()
+        self._fixes = FixBuffer()
         self._gatherer = Gatherer()
         self._odometry = Odometry()
         self._gyro_is_set_aside = False
@@ -70,6 +72,22 @@ class FrontEnd:
         if T_base_imu is not None and T_base_imu is not self._timeline.imu.T_base_imu:
             T_base_imu = arguments.mount(T_base_imu, "IMU")
         self._timeline.imu.add(sample, T_base_imu, str(frame))
+
+    def add_gnss(
+        self,
+        stamp_s: float,
+        latitude_deg: float,
+        longitude_deg: float,
+        altitude_m: float | None = None,
+        covariance_enu: ArrayLike | None = None,
+        T_base_antenna: np.ndarray | None = None,
+    ) -> None:
+        """Take in a WGS 84 fix. Unusable ones are ignored.
+
+        Without `T_base_antenna`, the antenna is at the base.
+        """
+        position = (latitude_deg, longitude_deg, altitude_m)
+        self._fixes.add(arguments.fix(stamp_s, position, covariance_enu, T_base_antenna))
 
     def _gather(self, clouds: Sequence[tuple[Scan, np.ndarray | None]]) -> list[MountedScan]:
         """The mounted clouds of the next step; none while a sweep is still being gathered."""

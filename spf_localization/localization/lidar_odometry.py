@@ -8,6 +8,7 @@ import numpy as np
 from spf_localization.geometry import transform_points
 from spf_localization.localization.config import Config
 from spf_localization.localization.front_end import FrontEnd
+from spf_localization.localization.inputs.fix_buffer import Fix
 from spf_localization.localization.inputs.thinning import MountedScan, in_base_frame
 from spf_localization.localization.motion.state import GRAVITY
 from spf_localization.localization.motion.types import Motion
@@ -25,6 +26,7 @@ class PlacedScan:
     starts_afresh: bool
     # The standard deviation of the motion's `up_base`.
     up_std_rad: float
+    fix: Fix | None
 
     @property
     def stamp_s(self) -> float:
@@ -52,7 +54,8 @@ class LidarOdometry(FrontEnd):
         finished = self.finish(motion.deskew_previous)
         state = self._odometry.state
         up_std_rad = np.sqrt(state.covariance[GRAVITY, GRAVITY].trace() / 2) / 9.81
-        placed = PlacedScan(state.T_odom_base, [], motion, self._odometry.is_fresh, up_std_rad)
+        fix, is_fresh = self._fixes.take(motion.stamp_s), self._odometry.is_fresh
+        placed = PlacedScan(state.T_odom_base, [], motion, is_fresh, up_std_rad, fix)
         self._held = clouds, placed
         return finished
 

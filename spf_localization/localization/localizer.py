@@ -19,7 +19,6 @@ from spf_localization.localization.belief.supervisor import Supervisor
 from spf_localization.localization.config import Config
 from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.inputs import arguments
-from spf_localization.localization.inputs.fix_buffer import FixBuffer
 from spf_localization.localization.inputs.odometry_buffer import OdometryReading
 from spf_localization.localization.motion.odometry import Extrapolator
 from spf_localization.localization.motion.state import STEP, TWIST
@@ -75,7 +74,6 @@ class Localizer(FrontEnd):
         super().__init__(config or Config())
         self.search_slice_s = search_slice_s
         self._map = point_map
-        self._fixes = FixBuffer()
         gnss = self._gnss_on(point_map)
         self._supervisor = Supervisor(np.random.default_rng(self.config.seed), gnss)
         self._last: _Last | None = None
@@ -86,22 +84,6 @@ class Localizer(FrontEnd):
     def georeference(self) -> Georeference | None:
         """Where the map lies on the globe: by the configuration, or else by the map itself."""
         return self._supervisor.gnss.georeference
-
-    def add_gnss(
-        self,
-        stamp_s: float,
-        latitude_deg: float,
-        longitude_deg: float,
-        altitude_m: float | None = None,
-        covariance_enu: ArrayLike | None = None,
-        T_base_antenna: np.ndarray | None = None,
-    ) -> None:
-        """Take in a WGS 84 fix, as a prior over the map's places. Unusable ones are ignored.
-
-        Without `T_base_antenna`, the antenna is at the base.
-        """
-        position = (latitude_deg, longitude_deg, altitude_m)
-        self._fixes.add(arguments.fix(stamp_s, position, covariance_enu, T_base_antenna))
 
     def set_pose(self, T_map_base: ArrayLike, covariance: ArrayLike | None = None) -> None:
         """Start from a pose as a prior, which may be rough or wrong, above all in height."""

@@ -1,7 +1,6 @@
 """The odometry's steps through the recordings, and the keyframes that the pose graph moves."""
 
 import math
-from dataclasses import dataclass, field
 from typing import NamedTuple
 
 import numpy as np
@@ -9,8 +8,10 @@ import numpy as np
 from spf_localization.geometry import invert
 from spf_localization.localization import se3
 from spf_localization.localization.inputs.fix_buffer import Fix
+from spf_localization.localization.inputs.thinning import MIN_POINTS
 from spf_localization.localization.lidar_odometry import PlacedScan
 from spf_localization.localization.motion.sensors import LIDAR
+from spf_localization.localization.motion.types import Motion
 from spf_localization.survey.pose_graph import Edge, adjoints
 from spf_localization.survey.scans import Fan, ScanStore
 
@@ -25,19 +26,25 @@ _SPACING_M, _PERIOD_S, _MAX_SPACING_M = 2.5, 0.95, 10.0
 _FLOOR = np.diag(np.repeat([1e-3, 1e-4], 3) ** 2)
 # No lift changes floors faster.
 _RIDE_S = 3.0
+# The mean of the directions in a half space is this long, and that of a wider view shorter.
+_ALL_ROUND = 0.5
+# A fix is carried to its scan at a steady speed, over no longer than this.
+_MAX_FIX_GAP_S = 0.5
 
 
 class Link(NamedTuple):
     """What is kept of one scan's odometry."""
 
+    # The number of its recording, and the stamp of that one's first scan.
     recording: int
+    first_stamp_s: float
     T_odom_base: np.ndarray
     # What the error of the sum of all steps gains by the step to this scan.
     drift: np.ndarray
     # Whether nothing ties it to the scan before; whether not even a guess does.
     is_break: bool
     is_first: bool
-    # Whether its points are placed well enough to go into the map.
+    # Whether its pose is witnessed, so that it may go into the map.
     is_placed: bool
     # How often the sensor has been shut in, as in a lift, for long enough to change floors.
     rides: int
@@ -46,41 +53,73 @@ class Link(NamedTuple):
     fix: Fix | None
 
 
-@dataclass(eq=False)
 class ChainMaker:
     """Takes the odometry's scans. A chain breaks where the position is unsure past `max_std_m`."""
 
-    store: ScanStore
-    max_std_m: float
-    links: list[Link] = field(default_factory=list)
-    # Since the LiDAR last witnessed a step: the drift, and whether some step had no witness at all.
-    _adrift_m2: float = 0.0
-    _was_unseen: bool = False
-    _open_s: float = math.inf
-    _rides: int = 0
+    def __init__(self, store: ScanStore, max_std_m: float) -> None:
+        self.links: list[Link] = []
+        self._store, self._max_std_m = store, max_std_m
+        self._recording, self._first_stamp_s = -1, 0.0
+        # Since the LiDAR last witnessed a step: the variance, and whether one had no witness at all.
+        self._adrift_m2, self._was_unseen = 0.0, False
+        # Since the last link: the drift, and whether the clock started again.
+        self._drift, self._is_first = np.zeros((6, 6)), False
+        self._shut_s, self._rides = math.inf, 0
 
-    def add(self, recording: int, scan: PlacedScan, fix: Fix | None = None) -> None:
+    def add(self, recording: int, scan: PlacedScan) -> None:
         """Append a scan of the recording with this number."""
-        motion, step = scan.motion, scan.motion.step
+        motion, step, fix = scan.motion, scan.motion.step, scan.fix
+        if recording != self._recording:
+            self._recording, self._first_stamp_s = recording, scan.stamp_s
+        has_ridden = self._ends_a_ride(motion)
+        self._rides += has_ridden
+        self._drift, self._is_first = self._drift + step.drift, self._is_first or motion.is_first
         if LIDAR in step.witnesses:
             self._adrift_m2, self._was_unseen = 0.0, False
         else:
             self._adrift_m2 += se3.position_std_m(step.drift) ** 2
             self._was_unseen |= not step.witnesses
-        is_adrift = self._was_unseen or self._adrift_m2 > self.max_std_m**2
-        # A scan that still fits the local map of before is its own witness.
-        is_break = motion.is_first or (scan.starts_afresh and is_adrift)
+        is_adrift = self._was_unseen or self._adrift_m2 > self._max_std_m**2
+        # Until the local map is given up, a later scan may still fit it and so witness the way.
+        is_break = self._is_first or has_ridden or (scan.starts_afresh and is_adrift)
+        if is_break and motion.thinned.far_points.shape[1] < MIN_POINTS:
+            return
+        if fix and abs(late_s := fix.stamp_s - scan.stamp_s) < _MAX_FIX_GAP_S:
+            fix = fix._replace(antenna_base_m=fix.antenna_base_m + late_s * motion.twist[:3])
+        else:
+            fix = None
+        self._store.add(scan.stamp_s, [Fan(*cloud) for cloud in scan.clouds])
+        self.links.append(
+            Link(
+                recording=recording,
+                first_stamp_s=self._first_stamp_s,
+                T_odom_base=scan.T_odom_base,
+                drift=self._drift,
+                is_break=is_break,
+                is_first=self._is_first,
+                is_placed=is_break or not is_adrift,
+                rides=self._rides,
+                up_base=motion.up_base,
+                up_std_rad=scan.up_std_rad,
+                fix=fix,
+            )
+        )
+        self._drift, self._is_first = np.zeros((6, 6)), False
         if is_break:
             self._adrift_m2, self._was_unseen = 0.0, False
-        if not motion.thinned.is_enclosed:
-            self._open_s = motion.stamp_s
-        elif motion.stamp_s - self._open_s > _RIDE_S:
-            self._rides, self._open_s = self._rides + 1, math.inf
-        is_placed = motion.thinned.usable and (is_break or not is_adrift)
-        self.store.add(scan.stamp_s, [Fan(*cloud) for cloud in scan.clouds])
-        flags = (is_break, motion.is_first, is_placed, self._rides)
-        readings = (motion.up_base, scan.up_std_rad, fix)
-        self.links.append(Link(recording, scan.T_odom_base, step.drift, *flags, *readings))
+
+    def _ends_a_ride(self, motion: Motion) -> bool:
+        """Whether the doors have just opened, after a time in which only an IMU could feel a rise."""
+        thinned = motion.thinned
+        if thinned.far_points.shape[1] >= MIN_POINTS:
+            shut_s, self._shut_s = motion.stamp_s - self._shut_s, math.inf
+            return shut_s > _RIDE_S
+        if thinned.is_enclosed and motion.up_base is None:
+            rays = thinned.points[:3] - thinned.origins
+            # A wall in front of a narrow view is no cabin.
+            if np.linalg.norm((rays / np.linalg.norm(rays, axis=0)).mean(axis=1)) < _ALL_ROUND:
+                self._shut_s = min(self._shut_s, motion.stamp_s)
+        return False
 
 
 class Chain:
@@ -99,6 +138,8 @@ class Chain:
         # The way travelled, to which each unsure step adds. Scans that are near by it are rigid.
         self.along_m = np.where(self.are_breaks, _BREAK_M, steps_m + doubts_m).cumsum()
         self.keyframes = self._keyframes()
+        # For each scan, the last keyframe up to it.
+        self.nodes = np.searchsorted(self.keyframes, np.arange(len(links)), "right") - 1
 
     def edges(self) -> list[Edge]:
         """The witnessed moves between keyframes."""
@@ -126,9 +167,7 @@ class Chain:
 
     def scan_poses(self, T_map_node: np.ndarray) -> np.ndarray:
         """Every scan's pose, with the keyframes' corrections shared out along the way."""
-        scans = np.arange(len(self.links))
-        before = np.searchsorted(self.keyframes, scans, "right") - 1
-        after = np.searchsorted(self.keyframes, scans)
+        before, after = self.nodes, np.searchsorted(self.keyframes, np.arange(len(self.links)))
         T_map_odom = T_map_node @ invert(self.T_odom_base[self.keyframes])
         first, second = T_map_odom[before] @ self.T_odom_base, T_map_odom[after] @ self.T_odom_base
         from_m, to_m = self.along_m[self.keyframes[before]], self.along_m[self.keyframes[after]]

@@ -19,10 +19,11 @@ from spf_localization.localization.registration.noise import NoiseModel, refit
 from spf_localization.localization.registration.pairs import NORMAL, THICKNESS
 from spf_localization.localization.scoring.evidence import MODEL, Comparison
 from spf_localization.localization.search.candidates import find_candidates, stands_near
-from spf_localization.localization.search.levelling import ways_to_level
+from spf_localization.localization.search.levelling import levellings, ways_to_level
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.survey import submaps
 from spf_localization.survey.chain import Chain
+from spf_localization.survey.levelling import levelled
 from spf_localization.survey.pose_graph import GATE_6D, Edge, Projection
 
 _Result = TypeVar("_Result")
@@ -32,6 +33,8 @@ FOUND_COVARIANCE = np.diag(np.repeat([0.1, 0.01], 3) ** 2)
 CAUTION = 2.0
 # The search takes a floor that leans by up to 30 degrees: three such standard deviations.
 _UPRIGHT_RAD = 0.17
+# The chance that a room has a twin on the next floor; a slab's thickness; the least of a ceiling's slope.
+_TWIN_STOREY, _SLAB_M, _LEVEL_COS = 0.1, 0.3, 0.95
 _POINTS = 2400
 # A surface that is matched must hold this share of the keyframe's points, and of those near it.
 _MIN_OVERLAP, _MIN_FIT = 0.3, 0.5
@@ -72,10 +75,10 @@ class Measurer:
         ambiguity = found.ambiguity
         found = match(*problem, noise, start=found.correction)
         own = np.linalg.inv(found.point_weight * found.hessian[:6, :6] + found.precision[:6, :6])
-        own += ambiguity + found.ambiguity
         own += self._chain.looseness(target) + self._chain.looseness(node)
         correction = found.correction[:6]
         distance2 = correction @ np.linalg.solve(CAUTION * covariance + own, correction)
+        own += ambiguity + found.ambiguity
         if DEBUG: print("  meas", target, node, "d %.1f on %.2f fit %.2f chi %.1f corr %.2f prior %.2f own %.3f noise %.3f" % (np.linalg.norm(T_target_node[:3,3]), found.on_map/count, found.on_map/(found.paired+1), distance2, found.correction_m, se3.position_std_m(covariance), se3.position_std_m(own), noise.noise_m))
         if found.on_map < max(_MIN_OVERLAP * count, _MIN_FIT * found.paired) or distance2 > GATE_6D:
             return None
@@ -101,7 +104,7 @@ class Region:
     @classmethod
     def of(cls, chain: Chain, nodes: np.ndarray, T_map_node: np.ndarray) -> "Region | None":
         """Prepare the map of keyframes at these poses. None if they saw too little."""
-        T_level_node = submaps.levelling(chain, nodes, T_map_node) @ T_map_node
+        T_level_node = levelled(submaps.mean_floor(chain, nodes, T_map_node)) @ T_map_node
         if (point_map := submaps.search_map(chain, nodes, T_level_node)) is None:
             return None
         T_level_node[:, :3, 3] -= point_map.origin_m
@@ -125,14 +128,14 @@ def searched(chain: Chain, region: Region, node: int, seen: Projection) -> Edge 
     T_upright_node = T_local_guess.copy()
     T_upright_node[:3, 3] = 0
     if seen.covariances[region.nodes[row], 3:, 3:].trace() > _UPRIGHT_RAD**2:
-        T_upright_node = submaps.levelling(chain, np.array([node]), np.eye(4)[None])
+        T_upright_node = levelled(submaps.mean_floor(chain, np.array([node]), np.eye(4)[None]))
     # The places round the gate show what chance achieves.
     stands = stands_near(point_map, T_local_guess[:3, 3], submaps.VIEW_M + 4 * std_m)
     view = submaps.view_at(chain, node, T_upright_node)
     if view.points.shape[1] < MIN_POINTS:
         return None
-    points_m = view.points[:3].T.astype(float)
-    ways = ways_to_level(point_map, points_m, view.origins[:, 0].astype(float), point_map.up, 0)
+    points_m, sensor_m = view.points[:3].T.astype(float), view.origins[:, 0].astype(float)
+    ways = ways_to_level(point_map, points_m, sensor_m, point_map.up, 0)
     guesses = (T_local_guess @ invert(T_upright_node))[None]
     found = _finished(find_candidates(point_map, view, stands, ways, guesses))
     targets, T_target_node = region.nearest(found.poses @ T_upright_node)
@@ -147,10 +150,25 @@ def searched(chain: Chain, region: Region, node: int, seen: Projection) -> Edge 
     no_rivals = np.zeros(len(scores), bool)
     verdict = MODEL.judge(Comparison(found.counts[best][None], found.counts, no_rivals))
     odds = coincidence * math.exp(verdict.elsewhere_evidence) + np.exp(scores - scores[best]).sum() - 1
-    if DEBUG: print(" search", node, targets[best], len(region.nodes), "std %.1f chi %.1f miss %.2f misfit %.2f chance %.2f ev %.1f odds %.2g" % (std_m, distances2[best], np.linalg.norm(misses[best,:3]), verdict.best_misfit, verdict.chance_misfit, verdict.elsewhere_evidence, odds), found.counts[best].round(1), DEBUG(chain, targets[best], node, T_target_node[best]))
+    if rise := _storey_rise(points_m, sensor_m):
+        # The same fit is to be had on the floors above and below, which the map may lack.
+        T_local_twins = np.array([found.poses[best] @ T_upright_node] * 2)
+        T_local_twins[:, 2, 3] += (rise, -rise)
+        T_target_twins = T_target_node[best] @ invert(found.poses[best] @ T_upright_node) @ T_local_twins
+        misses = se3.log(seen.T_root_node[targets[best]] @ np.append(T_target_twins, T_target_node[best][None], 0))
+        twins2 = np.einsum("ni,ij,nj->n", misses, CAUTION * precisions[best], misses)
+        odds += _TWIN_STOREY * np.exp(np.minimum(twins2[2] - twins2[:2], 100) / 2).sum()
+    if DEBUG: print(" search", rise, node, targets[best], len(region.nodes), "std %.1f chi %.1f miss %.2f misfit %.2f chance %.2f ev %.1f odds %.2g" % (std_m, distances2[best], np.linalg.norm(misses[best,:3]), verdict.best_misfit, verdict.chance_misfit, verdict.elsewhere_evidence, odds), found.counts[best].round(1), DEBUG(chain, targets[best], node, T_target_node[best]))
     if distances2[best] > GATE_6D or 1 / (1 + odds) < SURE:
         return None
     return Edge(int(targets[best]), node, T_target_node[best], FOUND_COVARIANCE)
+
+
+def _storey_rise(points_m: np.ndarray, sensor_m: np.ndarray) -> float:
+    """From the floor of an upright view to the floor above its ceiling; zero if it has none."""
+    planes = [way for ways in levellings(points_m, sensor_m) for way in ways]
+    above = [way for way in planes if way.up[2] < -_LEVEL_COS and way.up @ sensor_m + way.height_m > 0]
+    return planes[0].height_m + above[0].height_m + _SLAB_M if above and planes[0].up[2] > 0 else 0.0
 
 
 def _finished(work: Generator[None, None, _Result]) -> _Result:

@@ -1,6 +1,6 @@
 """Goes through the keyframes in order, and closes each loop that the way allows."""
 
-import math, os
+import math
 from collections.abc import Callable
 
 import numpy as np
@@ -10,29 +10,33 @@ from spf_localization.localization import se3
 from spf_localization.localization.registration.icp import LEVER_M
 from spf_localization.survey.chain import MEMORY_M, Chain
 from spf_localization.survey.closures import CAUTION, Measurer, Region, searched
-from spf_localization.survey.pose_graph import GATE_3D, Edge, Edges, Projection
+from spf_localization.survey.pose_graph import GATE_3D, Edge, Edges, Projection, Sightings, solved
 from spf_localization.survey.submaps import VIEW_M, usual_range_m
 
 # While the odometry places a typical point this well, ICP alone finds the closure.
 _BASIN_M = 0.5
 # The surfaces round one keyframe serve for others this near it.
 _SAME_SURFACES_M = 6.0
+_MEND_PERIOD_S = 5.0
 
 
 class LoopCloser:
-    """`edges` holds the odometry's, and then the closures."""
+    """Holds the graph. Its `edges` are the odometry's steps, and then the closures."""
 
-    def __init__(self, chain: Chain) -> None:
-        self._chain = chain
+    def __init__(self, chain: Chain, closes_loops: bool = True) -> None:
+        """Breaks are mended even if it closes no loops."""
+        self._chain, self._closes_loops = chain, closes_loops
         self.edges = Edges(len(chain.keyframes), chain.edges())
-        self.first_closure = len(self.edges)
+        self._steps = len(self.edges)
         self._along_m = chain.along_m[chain.keyframes]
         self._travelled_m = chain.steps_m.cumsum()[chain.keyframes]
+        self._are_breaks = np.append(chain.are_breaks[chain.keyframes], True)
         self._measurer = Measurer(chain)
         self._region: Region | None = None
-        self._searched_at_m = -math.inf
+        self._searched_at_m = self._mended_s = -math.inf
+        self._rides = np.array([(chain.links[s].recording, chain.links[s].rides) for s in chain.keyframes])
 
-    def close_all(self, progress: Callable[[], None], parts: np.ndarray | None = None) -> None:
+    def close_all(self, progress: Callable[[int, int | None], None], parts: np.ndarray | None = None) -> None:
         """With `parts`, only keyframes with different numbers in it are tried."""
         self._searched_at_m = -math.inf
         nodes = np.arange(self.edges.count)
@@ -42,15 +46,66 @@ class LoopCloser:
                 self._mend(node)
             else:
                 are_old &= parts != parts[node]
-            if are_old.any():
+            if self._closes_loops and are_old.any():
                 self._close(node, are_old)
-            progress()
+            progress(int(self._chain.keyframes[node]) + 1, len(self._chain.links))
 
     def add(self, guess: Edge) -> bool:
         """Measure a closure and keep it. Returns whether the scans bear it out."""
         if edge := self._measurer.edge(guess):
             self.edges = self.edges.plus(edge)
         return edge is not None
+
+    def cut(self, nodes: np.ndarray) -> None:
+        """Give up the steps between these consecutive nodes."""
+        are_cut = np.isin(self.edges.ends[:, 1], nodes[1:]) & ~self._are_closures()
+        self.edges, self._steps = self.edges.only(~are_cut), self._steps - are_cut.sum()
+
+    def are_cut(self) -> np.ndarray:
+        """Which scans lie within a step that was given up."""
+        following = np.searchsorted(self._chain.keyframes, np.arange(len(self._chain.links)))
+        return (following != self._chain.nodes) & (self.step_stds_m()[following] == 0)
+
+    def step_stds_m(self) -> np.ndarray:
+        """For each node, the position's standard deviation in the step to it; zero if it has none."""
+        stds_m, steps = np.zeros(self.edges.count), self.edges.only(~self._are_closures())
+        stds_m[steps.ends[:, 1]] = np.sqrt(np.einsum("nii->n", steps.covariances[:, :3, :3]))
+        return stds_m
+
+    def stretches(self) -> list[np.ndarray]:
+        """The runs of nodes that steps tie together."""
+        return np.split(np.arange(self.edges.count), np.flatnonzero(self.step_stds_m() == 0)[1:])
+
+    def closures(self, nodes: np.ndarray) -> np.ndarray:
+        """The (N, 2) ends of those among these nodes at which the path came back."""
+        ends = self.edges.ends[self._are_closures()]
+        ends = np.sort(ends[np.isin(ends[:, 0], nodes)], axis=1)
+        moves = self.edges.moves[self._are_closures() & np.isin(self.edges.ends[:, 0], nodes)]
+        way_m = np.diff(self._travelled_m[ends], axis=1)[:, 0]
+        return ends[way_m > 2 * np.linalg.norm(moves[:, :3, 3], axis=1) + VIEW_M]
+
+    def may_join(self, node: int, other: int) -> bool:
+        """Whether two nodes are in separate parts, with no ride in a lift between those.
+
+        A lift may have led to a floor that looks the same, which no scan can tell.
+        """
+        parts = self.edges.parts()
+        own, others = (set(map(tuple, np.unique(self._rides[parts == parts[n]], axis=0))) for n in (node, other))
+        shared = {recording for recording, _ in own} & {recording for recording, _ in others}
+        return parts[node] != parts[other] and (not shared or bool(own & others))
+
+    def poses(self, root: int) -> np.ndarray:
+        """The nodes' likeliest poses. Only those in the root's part mean anything."""
+        return self.solved(root, self.edges.projected(root).T_root_node)
+
+    def solved(self, root: int, poses: np.ndarray, *sightings: Sightings) -> np.ndarray:
+        """The same, starting from these poses and with sightings in that part."""
+        parts = self.edges.parts()
+        are_own = parts[self.edges.ends[:, 0]] == parts[root]
+        return solved(poses, self.edges.only(are_own), self._are_closures()[are_own], sightings)
+
+    def _are_closures(self) -> np.ndarray:
+        return np.arange(len(self.edges)) >= self._steps
 
     def _close(self, node: int, are_old: np.ndarray) -> None:
         seen = self.edges.projected(node)
@@ -62,7 +117,7 @@ class LoopCloser:
         if self._search(node, seen, are_old & ~are_sure, min(range_m, VIEW_M)):
             return
         distances_m = np.linalg.norm(seen.T_root_node[:, :3, 3], axis=1)
-        are_near = are_old & are_sure & (distances_m < float(os.environ.get("R",2)) * range_m)
+        are_near = are_old & are_sure & (distances_m < 2 * range_m)
         if not are_near.any():
             return
         # The pass that shares the most of the view, and of which the graph knows the least.
@@ -82,8 +137,7 @@ class LoopCloser:
             return False
         # A wide gate takes long to search, and the robot takes as long to cross it.
         std_m = se3.position_std_m(seen.covariances[nodes[gaps.argmin()]])
-        is_last = self._along_m[min(node + 1, self.edges.count - 1)] - self._along_m[node]
-        is_last = not 0 < is_last < 1e3
+        is_last = self._are_breaks[node + 1]
         if self._travelled_m[node] - self._searched_at_m < max(VIEW_M, std_m) and not is_last:
             return False
         self._searched_at_m = self._travelled_m[node]
@@ -98,27 +152,27 @@ class LoopCloser:
         return guess is not None and self.add(guess)
 
     def _mend(self, node: int) -> None:
-        """Just after a break, look for the keyframe on the stretches before, as if it had coasted."""
-        chain, parts = self._chain, None
-        are_breaks = chain.are_breaks[chain.keyframes[: node + 1]]
-        start = int(np.flatnonzero(are_breaks)[-1])
-        since_m = self._travelled_m[node] - max(self._searched_at_m, self._travelled_m[start])
-        is_due = node == start or since_m > VIEW_M / 2
-        if not (start and is_due and self._travelled_m[node] - self._travelled_m[start] < VIEW_M):
+        """Just after a break, look for the keyframe on the way before, as if it had coasted."""
+        chain, travelled_m = self._chain, self._travelled_m
+        breaks = np.flatnonzero(self._are_breaks[: node + 1])
+        start, stamp_s = int(breaks[-1]), chain.stamps_s[chain.keyframes[node]]
+        if node > start:
+            since_m = travelled_m[node] - max(self._searched_at_m, travelled_m[start])
+            is_due = since_m > VIEW_M / 2 and travelled_m[node] - travelled_m[start] < 2 * VIEW_M
+        else:
+            # Spray or dust can break the chain on every scan.
+            is_due = not self._are_breaks[node + 1] or abs(stamp_s - self._mended_s) > _MEND_PERIOD_S
+        if not (start and is_due):
             return
-        are_recent = self._travelled_m[:start] > self._travelled_m[start] - 2 * MEMORY_M
-        breaks = np.flatnonzero(are_breaks[: start + 1] & np.append(are_recent, True))
-        guesses = [chain.edge_to(each) for each in breaks.tolist() if chain.is_guessed(each)]
-        parts = self.edges.parts()
-        # The latest parts first, and only a few: each takes a search.
-        earlier = [part for part in dict.fromkeys(parts[:start][are_recent][::-1].tolist())]
-        for part in earlier[:3]:
+        recent = np.flatnonzero(travelled_m[:start] > travelled_m[start] - 2 * MEMORY_M)
+        guesses = [chain.edge_to(b) for b in breaks[breaks > recent[0]] if chain.is_guessed(b)]
+        parts = self.edges.parts()[recent]
+        for part in dict.fromkeys([np.bincount(parts).argmax(), parts[-1]]):
             seen = self.edges.plus(*guesses).projected(node)
-            nodes = np.flatnonzero(are_recent & (parts[:start] == part) & seen.are_linked[:start])
-            now = self.edges.parts()
-            if not len(nodes) or now[nodes[0]] == now[node]:
+            nodes = recent[(parts == part) & seen.are_linked[recent]]
+            if not (len(nodes) and self.may_join(nodes[0], node)):
                 continue
-            self._searched_at_m = self._travelled_m[node]
+            self._searched_at_m, self._mended_s = travelled_m[node], stamp_s
             region = Region.of(chain, nodes, self.edges.projected(nodes[-1]).T_root_node[nodes])
             if guess := region and searched(chain, region, node, seen):
                 self.add(guess)

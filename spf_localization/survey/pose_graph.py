@@ -82,6 +82,13 @@ class Edges:
             setattr(more, name, np.concatenate([getattr(self, name), getattr(more, name)]))
         return more
 
+    def only(self, are_kept: np.ndarray) -> "Edges":
+        """The set of some of the edges."""
+        fewer = Edges(self.count)
+        fewer.ends, fewer.moves = self.ends[are_kept], self.moves[are_kept]
+        fewer.covariances = self.covariances[are_kept]
+        return fewer
+
     def parts(self) -> np.ndarray:
         """For each node, the number of the connected part that it is in."""
         return connected_components(self._matrix(np.ones(len(self))), directed=False)[1]
@@ -142,6 +149,8 @@ def solved(
 
     The doubted edges and the sightings have a Cauchy loss, so that a wrong one hardly pulls.
     """
+    if not len(edges):
+        return poses
     precisions = np.linalg.inv(edges.covariances)
     gauge = np.zeros((edges.count, 6))
     gauge[np.unique(edges.parts(), return_index=True)[1]] = _GAUGE

@@ -1,5 +1,7 @@
 """The scans round keyframes, in the forms that the localizer's matcher, search and score take."""
 
+import logging
+
 import numpy as np
 
 from spf_localization.errors import InputError
@@ -8,7 +10,8 @@ from spf_localization.localization.inputs.thinning import BODY_RADIUS_M, MIN_POI
 from spf_localization.localization.motion.local_map import LocalMap
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.levelling import levellings
-from spf_localization.mapping.places import tilts
+from spf_localization.mapping.preparation import prepare
+from spf_localization.mapping.up import Z_UP
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.survey.chain import Chain
 
@@ -82,9 +85,9 @@ def view_at(chain: Chain, node: int, R_new_node: np.ndarray | None = None) -> Vi
     return View.of_rays(points, origins)
 
 
-def levelling(chain: Chain, nodes: np.ndarray, T_map_node: np.ndarray) -> np.ndarray:
-    """The 4 x 4 rotation that stands keyframes roughly upright, by gravity or else their floors."""
-    ups = [np.array([0.0, 0.0, 1e-3])]
+def mean_floor(chain: Chain, nodes: np.ndarray, T_map_node: np.ndarray) -> np.ndarray:
+    """Roughly up: the mean, over a few keyframes, of gravity's direction or else the floor's."""
+    ups = []
     for row in np.unique(np.linspace(0, len(nodes) - 1, _FLOORS).astype(int)):
         up = chain.links[chain.keyframes[nodes[row]]].up_base
         if up is None:
@@ -93,10 +96,7 @@ def levelling(chain: Chain, nodes: np.ndarray, T_map_node: np.ndarray) -> np.nda
                 continue
             up = levellings(points[:3].T.astype(float), origins[:, 0].astype(float))[0][0].up
         ups.append(T_map_node[row, :3, :3] @ up)
-    up = np.sum(ups, axis=0)
-    T_level_map = np.eye(4)
-    T_level_map[:3, :3] = tilts(up[None] / np.linalg.norm(up))[0].T
-    return T_level_map
+    return np.mean(ups, axis=0) if ups else Z_UP
 
 
 def points_of(chain: Chain, node: int, T_map_node: np.ndarray) -> np.ndarray:
@@ -108,10 +108,15 @@ def points_of(chain: Chain, node: int, T_map_node: np.ndarray) -> np.ndarray:
 def search_map(chain: Chain, nodes: np.ndarray, T_map_node: np.ndarray) -> PointMap | None:
     """The prepared map of some keyframes at their poses. None if they saw too little."""
     chunks = (points_of(chain, *each) for each in zip(nodes.tolist(), T_map_node, strict=True))
+    # The preparation's progress is news only for a user's own map.
+    log = logging.getLogger(prepare.__module__)
+    was_disabled, log.disabled = log.disabled, True
     try:
         return PointMap.from_points(chunks, _SEARCH_VOXEL_M, "+z")
     except InputError:
         return None
+    finally:
+        log.disabled = was_disabled
 
 
 def _within_range(points: np.ndarray, origins: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

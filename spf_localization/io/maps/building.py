@@ -1,4 +1,4 @@
-"""Builds a map from a recording: with given poses of its base frame, or by LiDAR odometry."""
+"""Reads the scans to build a map from: along given poses, or along the LiDAR odometry's."""
 
 import logging
 from collections.abc import Callable, Iterator, Sequence
@@ -8,101 +8,115 @@ from pathlib import Path
 import numpy as np
 
 from spf_localization.errors import InputError
-from spf_localization.geometry import transform_points
+from spf_localization.geometry import invert, transform_points
 from spf_localization.io.recordings.playback import CloudEvent, Playback
 from spf_localization.io.trajectories.trajectory import Trajectory
 from spf_localization.localization.config import Config
 from spf_localization.localization.lidar_odometry import LidarOdometry, PlacedScan
 from spf_localization.localization.types import Scan
-from spf_localization.mapping.voxels import VoxelAccumulator
+from spf_localization.survey.chain import Chain, ChainMaker
+from spf_localization.survey.cleaning import map_points
+from spf_localization.survey.scans import Fan, PlacedScans, ScanStore
 
 _log = logging.getLogger(__name__)
 # Points of one slice of a sweep share a pose: 0.05 degrees off at most, turning at 180 a second.
 _SLICE_S = 0.0005
 _NO_SCAN = "the recording holds no scan to build from: lower --start"
+_NO_POINTS = "the scans hold too few points between min_range_m and max_range_m: widen them"
+# A Mid-360's rate. At walking pace that puts dozens of points into each voxel within 20 m.
+_POINTS_PER_S = 200_000
+_WHOLE_SCANS = 5
+
+_Paths = str | Path | Sequence[str | Path]
+_Progress = Callable[[int, int | None], None]
 
 
 def build_map(
-    recordings: str | Path | Sequence[str | Path],
+    recordings: _Paths,
     trajectory: Trajectory,
     config: Config | None = None,
     base_frame: str | None = None,
-    progress: Callable[[int, int | None], None] | None = None,
+    progress: _Progress | None = None,
 ) -> np.ndarray:
-    """(N, 3) voxel centroids of the deskewed scans. `progress` gets scans done and expected."""
-    config = replace(config or Config(), use_odometry=False, use_imu=False, use_gnss=False)
+    """(N, 3) voxel centroids of all that the scans show. `progress` gets scans done and expected."""
+    config = config or Config()
+    with ScanStore() as store:
+        scans = posed_scans(store, recordings, trajectory, config, base_frame, progress)
+        return map_points(scans, config.map_voxel_m, keep_moving=True).standing
+
+
+def posed_scans(
+    store: ScanStore,
+    recordings: _Paths,
+    trajectory: Trajectory,
+    config: Config,
+    base_frame: str | None = None,
+    progress: _Progress | None = None,
+) -> PlacedScans:
+    """Store the scans that the trajectory covers, deskewed along it."""
+    config = replace(config, use_odometry=False, use_imu=False, use_gnss=False)
     if trajectory.stamps_s is None and config.start_s:
         raise InputError("the poses have no stamps and pair with scans by row: leave out --start")
-    voxels = VoxelAccumulator(config.map_voxel_m)
-    stamps_s = []
-    unplaced = 0
+    stamps_s, poses = [], []
     with Playback(recordings, config, base_frame) as playback:
         _log.info("The poses are taken as those of frame %s", playback.base_frame)
         _check_rows(trajectory, playback.expected_scans, config)
         clouds = (event for event in playback if isinstance(event, CloudEvent))
         for row, event in enumerate(clouds):
-            if trajectory.stamps_s is None or trajectory.at(event.stamp_s)[1][0]:
-                for scan, T_base_sensor in event.decode_all():
-                    voxels.add(_in_map_frame(scan, T_base_sensor, trajectory, row, config))
+            if trajectory.stamps_s is None:
+                T_map_base, is_covered = trajectory.poses[row], True
             else:
-                unplaced += 1
+                (T_map_base,), (is_covered,) = trajectory.at(event.stamp_s)
+            if is_covered:
+                scans = event.decode_all(_point_budget(store, event))
+                store.add(event.stamp_s, [_fan(*s, trajectory, T_map_base, config) for s in scans])
+                poses.append(T_map_base)
             stamps_s.append(event.stamp_s)
             if progress:
                 progress(row + 1, playback.expected_scans)
-    _check_coverage(trajectory, stamps_s, unplaced)
-    return _centroids(voxels)
+    _check_coverage(trajectory, stamps_s, len(stamps_s) - len(poses))
+    if not any(len(fan.points_m) for scan in range(len(store)) for fan in store[scan]):
+        raise InputError(_NO_POINTS)
+    return PlacedScans(store, range(len(store)), np.array(poses))
 
 
-def build_map_by_odometry(
-    recordings: str | Path | Sequence[str | Path],
-    config: Config | None = None,
+def chain_by_odometry(
+    store: ScanStore,
+    recordings: Sequence[_Paths],
+    config: Config,
     base_frame: str | None = None,
-    progress: Callable[[int, int | None], None] | None = None,
-) -> tuple[np.ndarray, Trajectory]:
-    """The voxel centroids and the base's poses, in the frame of its first pose.
-
-    No loop is closed, so the error grows with the distance travelled.
-    """
-    config = replace(config or Config(), use_gnss=False)
-    voxels = VoxelAccumulator(config.map_voxel_m)
-    stamps_s = []
-    poses = []
-    with Playback(recordings, config, base_frame) as playback:
-        _log.info(
-            "The map's frame is the first pose of %s. Odometry: %s. IMU: %s",
-            playback.base_frame,
-            playback.odom_source or "none",
-            playback.imu_source or "none",
-        )
-        for scan in _placed_scans(playback, LidarOdometry(config), progress):
-            voxels.add(scan.points_odom)
-            stamps_s.append(scan.stamp_s)
-            poses.append(scan.T_odom_base)
-    if not poses:
-        raise InputError(_NO_SCAN)
-    return _centroids(voxels), Trajectory(np.array(stamps_s), np.array(poses))
-
-
-def _placed_scans(
-    playback: Playback, odometry: LidarOdometry, progress: Callable[[int, int | None], None] | None
-) -> Iterator[PlacedScan]:
-    done = 0
-    for event in playback:
-        if not isinstance(event, CloudEvent):
-            event.add_to(odometry)
-            continue
-        yield from odometry.update_together(event.decode_all())
-        done += 1
-        if progress:
-            progress(done, playback.expected_scans)
-    yield from odometry.finish()
+    progress: _Progress | None = None,
+) -> Chain:
+    """Follow each of the separate recordings by LiDAR odometry, and store its scans."""
+    maker = ChainMaker(store, config.max_position_std_m)
+    for number, paths in enumerate(recordings):
+        odometry, done, before = LidarOdometry(config), 0, len(store)
+        with Playback(paths, config, base_frame) as playback:
+            sources = (playback.odom_source, playback.imu_source, playback.gnss_source)
+            text = "The poses are those of %s. Odometry: %s. IMU: %s. GNSS: %s"
+            _log.info(text, playback.base_frame, *(source or "none" for source in sources))
+            for event in playback:
+                if not isinstance(event, CloudEvent):
+                    event.add_to(odometry)
+                    continue
+                for scan in odometry.update_together(event.decode_all(_point_budget(store, event))):
+                    maker.add(number, scan)
+                done += 1
+                if progress:
+                    progress(done, playback.expected_scans)
+        for scan in odometry.finish():
+            maker.add(number, scan)
+        if len(store) == before:
+            raise InputError(_NO_POINTS if done else _NO_SCAN)
+    return Chain(store, maker.links)
 
 
-def _centroids(voxels: VoxelAccumulator) -> np.ndarray:
-    points_map = voxels.centroids()
-    if not len(points_map):
-        raise InputError("the scans hold no point between min_range_m and max_range_m: widen them")
-    return points_map
+def _point_budget(store: ScanStore, event: CloudEvent) -> int | None:
+    """All of a recording's sparse keyframes, and a different part of each scan at full rate."""
+    if len(store) < _WHOLE_SCANS:
+        return None
+    period_s = abs(event.stamp_s - store.stamps_s[-_WHOLE_SCANS]) / _WHOLE_SCANS
+    return int(_POINTS_PER_S * min(max(period_s, 0.05), 10.0)) + len(store) % 101
 
 
 def _check_rows(trajectory: Trajectory, scans: int | None, config: Config) -> None:
@@ -129,18 +143,19 @@ def _check_coverage(trajectory: Trajectory, stamps_s: list[float], unplaced: int
         _log.warning("%d of %d scans have no pose at their time and are left out", unplaced, scans)
 
 
-def _in_map_frame(
-    scan: Scan, T_base_sensor: np.ndarray, trajectory: Trajectory, row: int, config: Config
-) -> np.ndarray:
-    """The scan's points in the map frame, each transformed by the pose at its own time."""
+def _fan(
+    scan: Scan, T_base_sensor: np.ndarray, trajectory: Trajectory, T_map_base: np.ndarray, config: Config
+) -> Fan:
+    """The scan in the frame of `T_map_base`, each point moved by the pose at its own time."""
     ranges_m = np.linalg.norm(scan.points_sensor, axis=1)
     kept = (config.min_range_m <= ranges_m) & (ranges_m <= config.max_range_m)
-    points_sensor = scan.points_sensor[kept].astype(float)
-    if trajectory.stamps_s is None:
-        return transform_points(trajectory.poses[row] @ T_base_sensor, points_sensor)
-    if scan.offsets_s is None or not config.deskew or not kept.any():
-        return transform_points(trajectory.at(scan.stamp_s)[0][0] @ T_base_sensor, points_sensor)
+    fan = Fan(np.zeros(3), scan.points_sensor[kept].astype(float))
+    if trajectory.stamps_s is None or not kept.any():
+        return fan.moved(T_base_sensor)
+    if scan.offsets_s is None or not config.deskew:
+        return fan.moved(invert(T_map_base) @ trajectory.at(scan.stamp_s)[0][0] @ T_base_sensor)
     slices = np.round(scan.offsets_s[kept] / _SLICE_S).astype(int)
     times_s = scan.stamp_s + _SLICE_S * np.arange(slices.min(), slices.max() + 1)
-    T_map_sensor = trajectory.at(times_s)[0] @ T_base_sensor
-    return transform_points(T_map_sensor[slices - slices.min()], points_sensor)
+    poses = invert(T_map_base) @ trajectory.at(times_s)[0] @ T_base_sensor
+    points_m = transform_points(poses[slices - slices.min()], fan.points_m)
+    return Fan(poses[len(poses) // 2, :3, 3], points_m)

@@ -1,0 +1,97 @@
+"""Joins parts that no odometry links: one is localized, with no guess, in the map of the others."""
+
+import math
+
+import numpy as np
+
+from spf_localization.geometry import invert
+from spf_localization.localization.config import Config
+from spf_localization.localization.inputs.thinning import decode_budget
+from spf_localization.localization.localizer import Localizer
+from spf_localization.localization.types import Reason, Scan
+from spf_localization.survey.chain import Chain
+from spf_localization.survey.closures import FOUND_COVARIANCE, Region
+from spf_localization.survey.loops import LoopCloser
+from spf_localization.survey.pose_graph import Edge
+from spf_localization.survey.submaps import VIEW_M
+
+# The scans are deskewed and within range already.
+_CONFIG = Config(deskew=False, min_range_m=0.0, max_range_m=1000.0)
+# A scan is taken when the robot has gone this far, or this long has passed.
+_STEP_M, _STEP_S = 0.5, 1.0
+
+
+def largest_part(chain: Chain, parts: np.ndarray) -> int:
+    """The part with the longest way, and of equals that with the most scans."""
+    sizes = (chain.steps_m + 1e-3) * chain.are_placed
+    return int(np.bincount(parts[chain.nodes], sizes).argmax())
+
+
+def join_parts(chain: Chain, closer: LoopCloser) -> bool:
+    """Join to the largest part all that overlap it. Returns whether any did."""
+    has_joined = False
+    while True:
+        parts = closer.edges.parts()
+        main = np.flatnonzero(parts == largest_part(chain, parts))
+        # A lone scan in a recording is what spray or dust leaves.
+        stretches = [s for s in closer.stretches() if len(s) > 1 or not chain.is_guessed(s[0])]
+        stretches = [s for s in stretches if closer.may_join(main[0], s[0])]
+        if not stretches:
+            return has_joined
+        region = Region.of(chain, main, closer.poses(main[0])[main])
+        count = len(closer.edges)
+        for nodes in stretches if region else ():
+            if region and closer.may_join(main[0], nodes[0]):
+                _join(chain, closer, region, nodes)
+        if len(closer.edges) == count:
+            return has_joined
+        has_joined = True
+
+
+def _join(chain: Chain, closer: LoopCloser, region: Region, nodes: np.ndarray) -> None:
+    """Play an unbroken stretch until it has been tracked over a whole view's way, or to its end."""
+    localizer = Localizer(region.point_map, _CONFIG)
+    first, last = chain.keyframes[nodes[[0, -1]]].tolist()
+    tracked: list[tuple[int, np.ndarray]] = []
+    taken = (-math.inf, -math.inf)
+    for scan in range(first, last + 1):
+        now = chain.along_m[scan], chain.stamps_s[scan]
+        is_due = now[0] - taken[0] > _STEP_M or now[1] - taken[1] > _STEP_S or scan == last
+        if not (is_due and chain.are_placed[scan]):
+            continue
+        taken = now
+        localizer.add_odometry(now[1], chain.T_odom_base[scan])
+        estimate = localizer.update_together(_clouds(chain, scan))
+        if estimate is None or estimate.T_map_base is None or estimate.reason is not Reason.ON_MAP:
+            tracked = []
+            continue
+        T_local_base = estimate.T_map_base.copy()
+        T_local_base[:3, 3] -= region.point_map.origin_m
+        tracked.append((scan, T_local_base))
+        if now[0] - chain.along_m[tracked[0][0]] > VIEW_M:
+            if _close(chain, closer, region, tracked):
+                return
+            tracked = []
+    if tracked:
+        _close(chain, closer, region, tracked)
+
+
+def _clouds(chain: Chain, scan: int) -> list[tuple[Scan, np.ndarray]]:
+    clouds = []
+    for origin_m, points_m in chain.store[scan]:
+        T_base_sensor = np.eye(4)
+        T_base_sensor[:3, 3] = origin_m
+        points_m = points_m[:: len(points_m) // decode_budget(_CONFIG) | 1] - origin_m
+        clouds.append((Scan(chain.stamps_s[scan], points_m), T_base_sensor))
+    return clouds
+
+
+def _close(
+    chain: Chain, closer: LoopCloser, region: Region, tracked: list[tuple[int, np.ndarray]]
+) -> bool:
+    """Measure the closure at the keyframe of the tracked scan that is nearest to the region's."""
+    nodes = chain.nodes[[scan for scan, _ in tracked]]
+    T_local_odom = np.array([pose @ invert(chain.T_odom_base[scan]) for scan, pose in tracked])
+    targets, moves = region.nearest(T_local_odom @ chain.T_odom_base[chain.keyframes[nodes]])
+    best = np.linalg.norm(moves[:, :3, 3], axis=1).argmin()
+    return closer.add(Edge(int(targets[best]), int(nodes[best]), moves[best], FOUND_COVARIANCE))

@@ -1,0 +1,141 @@
+"""From the odometry's chain to the poses of the scans that make a sound map."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from spf_localization.geometry import invert
+from spf_localization.localization import se3
+from spf_localization.localization.config import Config
+from spf_localization.mapping.georeference import Georeference
+from spf_localization.mapping.up import Z_UP
+from spf_localization.survey import anchors, submaps
+from spf_localization.survey.chain import MEMORY_M, Chain
+from spf_localization.survey.joining import join_parts, largest_part
+from spf_localization.survey.levelling import ground_up, levelled
+from spf_localization.survey.loops import LoopCloser
+from spf_localization.survey.pose_graph import Sightings
+
+# A step beyond ICP's basin is weak.
+_WEAK_STD_M = 0.3
+# The ground of a site may slope by about this much.
+_GROUND_STD_RAD = 0.03
+_MAX_UP_NODES = 200
+
+
+class WeakStretch(NamedTuple):
+    """Scans, from the first to the last, over which the LiDAR left the way open this much."""
+
+    first: int
+    last: int
+    std_m: float
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """The sound part of a chain, in the map frame."""
+
+    # The scans' numbers and poses.
+    scans: np.ndarray
+    T_map_base: np.ndarray
+    # (N, 2) scans that a closure ties together, and how many separate loops those make.
+    closures: np.ndarray
+    loops: int
+    weak_stretches: list[WeakStretch]
+    # Which way is up and what shows it, if it was needed or an IMU gave it.
+    up: np.ndarray | None
+    up_source: str
+    georeference: Georeference | None
+    georeference_note: str
+
+
+def surveyed(
+    chain: Chain,
+    config: Config,
+    *,
+    closes_loops: bool = True,
+    level: bool = False,
+    progress: Callable[[int, int | None], None] = lambda *_: None,
+) -> Survey:
+    """The map's frame is the first sound pose, or with `level` that with its z turned up."""
+    closer = LoopCloser(chain, closes_loops)
+    closer.close_all(progress)
+    for nodes, std_m in _weak_stretches(closer):
+        # Further off than a view reaches, nothing of the place would be where the map has it.
+        if std_m > submaps.VIEW_M:
+            closer.cut(nodes)
+    apart = closer.edges.parts()
+    if join_parts(chain, closer):
+        closer.close_all(progress, apart)
+    parts = closer.edges.parts()
+    nodes = np.flatnonzero(parts == largest_part(chain, parts))
+    poses = closer.poses(nodes[0])
+
+    ups, fixed = anchors.gravity(chain, nodes), anchors.fixed_scans(chain, nodes)
+    up_source, placed = "the IMU" if len(ups.nodes) else "", None
+    if not up_source and (level or len(fixed)):
+        ups, up_source = _ground(chain, nodes, poses)
+    if len(ups.nodes):
+        poses = closer.solved(nodes[0], levelled(anchors.mean_up(ups, poses)) @ poses, ups)
+    if len(fixed):
+        crs = config.map_crs.strip()
+        placed = anchors.placed_on_globe(
+            chain, fixed, poses, crs, lambda start, fixes: closer.solved(nodes[0], start, ups, fixes)
+        )
+        poses = placed.poses if placed else poses
+
+    T_map_world = invert(poses[nodes[0]])
+    up = T_map_world[:3, :3] @ anchors.mean_up(ups, poses) if up_source else None
+    if level and up is not None:
+        T_map_world, up = levelled(up) @ T_map_world, Z_UP
+    are_kept = np.isin(chain.nodes, nodes) & chain.are_placed & ~closer.are_cut()
+    closures = closer.closures(nodes)
+    return Survey(
+        scans=np.flatnonzero(are_kept),
+        T_map_base=T_map_world @ chain.scan_poses(poses)[are_kept],
+        closures=chain.keyframes[closures],
+        loops=_count_loops(chain, closures),
+        weak_stretches=[
+            WeakStretch(*chain.keyframes[each[[0, -1]]].tolist(), std_m)
+            for each, std_m in _weak_stretches(closer)
+            if each[0] in nodes and std_m > _WEAK_STD_M
+        ],
+        up=up,
+        up_source=up_source,
+        georeference=placed and placed.georeference.moved(T_map_world),
+        georeference_note=placed.note if placed else "",
+    )
+
+
+def _weak_stretches(closer: LoopCloser) -> list[tuple[np.ndarray, float]]:
+    """Runs of nodes with weak steps between them, and how surely the graph ties their ends."""
+    stds_m = closer.step_stds_m()
+    weak = np.flatnonzero(stds_m > _WEAK_STD_M)
+    stretches = []
+    for run in np.split(weak, np.flatnonzero(np.diff(weak) > 1) + 1) if len(weak) else ():
+        covariance = closer.edges.projected(run[-1]).covariances[run[0] - 1]
+        stretches.append((np.append(run[0] - 1, run), se3.position_std_m(covariance)))
+    return stretches
+
+
+def _ground(chain: Chain, nodes: np.ndarray, poses: np.ndarray) -> tuple[Sightings, str]:
+    """Up by the ground and the walls round the first keyframes; else roughly, with no source."""
+    nodes = nodes[:_MAX_UP_NODES]
+    rough = submaps.mean_floor(chain, nodes, poses[nodes])
+    points_m = np.vstack([submaps.points_of(chain, node, poses[node]) for node in nodes])
+    # What a sensor on its side takes for floors are walls, which do not agree.
+    found = ground_up(points_m, rough if np.linalg.norm(rough) > 0.9 else None)
+    up = rough / np.linalg.norm(rough) if found is None else found
+    middle = nodes[len(nodes) // 2, None]
+    ups_base = up @ poses[middle, :3, :3]
+    sighting = anchors.upright(middle, ups_base, np.array([_GROUND_STD_RAD]), np.ones(1))
+    return sighting, "" if found is None else "the ground"
+
+
+def _count_loops(chain: Chain, closures: np.ndarray) -> int:
+    """How often the path came back. Closures that follow each other at both ends count once."""
+    ends_m = chain.along_m[chain.keyframes[closures]]
+    ends_m = ends_m[np.argsort(ends_m[:, 1], kind="stable")]
+    return len(ends_m) and 1 + int((abs(np.diff(ends_m, axis=0)) > MEMORY_M).any(axis=1).sum())
