@@ -22,9 +22,9 @@ from spf_localization.localization.search.candidates import find_candidates, sta
 from spf_localization.localization.search.levelling import levellings, ways_to_level
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.survey import submaps
-from spf_localization.survey.chain import Chain
+from spf_localization.survey.chain import MEMORY_M, Chain
 from spf_localization.survey.levelling import levelled
-from spf_localization.survey.pose_graph import GATE_6D, Edge, Projection
+from spf_localization.survey.pose_graph import GATE_6D, Edge, Projection, lengths2
 
 _Result = TypeVar("_Result")
 # What the search's rigid ICP leaves of a pose's error, in metres and radians.
@@ -35,6 +35,8 @@ CAUTION = 2.0
 _UPRIGHT_RAD = 0.17
 # The chance that a room has a twin on the next floor; a slab's thickness; the least of a ceiling's slope.
 _TWIN_STOREY, _SLAB_M, _LEVEL_COS = 0.1, 0.3, 0.95
+# A ramp for wheelchairs, the gentlest, climbs well over half a storey in this way.
+_RAMP_M = 25.0
 _POINTS = 2400
 # A surface that is matched must hold this share of the keyframe's points, and of those near it.
 _MIN_OVERLAP, _MIN_FIT = 0.3, 0.5
@@ -141,7 +143,7 @@ def searched(chain: Chain, region: Region, node: int, seen: Projection) -> Edge 
     targets, T_target_node = region.nearest(found.poses @ T_upright_node)
     misses = se3.log(seen.T_root_node[targets] @ T_target_node)
     precisions = np.linalg.inv(CAUTION * seen.covariances[targets] + FOUND_COVARIANCE)
-    distances2 = np.einsum("ni,nij,nj->n", misses, precisions, misses)
+    distances2 = lengths2(misses, precisions)
     fits = MODEL.scores(found.counts)
     scores = fits - 0.5 * np.minimum(distances2, GATE_6D)
     best = int(scores.argmax())
@@ -150,25 +152,36 @@ def searched(chain: Chain, region: Region, node: int, seen: Projection) -> Edge 
     no_rivals = np.zeros(len(scores), bool)
     verdict = MODEL.judge(Comparison(found.counts[best][None], found.counts, no_rivals))
     odds = coincidence * math.exp(verdict.elsewhere_evidence) + np.exp(scores - scores[best]).sum() - 1
-    if rise := _storey_rise(points_m, sensor_m):
-        # The same fit is to be had on the floors above and below, which the map may lack.
-        T_local_twins = np.array([found.poses[best] @ T_upright_node] * 2)
-        T_local_twins[:, 2, 3] += (rise, -rise)
-        T_target_twins = T_target_node[best] @ invert(found.poses[best] @ T_upright_node) @ T_local_twins
-        misses = se3.log(seen.T_root_node[targets[best]] @ np.append(T_target_twins, T_target_node[best][None], 0))
-        twins2 = np.einsum("ni,ij,nj->n", misses, CAUTION * precisions[best], misses)
-        odds += _TWIN_STOREY * np.exp(np.minimum(twins2[2] - twins2[:2], 100) / 2).sum()
-    if DEBUG: print(" search", rise, node, targets[best], len(region.nodes), "std %.1f chi %.1f miss %.2f misfit %.2f chance %.2f ev %.1f odds %.2g" % (std_m, distances2[best], np.linalg.norm(misses[best,:3]), verdict.best_misfit, verdict.chance_misfit, verdict.elsewhere_evidence, odds), found.counts[best].round(1), DEBUG(chain, targets[best], node, T_target_node[best]))
+    rise_m, between = _storey_rise_m(points_m, sensor_m), np.arange(targets[best], node + 1)
+    heights_m = seen.T_root_node[between, :3, 3] @ T_upright_node[2, :3]
+    if rise_m and _may_have_climbed(chain.along_m[chain.keyframes[between]], heights_m, rise_m):
+        # The floors above and below may fit as well, though the map lacks them.
+        rises = np.outer((0, rise_m, -rise_m), np.append(T_upright_node[2, :3], (0, 0, 0)))
+        misses = se3.log(seen.T_root_node[targets[best]] @ T_target_node[best] @ se3.exp(rises))
+        own, *twins = CAUTION * lengths2(misses, precisions[best][None].repeat(3, 0))
+        odds += _TWIN_STOREY * np.exp(np.minimum(own - np.array(twins), GATE_6D) / 2).sum()
+    if DEBUG: print(" search", rise_m, node, targets[best], len(region.nodes), "std %.1f chi %.1f miss %.2f misfit %.2f chance %.2f ev %.1f odds %.2g" % (std_m, distances2[best], np.linalg.norm(misses[best,:3]), verdict.best_misfit, verdict.chance_misfit, verdict.elsewhere_evidence, odds), found.counts[best].round(1), DEBUG(chain, targets[best], node, T_target_node[best]))
     if distances2[best] > GATE_6D or 1 / (1 + odds) < SURE:
         return None
     return Edge(int(targets[best]), node, T_target_node[best], FOUND_COVARIANCE)
 
 
-def _storey_rise(points_m: np.ndarray, sensor_m: np.ndarray) -> float:
+def _storey_rise_m(points_m: np.ndarray, sensor_m: np.ndarray) -> float:
     """From the floor of an upright view to the floor above its ceiling; zero if it has none."""
-    planes = [way for ways in levellings(points_m, sensor_m) for way in ways]
-    above = [way for way in planes if way.up[2] < -_LEVEL_COS and way.up @ sensor_m + way.height_m > 0]
-    return planes[0].height_m + above[0].height_m + _SLAB_M if above and planes[0].up[2] > 0 else 0.0
+    floor, *planes = (way for ways in levellings(points_m, sensor_m) for way in ways)
+    for up, height_m in planes:
+        below_m = points_m @ up + height_m
+        is_overhead = up[2] < -_LEVEL_COS and up @ sensor_m + height_m > 0
+        # Foliage has planes in it too, but much is seen beyond them.
+        if is_overhead and np.sum(abs(below_m) < _SLAB_M / 2) > 2 * np.sum(below_m < -_SLAB_M):
+            return max(floor.height_m, 0.0) + height_m + _SLAB_M
+    return 0.0
+
+
+def _may_have_climbed(along_m: np.ndarray, heights_m: np.ndarray, rise_m: float) -> bool:
+    """Whether a way has stairs or a ramp, which are far steeper than drift, or an unsure step."""
+    ahead_m = np.interp(along_m + _RAMP_M, along_m, heights_m)
+    return bool(abs(ahead_m - heights_m).max() > rise_m / 2 or np.diff(along_m).max() > MEMORY_M / 2)
 
 
 def _finished(work: Generator[None, None, _Result]) -> _Result:

@@ -10,7 +10,7 @@ from spf_localization.localization import se3
 from spf_localization.localization.registration.icp import LEVER_M
 from spf_localization.survey.chain import MEMORY_M, Chain
 from spf_localization.survey.closures import CAUTION, Measurer, Region, searched
-from spf_localization.survey.pose_graph import GATE_3D, Edge, Edges, Projection, Sightings, solved
+from spf_localization.survey.pose_graph import GATE_3D, Edge, Edges, Projection, Sightings, lengths2, solved
 from spf_localization.survey.submaps import VIEW_M, usual_range_m
 
 # While the odometry places a typical point this well, ICP alone finds the closure.
@@ -57,8 +57,8 @@ class LoopCloser:
         return edge is not None
 
     def cut(self, nodes: np.ndarray) -> None:
-        """Give up the steps between these consecutive nodes."""
-        are_cut = np.isin(self.edges.ends[:, 1], nodes[1:]) & ~self._are_closures()
+        """Give up the steps to these nodes."""
+        are_cut = np.isin(self.edges.ends[:, 1], nodes) & ~self._are_closures()
         self.edges, self._steps = self.edges.only(~are_cut), self._steps - are_cut.sum()
 
     def are_cut(self) -> np.ndarray:
@@ -182,4 +182,4 @@ def _gaps2(seen: Projection, nodes: np.ndarray, reach_m: float) -> np.ndarray:
     """Under 1 for the nodes from which the root may be no further than this."""
     gaps_m = seen.T_root_node[nodes, :3, 3]
     regions = GATE_3D * CAUTION * seen.covariances[nodes, :3, :3] + reach_m**2 * np.eye(3)
-    return np.einsum("ni,nij,nj->n", gaps_m, np.linalg.inv(regions), gaps_m)
+    return lengths2(gaps_m, np.linalg.inv(regions))

@@ -51,7 +51,7 @@ class Sightings(NamedTuple):
 
     def distances2(self, poses: np.ndarray) -> np.ndarray:
         """The residuals' squared Mahalanobis lengths."""
-        return _lengths2(self.misses(poses), np.linalg.inv(self.covariances))
+        return lengths2(self.misses(poses), np.linalg.inv(self.covariances))
 
 
 class Projection(NamedTuple):
@@ -100,7 +100,7 @@ class Edges:
 
     def distances2(self, poses: np.ndarray) -> np.ndarray:
         """The residuals' squared Mahalanobis lengths."""
-        return _lengths2(self.misses(poses), np.linalg.inv(self.covariances))
+        return lengths2(self.misses(poses), np.linalg.inv(self.covariances))
 
     def projected(self, root: int) -> Projection:
         """The graph from one node. No pose need be solved for, and a loop helps at once."""
@@ -156,7 +156,7 @@ def solved(
     gauge[np.unique(edges.parts(), return_index=True)[1]] = _GAUGE
     for _ in range(_MAX_ITERATIONS):
         misses = edges.misses(poses)
-        weights = 1 / (1 + are_doubted * _lengths2(misses, precisions) / GATE_6D)
+        weights = 1 / (1 + are_doubted * lengths2(misses, precisions) / GATE_6D)
         first, second = edges.ends.T
         by_first = -adjoints(invert(poses[second]) @ poses[first])
         slopes = [(first, by_first), (second, np.broadcast_to(np.eye(6), by_first.shape))]
@@ -174,7 +174,7 @@ def solved(
 
 def _sighted(poses: np.ndarray, sightings: Sightings) -> tuple[sparse.spmatrix, np.ndarray]:
     misses, precisions = sightings.misses(poses), np.linalg.inv(sightings.covariances)
-    weights = sightings.shares / (1 + _lengths2(misses, precisions) / GATE_3D) ** 2
+    weights = sightings.shares / (1 + lengths2(misses, precisions) / GATE_3D) ** 2
     vectors, rotations = sightings.vectors_base, poses[sightings.nodes, :3, :3]
     by_turn = -rotations @ _cross_matrices(vectors[:, :3])
     slopes = [(sightings.nodes, np.concatenate([rotations * vectors[:, 3:, None], by_turn], 2))]
@@ -201,7 +201,8 @@ def _along_tree(values: np.ndarray, parents: np.ndarray, combine: np.ufunc) -> n
     return values
 
 
-def _lengths2(misses: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+def lengths2(misses: np.ndarray, precisions: np.ndarray) -> np.ndarray:
+    """The squared Mahalanobis lengths of (N, D) residuals."""
     return np.einsum("ni,nij,nj->n", misses, precisions, misses)
 
 

@@ -62,10 +62,10 @@ def surveyed(
     """The map's frame is the first sound pose, or with `level` that with its z turned up."""
     closer = LoopCloser(chain, closes_loops)
     closer.close_all(progress)
-    for nodes, std_m in _weak_stretches(closer):
+    for nodes, std_m in _weak_stretches(closer, config.max_position_std_m):
         # Further off than a view reaches, nothing of the place would be where the map has it.
         if std_m > submaps.VIEW_M:
-            closer.cut(nodes)
+            closer.cut(nodes[1:])
     apart = closer.edges.parts()
     if join_parts(chain, closer):
         closer.close_all(progress, apart)
@@ -99,7 +99,7 @@ def surveyed(
         loops=_count_loops(chain, closures),
         weak_stretches=[
             WeakStretch(*chain.keyframes[each[[0, -1]]].tolist(), std_m)
-            for each, std_m in _weak_stretches(closer)
+            for each, std_m in _weak_stretches(closer, _WEAK_STD_M)
             if each[0] in nodes and std_m > _WEAK_STD_M
         ],
         up=up,
@@ -109,10 +109,10 @@ def surveyed(
     )
 
 
-def _weak_stretches(closer: LoopCloser) -> list[tuple[np.ndarray, float]]:
-    """Runs of nodes with weak steps between them, and how surely the graph ties their ends."""
+def _weak_stretches(closer: LoopCloser, weak_std_m: float) -> list[tuple[np.ndarray, float]]:
+    """Runs of nodes with steps less sure than this, and how surely the graph ties their ends."""
     stds_m = closer.step_stds_m()
-    weak = np.flatnonzero(stds_m > _WEAK_STD_M)
+    weak = np.flatnonzero(stds_m > weak_std_m)
     stretches = []
     for run in np.split(weak, np.flatnonzero(np.diff(weak) > 1) + 1) if len(weak) else ():
         covariance = closer.edges.projected(run[-1]).covariances[run[0] - 1]

@@ -26,6 +26,7 @@ _NO_POINTS = "the scans hold too few points between min_range_m and max_range_m:
 # A Mid-360's rate. At walking pace that puts dozens of points into each voxel within 20 m.
 _POINTS_PER_S = 200_000
 _WHOLE_SCANS = 5
+_MATCHED_POINTS = 2400
 
 _Paths = str | Path | Sequence[str | Path]
 _Progress = Callable[[int, int | None], None]
@@ -99,7 +100,10 @@ def chain_by_odometry(
                 if not isinstance(event, CloudEvent):
                     event.add_to(odometry)
                     continue
-                for scan in odometry.update_together(event.decode_all(_point_budget(store, event))):
+                scans = event.decode_all(_point_budget(store, event))
+                if not done:
+                    odometry.config = _for_mapping(config, scans)
+                for scan in odometry.update_together(scans):
                     maker.add(number, scan)
                 done += 1
                 if progress:
@@ -109,6 +113,12 @@ def chain_by_odometry(
         if len(store) == before:
             raise InputError(_NO_POINTS if done else _NO_SCAN)
     return Chain(store, maker.links)
+
+
+def _for_mapping(config: Config, scans: list[tuple[Scan, np.ndarray]]) -> Config:
+    """More points than tracking takes, while there are enough to spread them evenly."""
+    count = min(sum(len(scan.points_sensor) for scan, _ in scans) // 3, _MATCHED_POINTS)
+    return replace(config, scan_points=max(config.scan_points, count))
 
 
 def _point_budget(store: ScanStore, event: CloudEvent) -> int | None:
