@@ -9,7 +9,7 @@ from spf_localization.cli.flags import add_setting_flag
 from spf_localization.io.settings.presets import PUBLISHED_CSV_OFFSET_S, matching_preset
 from spf_localization.io.trajectories.trajectory import Trajectory, read_trajectory
 
-FORMATS = "TUM, KITTI or Newer College CSV"
+FORMATS = "TUM, KITTI, Newer College CSV or LIO-SAM's transformations.pcd"
 
 
 @dataclass(frozen=True)
@@ -54,5 +54,7 @@ def load_reference(path: Path, args: argparse.Namespace, settings: dict[str, Any
     elif published and not preset:
         why = "; for Newer College 2020, add --preset newer-college-2020"
     note = f"stamps shifted by {offset_s:+.12g} s" if offset_s else "stamps not shifted"
+    if trajectory.is_of_lidar:
+        note = f"LIO-SAM's keyframes, which are poses of the LiDAR's frame; {note}"
     shifted = replace(trajectory, stamps_s=trajectory.stamps_s + offset_s)
     return Reference(path, shifted, offset_s, note + why)

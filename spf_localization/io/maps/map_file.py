@@ -38,7 +38,7 @@ _GROUPS = (
     dict.fromkeys((".csv", ".tsv", ".txt"), "text"),
 )
 _FORMATS = {suffix: name for group in _GROUPS for suffix, name in group.items()}
-_SIGNATURES = {
+SIGNATURES = {
     "ply": rb"(\xef\xbb\xbf)?ply\s",
     "las": rb"LASF",
     "octomap": rb"# Octomap OcTree",
@@ -225,7 +225,7 @@ def _module(name: str) -> Any:
 
 def _format_of(path: Path) -> str:
     start = first_bytes(path)
-    for name, signature in _SIGNATURES.items():
+    for name, signature in SIGNATURES.items():
         if re.match(signature, start):
             return name
     name = _FORMATS.get(path.suffix.lower(), "")

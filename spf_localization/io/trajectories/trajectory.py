@@ -1,4 +1,4 @@
-"""Trajectories: TUM, KITTI, Newer College CSV and a run's scans.csv, recognised by content."""
+"""Trajectories: TUM, KITTI, Newer College CSV, LIO-SAM and a run's scans.csv, told by content."""
 
 import logging
 import re
@@ -13,8 +13,10 @@ from scipy.spatial.transform import Rotation
 
 from spf_localization.errors import InputError
 from spf_localization.geometry import pose_from_xyz_quat, retract, xyz_quat_from_pose
-from spf_localization.io.files import MAX_COORDINATE_M, printable, user_path
+from spf_localization.io.files import MAX_COORDINATE_M, first_bytes, printable, user_path
+from spf_localization.io.maps.map_file import SIGNATURES
 from spf_localization.io.tables import Table
+from spf_localization.io.trajectories.key_poses import read_key_poses
 
 _log = logging.getLogger(__name__)
 
@@ -23,6 +25,9 @@ _FORMATS = "TUM (8 columns), Newer College CSV (9) or KITTI (12)"
 _STAMP_TOLERANCE_S = 0.005
 # Poses are interpolated across three usual steps, but within these bounds.
 _GAP_S = (0.5, 2.0)
+# Between LIO-SAM's keyframes the sensor may have swung by 11 degrees and back, so only those as
+# close as two sweeps say where it was.
+_KEYFRAME_GAP_S = 0.25
 _POSITION_NAMES = [rf"([tp]_?|(.*[._])?pos(ition)?[._]|p_rs_r_)?{axis}" for axis in "xyz"]
 _ROTATION_NAMES = [rf"(q[._]?|(.*[._])?(quat|orientation)[._]|q_rs_){axis}" for axis in "xyzw"]
 _STAMP_NAMES = (
@@ -38,11 +43,16 @@ class Trajectory:
 
     stamps_s: np.ndarray | None
     poses: np.ndarray
-    # What the file was taken for: tum, newer-college, kitti or scans.
+    # What the file was taken for: tum, newer-college, kitti, lio-sam or scans.
     format: str = "tum"
 
     def __len__(self) -> int:
         return len(self.poses)
+
+    @property
+    def is_of_lidar(self) -> bool:
+        """Whether the format holds the LiDAR's poses, and not the base's."""
+        return self.format == "lio-sam"
 
     def at(self, stamps_s: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """The poses interpolated at these times, and a mask of the valid ones.
@@ -72,6 +82,8 @@ class Trajectory:
     def _max_gap_s(self) -> float:
         if self.stamps_s is None or len(self.stamps_s) < 2:
             return 0.0
+        if self.format == "lio-sam":
+            return _KEYFRAME_GAP_S
         return float(np.clip(3 * np.median(np.diff(self.stamps_s)), *_GAP_S))
 
 
@@ -83,7 +95,10 @@ def tum_line(stamp_s: float, T: np.ndarray) -> str:
 
 def read_trajectory(path: str | Path) -> Trajectory:
     """The poses of a file, sorted by time. Of a scans.csv, those in state `tracking`."""
-    table = Table(user_path(path), f"a trajectory: {_FORMATS}")
+    path = user_path(path)
+    if re.match(SIGNATURES["pcd"], first_bytes(path)):
+        return Trajectory(*read_key_poses(path), "lio-sam")
+    table = Table(path, f"a trajectory: {_FORMATS}")
     stamp_columns, pose_columns = _columns(table)
     values, lines = _read_rows(table, stamp_columns, pose_columns)
     check = partial(_check_rows, table.path, lines)
