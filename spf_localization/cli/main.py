@@ -2,6 +2,7 @@
 
 import argparse
 import difflib
+import errno
 import importlib
 import io
 import os
@@ -27,6 +28,7 @@ COMMANDS = {
 }
 EXIT_UNUSABLE_INPUT = 2
 _EXIT_BROKEN_PIPE = 141
+_NO_ROOM = (errno.ENOSPC, errno.EDQUOT, errno.EFBIG)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -102,7 +104,9 @@ def _reason(error: Exception) -> str:
     if isinstance(error, MemoryError):
         return "out of memory: crop the map, or raise map_voxel_m"
     if isinstance(error, OSError) and error.strerror:
-        return f"{error.filename}: {error.strerror}" if error.filename else error.strerror
+        where = f"{error.filename}: " if error.filename else ""
+        remedy = ": free some space, or write to another disk" if error.errno in _NO_ROOM else ""
+        return f"{where}{error.strerror}{remedy}"
     return str(error)
 
 

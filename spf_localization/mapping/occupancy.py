@@ -1,5 +1,6 @@
 """A 2D occupancy grid for planners, cut from the 3D map just above the local floor."""
 
+import logging
 import math
 from dataclasses import dataclass
 
@@ -13,6 +14,8 @@ from spf_localization.errors import InputError
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.surfaces import NORMAL, POSITION
 from spf_localization.mapping.up import axis_name
+
+_log = logging.getLogger(__name__)
 
 FREE = 0
 OCCUPIED = 100
@@ -34,6 +37,8 @@ _UNSEEN_SLOPE = 0.05
 _MIN_LEVEL_BORDER = 0.25
 # The given height may be this far above its storey's floor.
 _MAX_BASE_HEIGHT_M = 2.0
+# Farther than this from every floor, it names no storey at all.
+_STOREY_M = 4.0
 # Points farther than this from any floor have no height above it.
 _FLOOR_REACH_M = 5.0
 # Narrower gaps are closed: in walls, where no robot would fit, and between the floor's points.
@@ -42,6 +47,8 @@ _WALL_GAP_M = 0.5
 _FLOOR_GAP_M = 0.8
 _USUAL_SPACING_M = 0.2
 _MAX_CELLS = 64_000_000
+# Nav2's validateMsg rejects a map message with a longer side.
+_MAX_SIDE_CELLS = 32_767
 
 
 @dataclass(frozen=True, eq=False)
@@ -84,7 +91,10 @@ def occupancy_grid(
             f"the map has {axis_name(point_map.up)} up, so it has no 2D grid: rotate it to +z up"
         )
     height_local_m = None if height_m is None else height_m - point_map.origin_m[2]
-    floor = _floor(_patches(point_map.surfels), height_local_m)
+    patches = _patches(point_map.surfels)
+    if height_m is not None:
+        _check_height(height_m, patches[:, 2] + point_map.origin_m[2])
+    floor = _floor(patches, height_local_m)
     points = point_map.surfels[:, POSITION]
     above_m, scatter_m = _height_above(floor, points)
     on_floor = np.abs(above_m) <= np.maximum(low_m, _FLOOR_SCATTERS * scatter_m)
@@ -93,10 +103,9 @@ def occupancy_grid(
     sparseness = max(1.0, _spacing_m(points[on_floor]) / _USUAL_SPACING_M)
 
     seen = np.concatenate([floor[:, :2], ground, obstacles])
-    area_m2 = np.prod(np.ptp(seen, axis=0))
-    voxels_per_cell = max(1, math.ceil(math.sqrt(area_m2 / _MAX_CELLS) / point_map.voxel_m))
-    resolution_m = voxels_per_cell * point_map.voxel_m
-    reach = max(1, round(sparseness * _FLOOR_GAP_M / 2 / resolution_m))
+    floor_gap_m = sparseness * _FLOOR_GAP_M
+    resolution_m = _resolution_m(np.ptp(seen, axis=0), floor_gap_m, point_map.voxel_m)
+    reach = max(1, round(floor_gap_m / 2 / resolution_m))
     corner = np.floor(seen.min(axis=0) / resolution_m) - reach - 1
     size = (np.floor(seen.max(axis=0) / resolution_m) - corner + reach + 2).astype(int)
 
@@ -112,6 +121,39 @@ def occupancy_grid(
     cells[free] = FREE
     cells[occupied] = OCCUPIED
     return OccupancyGrid(cells, corner * resolution_m + point_map.origin_m[:2], resolution_m)
+
+
+def _check_height(height_m: float, floors_m: np.ndarray) -> None:
+    """Refuse a height that is on no storey, and warn of one that no robot on it would have."""
+    above_m = height_m - floors_m
+    if ((above_m >= -_MAX_STEP_M) & (above_m <= _MAX_BASE_HEIGHT_M + _MAX_STEP_M)).any():
+        return
+    low_m, high_m = np.round([floors_m.min(), floors_m.max()], 1) + 0.0
+    text = (
+        f"the map has no floor within {_MAX_BASE_HEIGHT_M:g} m below the grid's height of "
+        f"{height_m:g} m: its level surfaces lie from z = {low_m:g} to "
+        f"{high_m:g} m. Give the robot's z in the map frame as --height or grid_height_m"
+    )
+    if np.abs(above_m).min() > _STOREY_M:
+        raise InputError(text)
+    _log.warning("The grid may be of another storey, as %s", text)
+
+
+def _resolution_m(extent_m: np.ndarray, border_m: float, voxel_m: float) -> float:
+    """The least multiple of the voxel that gives a grid which memory and Nav2 can hold."""
+    for_area = max(1, math.ceil(math.sqrt(np.prod(extent_m) / _MAX_CELLS) / voxel_m))
+    # Rounding and the frame of unknown cells add up to 6.
+    for_side = math.ceil((extent_m.max() + border_m) / (_MAX_SIDE_CELLS - 6) / voxel_m)
+    if for_side > for_area:
+        _log.warning(
+            "The grid is %s m long, and Nav2 rejects one of over %s cells on a side, so its cells "
+            "are %g m and not %g m. Crop the map for finer ones",
+            f"{extent_m.max():,.0f}",
+            f"{_MAX_SIDE_CELLS:,}",
+            for_side * voxel_m,
+            voxel_m,
+        )
+    return max(for_area, for_side) * voxel_m
 
 
 def _patches(surfels: np.ndarray) -> np.ndarray:

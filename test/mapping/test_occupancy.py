@@ -82,3 +82,24 @@ def test_a_map_without_a_floor_under_z_is_refused():
         occupancy_grid(replace(room, up=np.array([0.0, 1, 0])))
     with pytest.raises(InputError, match="no floor"):
         occupancy_grid(replace(room, surfels=room.surfels[room.surfels[:, 5] < 0.1]))
+
+
+def test_a_height_on_no_storey_is_refused_and_a_doubtful_one_noticed(caplog):
+    room = PointMap.from_points(transform_points(UTM, storey(0, 1, np.random.default_rng(0))))
+    for height_m in (500, 0.5):
+        with pytest.raises(InputError, match=rf"height of {height_m} m.* z = 150 to 153 m"):
+            occupancy_grid(room, height_m)
+    occupancy_grid(room, 150.5)
+    assert not caplog.text
+    assert at(occupancy_grid(room, 149), (7, 4), T_map_site=UTM) == [FREE]
+    assert "no floor within 2 m below" in caplog.text
+
+
+@pytest.mark.parametrize(("length_m", "cell_m"), [(6500, 0.2), (6553, 0.4)])
+def test_no_side_is_longer_than_nav2_accepts(length_m, cell_m, caplog):
+    rng = np.random.default_rng(0)
+    ends = [sheet((0, y, 0), (8, y + 8, 0), rng) for y in (0, length_m - 8)]
+    grid = occupancy_grid(PointMap.from_points(np.vstack(ends)))
+    assert max(grid.cells.shape) <= 32_767 and grid.resolution_m == pytest.approx(cell_m)
+    assert at(grid, (4, 4), (4, length_m - 4)) == [FREE, FREE]
+    assert ("32,767 cells" in caplog.text) == (cell_m > 0.2)

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from spf_localization.io.atomic import atomic_write
+from spf_localization.io.atomic import all_or_none, atomic_write
 from spf_localization.mapping.occupancy import FREE, OCCUPIED, OccupancyGrid
 
 
@@ -15,14 +15,10 @@ def image_path(yaml_path: Path) -> Path:
 
 
 def write_grid(yaml_path: Path, grid: OccupancyGrid) -> None:
-    """Write both files, each completely or not at all."""
+    """Write both files completely, or neither."""
     pixels = np.full(grid.cells.shape, 205, np.uint8)
     pixels[grid.cells == FREE] = 254
     pixels[grid.cells == OCCUPIED] = 0
-    with atomic_write(image_path(yaml_path)) as file:
-        rows, columns = grid.cells.shape
-        file.write(f"P5\n{columns} {rows}\n255\n".encode())
-        file.write(pixels[::-1].tobytes())
     description = {
         "image": image_path(yaml_path).name,
         "mode": "trinary",
@@ -34,5 +30,10 @@ def write_grid(yaml_path: Path, grid: OccupancyGrid) -> None:
         "free_thresh": 0.196,
     }
     text = yaml.safe_dump(description, sort_keys=False, default_flow_style=None, allow_unicode=True)
-    with atomic_write(yaml_path) as file:
-        file.write(text.encode())
+    with all_or_none():
+        with atomic_write(image_path(yaml_path)) as file:
+            rows, columns = grid.cells.shape
+            file.write(f"P5\n{columns} {rows}\n255\n".encode())
+            file.write(pixels[::-1].tobytes())
+        with atomic_write(yaml_path) as file:
+            file.write(text.encode())
