@@ -123,6 +123,7 @@ def test_a_stale_file_goes_only_when_the_new_map_is_there(site):
         (VERSION_1.replace("310.0", "310,5"), "z is '310,5'"),
         (VERSION_1.replace("pitch", "pich"), "pitch is ''"),
         (VERSION_1.replace("32632", "4326"), "not projected"),
+        (VERSION_1.replace("  x", "\tx"), "not valid YAML at line 4"),
         ("\0\0\0", "not valid YAML"),
     ],
 )

@@ -12,6 +12,9 @@ from ros_peer import BEST_EFFORT, Drive
 from ros_process import start
 from sensor_msgs.msg import NavSatFix, NavSatStatus, PointCloud2
 
+from spf_localization.io.maps.georeference_file import write_georeference
+from spf_localization.mapping.georeference import Georeference
+
 # On the zone's central meridian, where grid north is true north. The map's x points north.
 EAST_M, NORTH_M, UP_M = 500_000.0, 5_400_000.0, 300.0
 SITE = {
@@ -62,6 +65,25 @@ def test_fixes_settle_twins_and_the_pose_is_published_on_the_globe(peer, yard_ru
     position_m = [north_m - NORTH_M, EAST_M - east_m, published.altitude - UP_M]
     assert position_m == pytest.approx(messages.matrix(tracked.pose)[:3, 3], abs=1e-4)
     R_enu_map = pose(yaw=np.pi / 2)[:3, :3]
+    expected = R_enu_map @ np.reshape(tracked.covariance, (6, 6))[:3, :3] @ R_enu_map.T
+    assert published.position_covariance == pytest.approx(expected.ravel(), abs=1e-8)
+
+
+def test_the_file_beside_a_tilted_map_puts_the_pose_on_the_globe(peer, yard_run, map_file):
+    path, T_crs_map = map_file(yard_run.map_points), pose(EAST_M, NORTH_M, UP_M, roll=0.3, yaw=1.0)
+    write_georeference(path, Georeference.from_pose("EPSG:32632", T_crs_map))
+    peer.activate({}, path)
+    on_globe = peer.listen(NavSatFix, "map_fix")
+    drive = Drive(peer, yard_run)
+    drive.send_mount()
+    for index in range(len(yard_run.stamps_s)):
+        drive.scans([index])
+        if on_globe:
+            break
+    published, tracked = peer.answer_to(on_globe, drive.stamp_s), drive.pose().pose
+    position_m = [*TO_UTM.transform(published.latitude, published.longitude), published.altitude]
+    assert position_m == pytest.approx((T_crs_map @ messages.matrix(tracked.pose))[:3, 3], abs=1e-4)
+    R_enu_map = T_crs_map[:3, :3]
     expected = R_enu_map @ np.reshape(tracked.covariance, (6, 6))[:3, :3] @ R_enu_map.T
     assert published.position_covariance == pytest.approx(expected.ravel(), abs=1e-8)
 

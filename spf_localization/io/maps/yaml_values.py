@@ -17,13 +17,17 @@ def read_values(path: Path) -> dict[str, Any]:
     first_bytes(path)
     with reading(path), path.open("rb") as file:
         content = file.read(_MAX_BYTES)
+    where = ""
     try:
         # Every value as text, as Autoware's parser has it: `32E12` is no number.
         info = yaml.load(content, yaml.BaseLoader)
-    except (yaml.YAMLError, RecursionError):
-        info = None
+    except (yaml.YAMLError, RecursionError) as error:
+        mark = getattr(error, "problem_mark", None)
+        info, where = None, f" at line {mark.line + 1}" if mark else ""
     if not isinstance(info, dict):
-        raise InputError(f"{path} is not valid YAML: write `name: value` lines, in UTF-8")
+        raise InputError(
+            f"{path} is not valid YAML{where}: write `name: value` lines, in UTF-8 and without tabs"
+        )
     return info
 
 
