@@ -1,7 +1,7 @@
 """`map build` beside kiss-slam: the RMSE after a rigid fit, the loops closed and the CPU time.
 
 python benchmarks/surveys.py [SURVEY...] [--peer-python PYTHON] [--only ours|peer]
-exits 1 if ours is not the more accurate, or misses a survey's limit
+exits 1 if ours is not the more accurate, misses a survey's limit or leaves out a part of it
 
 The peer needs `pip install kiss-slam`, here or for --peer-python. Each runs on one core. Ours is
 the whole command: it starts, reads the bag, and writes the map and its page. kiss-slam is timed
@@ -49,6 +49,8 @@ class Result(NamedTuple):
     loops: int
     cpu_s: float
     note: str
+    # A map of a part of the survey must not pass for one of all of it.
+    is_whole: bool = True
 
     def __str__(self):
         return f"{self.rmse_m:6.3f} m, {self.loops:3} loops, {self.cpu_s:5.1f} s ({self.note})"
@@ -86,10 +88,11 @@ def ours(recording, reference, folder):
     built = read_trajectory(folder / "map_trajectory.tum")
     loops = re.search(r"^\s*Loops\W+(\d[\d,]*)", done.stdout, re.MULTILINE)
     error_m = rmse_m(built.stamps_s, built.poses, reference)
-    # A map of only a part of the survey must not pass for one of the whole.
     with Playback(recording) as playback:
-        note = f"{len(built)} of {playback.expected_scans} scans"
-    return Result(error_m, int(loops[1].replace(",", "")) if loops else 0, cpu_s, note)
+        scans = playback.expected_scans
+    closed = int(loops[1].replace(",", "")) if loops else 0
+    note = f"{len(built)} of {scans} scans"
+    return Result(error_m, closed, cpu_s, note, is_whole=len(built) >= 0.95 * scans)
 
 
 def decode(recording, folder):
@@ -164,7 +167,7 @@ def main():
                     ours(recording, reference, folder)
                 mine = ours(recording, reference, folder)
                 limit_m = min(LIMITS_M.get(name, np.inf), theirs.rmse_m if theirs else np.inf)
-                report("map build", mine, mine.rmse_m < limit_m)
+                report("map build", mine, mine.is_whole and mine.rmse_m < limit_m)
     sys.exit(bool(cases.missed))
 
 
