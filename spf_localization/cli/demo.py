@@ -8,6 +8,7 @@ from pathlib import Path
 from spf_localization.cli import flags, replay
 from spf_localization.errors import InputError
 from spf_localization.evaluation.run_folder import check_run_folder
+from spf_localization.io.atomic import atomic_write, writing
 from spf_localization.io.trajectories.trajectory import tum_line
 from spf_localization.localization.config import Config
 from spf_localization.simulation.bag import write_bag
@@ -39,15 +40,18 @@ def run(args: argparse.Namespace) -> int:
     with tempfile.TemporaryDirectory(prefix="spfloc-") as scratch:
         bag = Path(scratch, "demo.bag")
         reference = folder / "demo_truth.tum"
-        write_bag(simulated, bag, ros1=True)
+        with writing(bag):
+            write_bag(simulated, bag, ros1=True)
         folder.mkdir(parents=True, exist_ok=True)
         truth = map(tum_line, simulated.stamps_s, simulated.T_map_base(simulated.stamps_s))
-        reference.write_text("".join(truth))
+        with atomic_write(reference) as file:
+            file.write("".join(truth).encode())
 
         parser = argparse.ArgumentParser()
         replay.add_arguments(parser)
         words = [str(bag), f"--map={map_path}", f"--reference={reference}", f"--output={folder}"]
         status = replay.run(parser.parse_args(words, namespace=args))
         if args.keep_bag:
-            shutil.move(bag, folder / bag.name)
+            with writing(folder / bag.name, bag):
+                shutil.move(bag, folder / bag.name)
     return status

@@ -12,6 +12,7 @@ import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.geometry import xyz_quat_from_pose
+from spf_localization.io.atomic import writing
 from spf_localization.io.tables import Table
 from spf_localization.localization.types import Estimate, Reason, State
 
@@ -49,17 +50,23 @@ class ScanLog:
         """Record one scan's estimate and the time it took."""
         self._pending.append((estimate, ms))
         if len(self._pending) >= _BATCH_SCANS or time.monotonic() >= self._due_s:
-            self._flush()
+            with writing(self._scans.name):
+                self._flush()
 
     def close(self) -> None:
         """Write what is pending."""
-        with self._scans, self._trajectory:
-            self._flush()
+        with writing(self._scans.name), self._scans:
+            try:
+                self._flush()
+            finally:
+                with writing(self._trajectory.name):
+                    self._trajectory.close()
 
     def _flush(self) -> None:
         pending, self._pending = self._pending, []
         poses = [e.T_map_base for e, _ in pending if e.T_map_base is not None]
         rows = iter(xyz_quat_from_pose(np.array(poses)).tolist() if poses else ())
+        tracked = []
         for estimate, ms in pending:
             stamp = f"{estimate.stamp_s:.6f}"
             pose, covariance = [""] * 7, [""] * 6
@@ -77,8 +84,10 @@ class ScanLog:
                 f"{_sensors_cell(tuple(estimate.sensors.items()))}\n"
             )
             if estimate.state is State.TRACKING:
-                self._trajectory.write(f"{stamp} {' '.join(pose)}\n")
-        self._trajectory.flush()
+                tracked.append(f"{stamp} {' '.join(pose)}\n")
+        with writing(self._trajectory.name):
+            self._trajectory.writelines(tracked)
+            self._trajectory.flush()
         self._scans.flush()
         self._due_s = time.monotonic() + _BATCH_S
 

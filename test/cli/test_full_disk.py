@@ -34,6 +34,16 @@ def test_a_grids_two_files_stay_a_pair(spfloc, with_room_for, tmp_path):
     spfloc(*words)
     before = {path: path.read_bytes() for path in output.parent.iterdir()}
     notice, error = with_room_for(300, *words, "--voxel", 0.3)
-    assert "not cached" in notice
+    assert "not cached" in notice and ".map (File too large)" in notice
     assert error.startswith(f"spfloc: error: {output}: ") and "free some space" in error
     assert {path: path.read_bytes() for path in output.parent.iterdir()} == before
+
+
+def test_a_replay_and_the_demo_name_the_file(walk, spfloc, with_room_for, tmp_path):
+    spfloc(*walk.replay(tmp_path / "run"))
+    size_bytes = (tmp_path / "run" / "scans.csv").stat().st_size - 100
+    assert (
+        f"{tmp_path}/cut/scans.csv: "
+        in with_room_for(size_bytes, *walk.replay(tmp_path / "cut"))[-1]
+    )
+    assert "demo.bag: " in with_room_for(9000, "demo", "--seconds", 0.2, "--output", tmp_path)[-1]

@@ -70,8 +70,10 @@ class MapCache:
                 file.write(checksum.to_bytes(4, "little"))
         except OSError as error:
             _log.warning(
-                "The map is not cached (%s); set map_cache_dir to a writable folder with room",
-                error,
+                "The map is not cached in %s (%s); set map_cache_dir to a writable folder "
+                "with room",
+                self._path,
+                error.strerror or error,
             )
             return False
         return True
