@@ -19,6 +19,8 @@ from spf_localization.survey.scans import Fan, ScanStore
 MEMORY_M = 30.0
 # A step that is unsure by a metre parts two scans as much as that whole way does.
 _APART_M_PER_M2 = MEMORY_M
+# A step that is less sure than ICP's basin is weak.
+WEAK_STD_M = 0.3
 _BREAK_M = 1e4
 # Keyframes lie this far apart, and a second. At speed they lie no further apart than the second.
 _SPACING_M, _PERIOD_S, _MAX_SPACING_M = 2.5, 0.95, 10.0
@@ -134,7 +136,8 @@ class Chain:
         self._drifts = np.array([link.drift for link in links])
         steps_m = np.linalg.norm(np.diff(poses[:, :3, 3], axis=0, prepend=poses[:1, :3, 3]), axis=1)
         self.steps_m = np.where(self.are_breaks, 0.0, steps_m)
-        doubts_m = _APART_M_PER_M2 * np.einsum("nii->n", self._drifts[:, :3, :3])
+        self.step_stds_m = np.sqrt(abs(np.einsum("nii->n", self._drifts[:, :3, :3])))
+        doubts_m = _APART_M_PER_M2 * self.step_stds_m**2
         # The way travelled, to which each unsure step adds. Scans that are near by it are rigid.
         self.along_m = np.where(self.are_breaks, _BREAK_M, steps_m + doubts_m).cumsum()
         self.keyframes = self._keyframes()

@@ -10,15 +10,17 @@ from spf_localization.localization.inputs.thinning import decode_budget
 from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.types import Reason, Scan
 from spf_localization.survey.chain import Chain
-from spf_localization.survey.closures import FOUND_COVARIANCE, Region
 from spf_localization.survey.loops import LoopCloser
 from spf_localization.survey.pose_graph import Edge
+from spf_localization.survey.regions import FOUND_COVARIANCE, MAX_EXCESS_THROUGH, Region
 from spf_localization.survey.submaps import VIEW_M
 
 # The scans are deskewed and within range already.
 _CONFIG = Config(deskew=False, min_range_m=0.0, max_range_m=1000.0)
 # A scan is taken when the robot has gone this far, or this long has passed.
 _STEP_M, _STEP_S = 0.5, 1.0
+# A join is checked on this many views, from as far round it as ICP can mend the odometry.
+_CHECKED_VIEWS, _REFINABLE_M = 8, 0.5
 
 
 def largest_part(chain: Chain, parts: np.ndarray) -> int:
@@ -92,6 +94,30 @@ def _close(
     """Measure the closure at the keyframe of the tracked scan that is nearest to the region's."""
     nodes = chain.nodes[[scan for scan, _ in tracked]]
     T_local_odom = np.array([pose @ invert(chain.T_odom_base[scan]) for scan, pose in tracked])
-    targets, moves = region.nearest(T_local_odom @ chain.T_odom_base[chain.keyframes[nodes]])
+    poses = T_local_odom @ chain.T_odom_base[chain.keyframes[nodes]]
+    targets, moves = region.nearest(poses)
     best = np.linalg.norm(moves[:, :3, 3], axis=1).argmin()
-    return closer.add(Edge(int(targets[best]), int(nodes[best]), moves[best], FOUND_COVARIANCE))
+    node, T_local_node = int(nodes[best]), poses[best]
+    if region.has_twin_storey(node, T_local_node) or _is_contradicted(
+        closer, region, node, T_local_node
+    ):
+        return False
+    return closer.add(Edge(int(targets[best]), node, moves[best], FOUND_COVARIANCE))
+
+
+def _is_contradicted(
+    closer: LoopCloser, region: Region, node: int, T_local_node: np.ndarray
+) -> bool:
+    """Whether the part sees through the region's surfaces where the two paths would then meet.
+
+    The localizer allows for a site that has changed, and a look-alike can pass for that.
+    """
+    seen = closer.edges.projected(node)
+    variances = np.einsum("nii->n", seen.covariances[:, :3, :3])
+    nodes = np.flatnonzero(seen.are_linked & (variances < _REFINABLE_M**2))
+    poses = T_local_node @ seen.T_root_node[nodes]
+    gaps_m = np.linalg.norm(region.nearest(poses)[1][:, :3, 3], axis=1)
+    rows = np.flatnonzero((gaps_m < VIEW_M) | (nodes == node))
+    rows = rows[:: 1 + len(rows) // _CHECKED_VIEWS]
+    excesses = [region.excess_through(nodes[row], poses[row]) for row in rows]
+    return bool(np.median(excesses) > MAX_EXCESS_THROUGH)

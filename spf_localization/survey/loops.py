@@ -9,8 +9,18 @@ from spf_localization.geometry import invert
 from spf_localization.localization import se3
 from spf_localization.localization.registration.icp import LEVER_M
 from spf_localization.survey.chain import MEMORY_M, Chain
-from spf_localization.survey.closures import CAUTION, Measurer, Region, searched
-from spf_localization.survey.pose_graph import GATE_3D, Edge, Edges, Projection, Sightings, lengths2, solved
+from spf_localization.survey.measuring import CAUTION, Measurer
+from spf_localization.survey.pose_graph import (
+    GATE_3D,
+    Edge,
+    Edges,
+    Projection,
+    Sightings,
+    lengths2,
+    solved,
+)
+from spf_localization.survey.recognition import recognized
+from spf_localization.survey.regions import Region
 from spf_localization.survey.submaps import VIEW_M, usual_range_m
 
 # While the odometry places a typical point this well, ICP alone finds the closure.
@@ -34,9 +44,13 @@ class LoopCloser:
         self._measurer = Measurer(chain)
         self._region: Region | None = None
         self._searched_at_m = self._mended_s = -math.inf
-        self._rides = np.array([(chain.links[s].recording, chain.links[s].rides) for s in chain.keyframes])
+        self._rides = np.array(
+            [(chain.links[s].recording, chain.links[s].rides) for s in chain.keyframes]
+        )
 
-    def close_all(self, progress: Callable[[int, int | None], None], parts: np.ndarray | None = None) -> None:
+    def close_all(
+        self, progress: Callable[[int, int | None], None], parts: np.ndarray | None = None
+    ) -> None:
         """With `parts`, only keyframes with different numbers in it are tried."""
         self._searched_at_m = -math.inf
         nodes = np.arange(self.edges.count)
@@ -90,7 +104,10 @@ class LoopCloser:
         A lift may have led to a floor that looks the same, which no scan can tell.
         """
         parts = self.edges.parts()
-        own, others = (set(map(tuple, np.unique(self._rides[parts == parts[n]], axis=0))) for n in (node, other))
+        own, others = (
+            set(map(tuple, np.unique(self._rides[parts == parts[n]], axis=0)))
+            for n in (node, other)
+        )
         shared = {recording for recording, _ in own} & {recording for recording, _ in others}
         return parts[node] != parts[other] and (not shared or bool(own & others))
 
@@ -148,7 +165,7 @@ class LoopCloser:
             anchor = wanted[_gaps2(seen, wanted, reach_m).argmin()]
             poses = self.edges.projected(anchor).T_root_node[nodes]
             self._region = region = Region.of(self._chain, nodes, poses)
-        guess = region and searched(self._chain, region, node, seen)
+        guess = region and recognized(region, node, seen)
         return guess is not None and self.add(guess)
 
     def _mend(self, node: int) -> None:
@@ -161,7 +178,9 @@ class LoopCloser:
             is_due = since_m > VIEW_M / 2 and travelled_m[node] - travelled_m[start] < 2 * VIEW_M
         else:
             # Spray or dust can break the chain on every scan.
-            is_due = not self._are_breaks[node + 1] or abs(stamp_s - self._mended_s) > _MEND_PERIOD_S
+            is_due = (
+                not self._are_breaks[node + 1] or abs(stamp_s - self._mended_s) > _MEND_PERIOD_S
+            )
         if not (start and is_due):
             return
         recent = np.flatnonzero(travelled_m[:start] > travelled_m[start] - 2 * MEMORY_M)
@@ -174,7 +193,7 @@ class LoopCloser:
                 continue
             self._searched_at_m, self._mended_s = travelled_m[node], stamp_s
             region = Region.of(chain, nodes, self.edges.projected(nodes[-1]).T_root_node[nodes])
-            if guess := region and searched(chain, region, node, seen):
+            if guess := region and recognized(region, node, seen):
                 self.add(guess)
 
 

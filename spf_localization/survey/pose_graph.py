@@ -114,7 +114,9 @@ class Edges:
         rows = rows[np.searchsorted(keys, self._keys(nodes, parents[nodes]))]
         poses = np.tile(np.eye(4), (self.count, 1, 1))
         is_forward = self.ends[rows, 1] == nodes
-        poses[nodes] = np.where(is_forward[:, None, None], self.moves[rows], invert(self.moves[rows]))
+        poses[nodes] = np.where(
+            is_forward[:, None, None], self.moves[rows], invert(self.moves[rows])
+        )
         are_linked = (parents >= 0) | (np.arange(self.count) == root)
         parents[parents < 0] = root
         poses = _along_tree(poses, parents, np.matmul)

@@ -28,7 +28,7 @@ class Fan(NamedTuple):
 class _Entry(NamedTuple):
     origin_m: np.ndarray
     first_byte: int
-    count: int
+    points: int
     step_m: np.float32
 
 

@@ -10,9 +10,9 @@ from spf_localization.localization.inputs.thinning import BODY_RADIUS_M, MIN_POI
 from spf_localization.localization.motion.local_map import LocalMap
 from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.levelling import levellings
+from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.preparation import prepare
 from spf_localization.mapping.up import Z_UP
-from spf_localization.mapping.point_map import PointMap
 from spf_localization.survey.chain import Chain
 
 # Coarser than a finished map's, since the search only has to land in the matcher's basin.
@@ -77,11 +77,11 @@ def usual_range_m(chain: Chain, node: int) -> float:
     return max(float(np.linalg.norm(points_m, axis=1).sum()) / (len(points_m) + 1), BODY_RADIUS_M)
 
 
-def view_at(chain: Chain, node: int, R_new_node: np.ndarray | None = None) -> View:
-    """What the robot saw round a keyframe, along other axes if a 4 x 4 rotation is given."""
+def view_at(chain: Chain, node: int, T_new_node: np.ndarray | None = None) -> View:
+    """What the robot saw round a keyframe, turned as the pose `T_new_node` is, if that is given."""
     points, origins = _within_range(*rays_near(chain, node, VIEW_M, _VIEW_SCANS, _VIEW_POINTS))
-    if R_new_node is not None:
-        points[:3], origins[:] = R_new_node[:3, :3] @ points[:3], R_new_node[:3, :3] @ origins
+    if T_new_node is not None:
+        points[:3], origins[:] = T_new_node[:3, :3] @ points[:3], T_new_node[:3, :3] @ origins
     return View.of_rays(points, origins)
 
 

@@ -12,14 +12,12 @@ from spf_localization.localization.config import Config
 from spf_localization.mapping.georeference import Georeference
 from spf_localization.mapping.up import Z_UP
 from spf_localization.survey import anchors, submaps
-from spf_localization.survey.chain import MEMORY_M, Chain
+from spf_localization.survey.chain import MEMORY_M, WEAK_STD_M, Chain
 from spf_localization.survey.joining import join_parts, largest_part
 from spf_localization.survey.levelling import ground_up, levelled
 from spf_localization.survey.loops import LoopCloser
 from spf_localization.survey.pose_graph import Sightings
 
-# A step beyond ICP's basin is weak.
-_WEAK_STD_M = 0.3
 # The ground of a site may slope by about this much.
 _GROUND_STD_RAD = 0.03
 _MAX_UP_NODES = 200
@@ -82,7 +80,11 @@ def surveyed(
     if len(fixed):
         crs = config.map_crs.strip()
         placed = anchors.placed_on_globe(
-            chain, fixed, poses, crs, lambda start, fixes: closer.solved(nodes[0], start, ups, fixes)
+            chain,
+            fixed,
+            poses,
+            crs,
+            lambda start, fixes: closer.solved(nodes[0], start, ups, fixes),
         )
         poses = placed.poses if placed else poses
 
@@ -99,8 +101,8 @@ def surveyed(
         loops=_count_loops(chain, closures),
         weak_stretches=[
             WeakStretch(*chain.keyframes[each[[0, -1]]].tolist(), std_m)
-            for each, std_m in _weak_stretches(closer, _WEAK_STD_M)
-            if each[0] in nodes and std_m > _WEAK_STD_M
+            for each, std_m in _weak_stretches(closer, WEAK_STD_M)
+            if each[0] in nodes and std_m > WEAK_STD_M
         ],
         up=up,
         up_source=up_source,

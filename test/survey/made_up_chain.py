@@ -32,7 +32,9 @@ def chain_of(*recordings, std=(0.005, 0.0003), seed=0, change=lambda scan, link,
             link = change(len(links), link, error)
             pose = np.eye(4)
             if row:
-                pose = se3.moved(links[-1].T_odom_base @ invert(scans[row - 1][1]) @ T_map_base, error)
+                pose = se3.moved(
+                    links[-1].T_odom_base @ invert(scans[row - 1][1]) @ T_map_base, error
+                )
             links.append(link._replace(T_odom_base=pose))
             store.add(at_s, [fan])
     return Chain(store, links)

@@ -32,7 +32,9 @@ def warnings(chain: Chain, survey: Survey, names: list[str], max_std_m: float) -
         # A part that comes before the sound one ends with the break.
         broke = last + 1 if first == 0 else first
         is_lift = chain.links[broke].rides > chain.links[broke - 1].rides
-        why = "a lift may have changed floors there" if is_lift else "the search could not rejoin it"
+        why = (
+            "a lift may have changed floors there" if is_lift else "the search could not rejoin it"
+        )
         start = broke - 1 if _time_s(chain, broke) else broke
         spans = [_span(chain, names, first, last) for first, last in gaps]
         texts.append(

@@ -1,7 +1,7 @@
 """Reads the scans to build a map from: along given poses, or along the LiDAR odometry's."""
 
 import logging
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from pathlib import Path
 
@@ -12,7 +12,7 @@ from spf_localization.geometry import invert, transform_points
 from spf_localization.io.recordings.playback import CloudEvent, Playback
 from spf_localization.io.trajectories.trajectory import Trajectory
 from spf_localization.localization.config import Config
-from spf_localization.localization.lidar_odometry import LidarOdometry, PlacedScan
+from spf_localization.localization.lidar_odometry import LidarOdometry
 from spf_localization.localization.types import Scan
 from spf_localization.survey.chain import Chain, ChainMaker
 from spf_localization.survey.cleaning import map_points
@@ -154,7 +154,11 @@ def _check_coverage(trajectory: Trajectory, stamps_s: list[float], unplaced: int
 
 
 def _fan(
-    scan: Scan, T_base_sensor: np.ndarray, trajectory: Trajectory, T_map_base: np.ndarray, config: Config
+    scan: Scan,
+    T_base_sensor: np.ndarray,
+    trajectory: Trajectory,
+    T_map_base: np.ndarray,
+    config: Config,
 ) -> Fan:
     """The scan in the frame of `T_map_base`, each point moved by the pose at its own time."""
     ranges_m = np.linalg.norm(scan.points_sensor, axis=1)

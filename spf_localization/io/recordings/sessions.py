@@ -23,7 +23,9 @@ class _Opened(NamedTuple):
 
     def reaches(self, log_ns: int, topics: set[str] | None = None) -> bool:
         """Whether one of the topics, by default any, has a message from this time on."""
-        messages = self.recording.messages(self.recording.topics if topics is None else topics, log_ns)
+        messages = self.recording.messages(
+            self.recording.topics if topics is None else topics, log_ns
+        )
         return any(message.log_ns >= log_ns for message in messages)
 
 

@@ -49,7 +49,7 @@ _MIN_OVERLAP_SHARE = 0.2
 # The standard deviations of a jolt's accelerations.
 _JOLT_ACCELERATION = np.array([5.0, 20.0])
 # A map of the sensor's own scans shares their errors, so more of them are hidden than on a survey.
-_FIRST_NOISE = NoiseModel(0.05, sharp_factor=8.0)
+FIRST_NOISE = NoiseModel(0.05, sharp_factor=8.0)
 # The most times that a scan is matched again from what it has shown of a sweep.
 _ROUNDS = 4
 # The first sweep is settled once it changes by less than this, in m/s and rad/s.
@@ -94,7 +94,7 @@ class ScanMatcher:
         self._map.clear()
         self._first = None
         # The noise is mostly the map's own blur, and so goes with it.
-        self._noise = _FIRST_NOISE
+        self._noise = FIRST_NOISE
         # Lately: the share of the points near the map that missed it, and of all that lay on it.
         self._miss_rate, self._overlap = 0.3, self._overlap / 2
 

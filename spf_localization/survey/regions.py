@@ -1,0 +1,103 @@
+"""The prepared map of some keyframes, and what the score says of a view in it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from scipy.spatial import cKDTree
+
+from spf_localization.geometry import invert
+from spf_localization.localization.inputs.thinning import MIN_POINTS, subsample
+from spf_localization.localization.scoring.evidence import MODEL
+from spf_localization.localization.scoring.point_classes import ON, THROUGH, count_classes
+from spf_localization.localization.search.candidates import refine
+from spf_localization.localization.search.levelling import levellings
+from spf_localization.mapping.point_map import PointMap
+from spf_localization.survey import submaps
+from spf_localization.survey.chain import Chain
+from spf_localization.survey.levelling import levelled
+
+# What the search's rigid ICP leaves of a pose's error, in metres and radians.
+FOUND_COVARIANCE = np.diag(np.repeat([0.1, 0.01], 3) ** 2)
+# Of a view at its true place, at most 2 % more pass through the map than of the map's own views,
+# on real and simulated surveys. At a street's look-alike 8 to 25 % more do.
+MAX_EXCESS_THROUGH = 0.06
+_REFINED_POINTS, _NOISES_M = 400, (0.4, 0.3, 0.2, 0.1, 0.1)
+_SLAB_M = 0.3
+# A ceiling slopes by less than 18 degrees.
+_LEVEL_COS = 0.95
+
+
+@dataclass(frozen=True, eq=False)
+class Region:
+    """Keyframes with their poses in the local frame of the map that they make, whose z is up."""
+
+    chain: Chain
+    nodes: np.ndarray
+    T_local_node: np.ndarray
+    point_map: PointMap
+
+    @classmethod
+    def of(cls, chain: Chain, nodes: np.ndarray, T_map_node: np.ndarray) -> "Region | None":
+        """Prepare the map of keyframes at these poses. None if they saw too little."""
+        T_level_node = levelled(submaps.mean_floor(chain, nodes, T_map_node)) @ T_map_node
+        if (point_map := submaps.search_map(chain, nodes, T_level_node)) is None:
+            return None
+        T_level_node[:, :3, 3] -= point_map.origin_m
+        return cls(chain, nodes, T_level_node, point_map)
+
+    def nearest(self, T_local_base: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For (N, 4, 4) poses, the nearest keyframes and the poses along their axes."""
+        rows = cKDTree(self.T_local_node[:, :3, 3]).query(T_local_base[:, :3, 3])[1]
+        return self.nodes[rows], invert(self.T_local_node[rows]) @ T_local_base
+
+    def excess_through(self, node: int, T_local_node: np.ndarray) -> float:
+        """The share of a keyframe's view that passes through the map, beyond what is usual there.
+
+        Rays pass through foliage and traffic at the true place too. The map's own view shows how many.
+        """
+        (target,), (move,) = self.nearest(T_local_node[None])
+        own, usual = (
+            self._counts(node, T_local_node),
+            self._counts(target, T_local_node @ invert(move)),
+        )
+        return float(own[THROUGH] / (own[ON:].sum() + 1) - usual[THROUGH] / (usual[ON:].sum() + 1))
+
+    def storey_rise_m(self, node: int, T_local_node: np.ndarray) -> float:
+        """From a keyframe's floor to the floor above its ceiling; zero if it has no ceiling."""
+        view = submaps.view_at(self.chain, node, T_local_node)
+        if view.points.shape[1] < MIN_POINTS:
+            return 0.0
+        points_m, sensor_m = view.points[:3].T.astype(float), view.origins[:, 0].astype(float)
+        floor, *planes = (way for ways in levellings(points_m, sensor_m) for way in ways)
+        for up, height_m in planes:
+            below_m = points_m @ up + height_m
+            is_overhead = up[2] < -_LEVEL_COS and up @ sensor_m + height_m > 0
+            # Foliage has planes in it too, but much is seen beyond them.
+            if is_overhead and np.sum(abs(below_m) < _SLAB_M / 2) > 2 * np.sum(below_m < -_SLAB_M):
+                return max(floor.height_m, 0.0) + height_m + _SLAB_M
+        return 0.0
+
+    def has_twin_storey(self, node: int, T_local_node: np.ndarray) -> bool:
+        """Whether the keyframe also fits, better than chance, on the floor above or below."""
+        if not (rise_m := self.storey_rise_m(node, T_local_node)):
+            return False
+        twins = np.array([T_local_node, T_local_node])
+        twins[:, 2, 3] += (rise_m, -rise_m)
+        # Under a low ceiling, ICP may lead back to the keyframe's own floor.
+        twins = [
+            twin
+            for twin in self._refined(node, twins)
+            if abs(twin - T_local_node)[2, 3] > rise_m / 2
+        ]
+        counts = (self._counts(node, twin) for twin in twins)
+        return any(
+            MODEL.misfits(c, MODEL.pieces(c[None])) < MODEL.min_chance_misfit for c in counts
+        )
+
+    def _refined(self, node: int, poses: np.ndarray) -> np.ndarray:
+        points = subsample(submaps.view_at(self.chain, node).points, _REFINED_POINTS)
+        return refine(self.point_map, poses, points, _NOISES_M)[0]
+
+    def _counts(self, node: int, T_local_node: np.ndarray) -> np.ndarray:
+        rays = submaps.view_at(self.chain, node).rays
+        return count_classes(self.point_map, self._refined(node, T_local_node[None])[0], *rays)
