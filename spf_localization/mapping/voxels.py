@@ -1,11 +1,13 @@
 """Streams points into voxel centroids, in memory that follows the occupied space."""
 
+import math
+
 import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.jit import compiled
 from spf_localization.limits import MAX_MAP_VOXELS
-from spf_localization.mapping.hashing import new_table, number_cells, reserve
+from spf_localization.mapping.hashing import key_of, new_table, number_cells, reserve, slot_of
 
 _BATCH_POINTS = 1_000_000
 
@@ -18,6 +20,22 @@ def _add_to_sums(
         for axis in range(3):
             sums[rows[n], axis] += counts[n] * points[n, axis]
         sums[rows[n], 3] += counts[n]
+
+
+@compiled
+def _find_rows(points: np.ndarray, voxel_m: float, table: np.ndarray, reach: int) -> np.ndarray:
+    """For each point, the rows of the cube of voxels that reaches so many beyond its own."""
+    side = 2 * reach + 1
+    rows = np.empty((len(points), side**3), np.int64)
+    for n in range(len(points)):
+        x, y = math.floor(points[n, 0] / voxel_m), math.floor(points[n, 1] / voxel_m)
+        z, column = math.floor(points[n, 2] / voxel_m), 0
+        for i in range(x - reach, x + reach + 1):
+            for j in range(y - reach, y + reach + 1):
+                for k in range(z - reach, z + reach + 1):
+                    rows[n, column] = table[slot_of(table, key_of(i, j, k)), 1]
+                    column += 1
+    return rows
 
 
 class VoxelAccumulator:
@@ -40,14 +58,30 @@ class VoxelAccumulator:
                 valid = (np.abs(batch) < 1e8).all(axis=1)
                 batch = batch[valid]
                 weights = weights[valid]
-            self._table = reserve(self._table, self._used + len(batch))
-            rows, self._used = number_cells(batch, self._voxel_m, self._table, self._used)
-            check_voxel_count(self._used)
-            if self._used > len(self._sums):
-                grown = np.zeros((self._used * 3 // 2, 4))
-                grown[: len(self._sums)] = self._sums
-                self._sums = grown
-            _add_to_sums(batch, weights, rows, self._sums)
+            self.rows_after_adding(batch, weights)
+
+    def rows_after_adding(self, points: np.ndarray, counts: np.ndarray) -> np.ndarray:
+        """Take in (N, 3) finite, contiguous float64 points. Returns their rows in `centroids`."""
+        self._table = reserve(self._table, self._used + len(points))
+        rows, self._used = number_cells(points, self._voxel_m, self._table, self._used)
+        check_voxel_count(self._used)
+        if self._used > len(self._sums):
+            grown = np.zeros((self._used * 3 // 2, 4))
+            grown[: len(self._sums)] = self._sums
+            self._sums = grown
+        _add_to_sums(points, counts, rows, self._sums)
+        return rows
+
+    def __len__(self) -> int:
+        return self._used
+
+    def rows_of(self, points: np.ndarray) -> np.ndarray:
+        """The row of the voxel that holds each of (N, 3) points, or -1."""
+        return _find_rows(np.ascontiguousarray(points, float), self._voxel_m, self._table, 0)[:, 0]
+
+    def rows_around(self, points: np.ndarray) -> np.ndarray:
+        """(N, 27): the rows of that voxel and of those that touch it, or -1."""
+        return _find_rows(np.ascontiguousarray(points, float), self._voxel_m, self._table, 1)
 
     def centroids(self) -> np.ndarray:
         """(M, 3) float64: the mean of each voxel's points."""

@@ -1,0 +1,208 @@
+"""What a recording's rays say of each cell: in which epochs it was hit, and in how many empty."""
+
+from collections.abc import Callable, Iterator
+from itertools import pairwise
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csr_matrix
+from scipy.spatial import cKDTree
+
+from spf_localization.jit import compiled, count_bits
+from spf_localization.localization.inputs.thinning import BODY_RADIUS_M
+from spf_localization.mapping.hashing import new_table, number_cells, reserve
+from spf_localization.mapping.voxels import VoxelAccumulator
+from spf_localization.survey.scans import PlacedScans
+from spf_localization.survey.sight import THROUGH, look
+
+# Evidence is kept by cells of this size, whatever the map's voxels are.
+CELL_M = 0.2
+# Scans of one epoch count as one witness. It is about as long as a walker takes to clear a cell.
+_EPOCH_S = 0.5
+# Farther away, a LiDAR's rays are too sparse to show that a cell is empty. Most cells lie in the
+# outer half of that, and few rays pass them: those are asked for only in one epoch of so many.
+_REACH_M = 40.0
+_FAR_PERIOD = 3
+_TILE_M = 6.4
+# A cell that was empty this many times more often than not is asked for no more.
+_SETTLED = 4
+# One scan of each epoch is looked through, and more while it takes fewer looks than this.
+# Reading and sorting a scan costs as much as the second number of them.
+_LOOKS_PER_EPOCH = 40_000
+_LOOKS_PER_SCAN = 5000
+# Where more than this share of a scan lies within the body's radius, that is no carrier.
+_TIGHT_SHARE = 0.75
+_BATCH_POINTS = 100_000
+
+# The epochs that hit a cell: a bit for each, modulo 64; their number, the first and the last.
+# And whether any hit cannot have been on the sensor's carrier.
+HITS = np.dtype(
+    [("epochs", "i8"), ("count", "i4"), ("first", "i4"), ("last", "i4"), ("is_afar", "?")],
+    align=True,
+)
+# Of the epochs that did not hit it, how many gave each verdict; and how many of `through` lie
+# between its first and last hit.
+SIGHTINGS = np.dtype([("through", "i4"), ("contested", "i4"), ("between", "i4")])
+
+# Gets the scans done.
+Progress = Callable[[int], object]
+
+
+class Cells(NamedTuple):
+    """Cells with their (N, 3) centroids and their `HITS`."""
+
+    voxels: VoxelAccumulator
+    centroids_m: np.ndarray
+    hits: np.ndarray
+
+
+def _epochs_of(scans: PlacedScans) -> list[range]:
+    """The scans' rows, epoch by epoch."""
+    firsts, began_s = [], np.inf
+    for row, stamp_s in enumerate(scans.stamps_s):
+        if not 0 <= stamp_s - began_s < _EPOCH_S - 1e-3:
+            firsts.append(row)
+            began_s = stamp_s
+    return [range(*ends) for ends in pairwise([*firsts, len(scans)])]
+
+
+def hit_cells(scans: PlacedScans, progress: Progress) -> Cells:
+    """Sum the scans' points by cell, and note when each cell was hit."""
+    voxels, hits = VoxelAccumulator(CELL_M), np.zeros(0, HITS)
+    for epoch, rows in enumerate(_epochs_of(scans)):
+        for row in rows:
+            for origin_m, points_m in scans[row]:
+                cells = voxels.rows_after_adding(points_m, np.ones(len(points_m)))
+                if len(voxels) > len(hits):
+                    hits = np.concatenate([hits, np.zeros(len(voxels) // 2 + len(cells), HITS)])
+                _note_hits(hits, cells, epoch, points_m, origin_m)
+        progress(rows.stop)
+    return Cells(voxels, voxels.centroids(), hits[: len(voxels)])
+
+
+@compiled
+def _note_hits(
+    hits: np.ndarray, cells: np.ndarray, epoch: int, points_m: np.ndarray, origin_m: np.ndarray
+) -> None:
+    are_afar, near = np.empty(len(cells), np.bool_), 0
+    for n in range(len(cells)):
+        x, y = points_m[n, 0] - origin_m[0], points_m[n, 1] - origin_m[1]
+        are_afar[n] = x * x + y * y + (points_m[n, 2] - origin_m[2]) ** 2 > BODY_RADIUS_M**2
+        near += not are_afar[n]
+    is_tight = near > _TIGHT_SHARE * len(cells)
+    for n in range(len(cells)):
+        hit = hits[cells[n]]
+        hit["first"] = hit["first"] if hit["count"] else epoch
+        hit["count"] += (hit["count"] == 0) | (hit["last"] != epoch)
+        hit["last"] = epoch
+        hit["epochs"] |= 1 << (epoch & 63)
+        hit["is_afar"] |= are_afar[n] | is_tight
+
+
+@compiled
+def count_epochs(epochs: np.ndarray) -> np.ndarray:
+    """How many epochs each set of bits holds."""
+    counts = np.empty(len(epochs), np.int32)
+    for n in range(len(epochs)):
+        counts[n] = count_bits(epochs[n])
+    return counts
+
+
+def sight(
+    scans: PlacedScans, points_m: np.ndarray, hits: np.ndarray, progress: Progress
+) -> np.ndarray:
+    """The `SIGHTINGS` of (N, 3) points, from the epochs that did not hit them."""
+    sightings = np.zeros(len(points_m), SIGHTINGS)
+    if not len(points_m):
+        return sightings
+    tiles = _Tiles(points_m)
+    # In the tiles' order, so that an epoch reads memory in long runs.
+    points_m, hits = points_m.take(tiles.order, axis=0), hits.take(tiles.order)
+    for epoch, rows in enumerate(_epochs_of(scans)):
+        spans = tiles.around(scans.T_map_base[rows, :3, 3].mean(axis=0), epoch)
+        asked, asked_m = _to_ask(spans, points_m, hits, sightings, epoch)
+        verdicts = np.zeros(len(asked), np.uint8)
+        for row in _spread(rows, _LOOKS_PER_EPOCH // (len(asked) + _LOOKS_PER_SCAN)):
+            for origin_m, ends_m in scans[row]:
+                verdicts |= look(ends_m, asked_m, origin_m)
+        _note_verdicts(sightings, hits, asked, verdicts, epoch)
+        progress(rows.stop)
+    in_order = np.empty_like(sightings)
+    in_order[tiles.order] = sightings
+    return in_order
+
+
+def _spread(rows: range, count: int) -> Iterator[int]:
+    count = min(max(count, 1), len(rows))
+    return (rows[int((n + 0.5) * len(rows) / count)] for n in range(count))
+
+
+@compiled
+def _period(hit: int, through: int) -> int:
+    """One epoch in so many asks for a point, and counts for them all: a power of two.
+
+    Most points are ground that is hit again and again, and would take most of the time.
+    """
+    return 1 if through else 1 + (hit >= 2) + 2 * (hit >= 4) + 4 * (hit >= 8)
+
+
+@compiled
+def _to_ask(
+    spans: np.ndarray, points_m: np.ndarray, hits: np.ndarray, sightings: np.ndarray, epoch: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """The rows in (first, end) spans that an epoch did not hit and is to ask for; their points."""
+    count = 0
+    for span in range(len(spans)):
+        count += spans[span, 1] - spans[span, 0]
+    rows, count = np.empty(count, np.uint32), 0
+    for span in range(len(spans)):
+        for row in range(np.uint32(spans[span, 0]), np.uint32(spans[span, 1])):
+            hit, seen = hits[row], sightings[row]
+            is_hit = (hit["first"] <= epoch) & (epoch <= hit["last"])
+            is_hit &= hit["epochs"] >> (epoch & 63) & 1 > 0
+            is_due = (epoch + (row >> 4)) & (_period(hit["count"], seen["through"]) - 1) == 0
+            against = hit["count"] + seen["contested"]
+            rows[np.uint32(count)] = row
+            count += is_due & (not is_hit) & (seen["through"] < _SETTLED * (against + 1))
+    rows_m = np.empty((count, 3))
+    for n in range(count):
+        for axis in range(3):
+            rows_m[n, axis] = points_m[rows[n], axis]
+    return rows[:count], rows_m
+
+
+@compiled
+def _note_verdicts(
+    sightings: np.ndarray, hits: np.ndarray, rows: np.ndarray, verdicts: np.ndarray, epoch: int
+) -> None:
+    for n in range(len(rows)):
+        if verdicts[n]:
+            hit, seen = hits[rows[n]], sightings[rows[n]]
+            weight, is_through = _period(hit["count"], seen["through"]), verdicts[n] == THROUGH
+            seen["through"] += weight * is_through
+            is_between = (hit["first"] < epoch) & (epoch < hit["last"])
+            seen["between"] += weight * (is_through & is_between)
+            seen["contested"] += weight * (not is_through)
+
+
+class _Tiles:
+    """Finds the points round a position, in time that does not follow the map's size."""
+
+    def __init__(self, points_m: np.ndarray) -> None:
+        table, count, tiles = new_table(0), 0, np.empty(len(points_m), np.int32)
+        for first in range(0, len(points_m), _BATCH_POINTS):
+            batch = slice(first, first + _BATCH_POINTS)
+            table = reserve(table, count + _BATCH_POINTS)
+            tiles[batch], count = number_cells(points_m[batch], _TILE_M, table, count)
+        members = csr_matrix((np.ones(len(tiles), bool), (tiles, np.arange(len(tiles)))))
+        # The points' rows, tile by tile.
+        self.order = members.indices
+        self._spans = np.column_stack([members.indptr[:-1], members.indptr[1:]]).astype(np.int64)
+        corners_m = np.floor(points_m[self.order[self._spans[:, 0]]] / _TILE_M) * _TILE_M
+        self._tree = cKDTree(corners_m + _TILE_M / 2)
+
+    def around(self, position_m: np.ndarray, epoch: int) -> np.ndarray:
+        """Spans of `order`: the near tiles, and those far ones whose turn it is."""
+        tiles = np.array(self._tree.query_ball_point(position_m, _REACH_M), int)
+        are_near = np.linalg.norm(self._tree.data[tiles] - position_m, axis=1) < _REACH_M / 2
+        return self._spans[tiles[are_near | ((tiles + epoch) % _FAR_PERIOD == 0)]]
