@@ -14,7 +14,7 @@ _MAX_RAY_M = 300.0
 # What is nearer than this many voxels may be the surveyor's own trace.
 _FIRST_VOXELS = 4
 # A hedge can be flat too, and lets rays pass. It is rougher than even a thin wall's two faces.
-_OPAQUE_ROUGHNESS = 0.25
+OPAQUE_ROUGHNESS = 0.25
 # A ray that meets a surface at a smaller cosine than this may only graze it.
 _MIN_INCIDENCE_COS = 0.15
 # A ray that passes a surface within this many voxels of its edge may have missed it.
@@ -65,7 +65,7 @@ def _is_covered(
         gx, gy, gz = surfels[row, 0] - px, surfels[row, 1] - py, surfels[row, 2] - pz
         if row < 0 or gx * gx + gy * gy + gz * gz > cell_m**2:
             return False
-        if surfels[row, ROUGHNESS] > _OPAQUE_ROUGHNESS:
+        if surfels[row, ROUGHNESS] > OPAQUE_ROUGHNESS:
             return False
         ux, uy, uz = ny * uz - nz * uy, nz * ux - nx * uz, nx * uy - ny * ux
     return True
@@ -124,7 +124,7 @@ def _walk(
                 are_blocked[k] = in_foliage_m[k] + voxel_m / 2 > _MAX_IN_FOLIAGE_M
             ahead_m = (gx * nx + gy * ny + gz * nz) / facing
             behind_m = (ranges_m[k] - along_m[k] - ahead_m) * abs(facing)
-            meets = (abs(facing) > _MIN_INCIDENCE_COS) & (roughness < _OPAQUE_ROUGHNESS)
+            meets = (abs(facing) > _MIN_INCIDENCE_COS) & (roughness < OPAQUE_ROUGHNESS)
             meets &= (abs(ahead_m) < 2 * voxel_m) & (behind_m > min_behind_m[k])
             # A wall at the sensor's back is not in the ray's way.
             meets &= along_m[k] + ahead_m > voxel_m

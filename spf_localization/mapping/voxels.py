@@ -92,6 +92,15 @@ class VoxelAccumulator:
         return self._sums[: self._used, 3]
 
 
+def roughly_near(points_m: np.ndarray, others_m: np.ndarray, reach_m: float) -> np.ndarray:
+    """Which points are near any of the others: all within reach, and some up to 3.5 times that."""
+    blocks = VoxelAccumulator(reach_m)
+    blocks.add(others_m)
+    steps_m = reach_m * np.mgrid[-1:2, -1:2, -1:2].reshape(3, -1).T
+    blocks.add((blocks.centroids()[:, None] + steps_m).reshape(-1, 3))
+    return blocks.rows_of(points_m) >= 0
+
+
 def check_voxel_count(count: int) -> None:
     """Refuse a map of too many voxels."""
     if count > MAX_MAP_VOXELS:

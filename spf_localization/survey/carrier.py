@@ -7,7 +7,7 @@ from scipy.spatial import cKDTree
 
 from spf_localization.localization.inputs.thinning import BODY_RADIUS_M
 from spf_localization.mapping.surfaces import NORMAL, PLANAR_ROUGHNESS, ROUGHNESS, fit_surfels
-from spf_localization.mapping.voxels import VoxelAccumulator
+from spf_localization.mapping.voxels import roughly_near
 from spf_localization.survey.evidence import CELL_M, Cells
 
 # Cells this near to each other are of one trail: a scan's advance at a run.
@@ -26,21 +26,12 @@ def find_carrier(cells: Cells, moving: np.ndarray) -> np.ndarray:
     rows = np.flatnonzero(~cells.hits["is_afar"])
     found = np.zeros(len(moving), bool)
     if len(rows):
-        near = _near(cells.centroids_m, cells.centroids_m[rows])
+        near = roughly_near(cells.centroids_m, cells.centroids_m[rows], BODY_RADIUS_M)
         standing_m = cells.centroids_m[near & cells.hits["is_afar"] & ~moving]
         rows = rows[~_continue(cells.centroids_m[rows], standing_m)]
     if len(rows):
         found[rows] = _extents_m(cells.centroids_m[rows]) > 2 * BODY_RADIUS_M
     return found
-
-
-def _near(points_m: np.ndarray, others_m: np.ndarray) -> np.ndarray:
-    """Which points lie within one or two body's radii of any of the others."""
-    blocks = VoxelAccumulator(BODY_RADIUS_M)
-    blocks.add(others_m)
-    steps_m = BODY_RADIUS_M * np.mgrid[-1:2, -1:2, -1:2].reshape(3, -1).T
-    blocks.add((blocks.centroids()[:, None] + steps_m).reshape(-1, 3))
-    return blocks.rows_of(points_m) >= 0
 
 
 def _continue(points_m: np.ndarray, standing_m: np.ndarray) -> np.ndarray:

@@ -21,7 +21,7 @@ CELL_M = 0.2
 _EPOCH_S = 0.5
 # Farther away, a LiDAR's rays are too sparse to show that a cell is empty. Most cells lie in the
 # outer half of that, and few rays pass them: those are asked for only in one epoch of so many.
-_REACH_M = 40.0
+REACH_M = 40.0
 _FAR_PERIOD = 3
 _TILE_M = 6.4
 # A cell that was empty this many times more often than not is asked for no more.
@@ -203,6 +203,6 @@ class _Tiles:
 
     def around(self, position_m: np.ndarray, epoch: int) -> np.ndarray:
         """Spans of `order`: the near tiles, and those far ones whose turn it is."""
-        tiles = np.array(self._tree.query_ball_point(position_m, _REACH_M), int)
-        are_near = np.linalg.norm(self._tree.data[tiles] - position_m, axis=1) < _REACH_M / 2
+        tiles = np.array(self._tree.query_ball_point(position_m, REACH_M), int)
+        are_near = np.linalg.norm(self._tree.data[tiles] - position_m, axis=1) < REACH_M / 2
         return self._spans[tiles[are_near | ((tiles + epoch) % _FAR_PERIOD == 0)]]
