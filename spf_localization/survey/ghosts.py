@@ -13,13 +13,11 @@ from scipy.spatial import cKDTree
 
 from spf_localization.mapping.hashing import lowest_per_column, one_per_cell
 
-# The points should have been merged in voxels no larger than this.
-VOXEL_M = 0.1
-MIN_GAP_M, MAX_GAP_M = 0.15, 1.3
+_MIN_GAP_M, MAX_GAP_M = 0.15, 1.3
 _SPACING_M = 0.2
 # One spot stands for a cube of this size.
 _SPOT_M = 0.7
-_MAX_SPOTS = 30_000
+_MAX_SPOTS = 50_000
 _SPOTS_AT_ONCE = 2000
 # A normal is tried from each of these many neighbours: close copies need many, far ones few.
 _NEIGHBOURS = (10, 30, 90, 256)
@@ -38,6 +36,7 @@ _SAME_GAP_M = 0.12
 _MIN_AGREEING, _MIN_SHARE = 30, 0.7
 # The floor is looked for this far in front of a wall, and this far down.
 _IN_FRONT_M = 0.5
+_STRIP_REACH_M = 0.35
 _DEPTHS_M = np.arange(0.3, 3.5, 0.2)
 _MIN_FLOOR_SHARE = 0.3
 
@@ -59,13 +58,19 @@ class _Sheets(NamedTuple):
 
 
 def find_ghosts(points_m: np.ndarray) -> Ghosts:
-    """The doubled surfaces among (N, 3) points with z up."""
+    """The doubled surfaces among (N, 3) points with z up, in voxels of at most 0.1 m."""
+    rng = np.random.default_rng(0)
     points_m = points_m[one_per_cell(points_m, _SPACING_M)]
     if len(points_m) < _NEIGHBOURS[-1]:
         return Ghosts(np.empty((0, 3)), np.empty(0), 0.0)
     tree = cKDTree(points_m, balanced_tree=False, compact_nodes=False)
-    spots = one_per_cell(points_m, _SPOT_M)
-    spots = np.sort(np.random.default_rng(0).permutation(spots)[:_MAX_SPOTS])
+    spacings_m = tree.query(points_m[:: 1 + len(points_m) // 2000], [2])[0]
+    least_m, usual_m = np.quantile(spacings_m, [0.1, 0.5])
+    # The layers of an OctoMap's cell centres would look like sheets.
+    if least_m > 0.99 * usual_m:
+        points_m = points_m + usual_m * rng.uniform(-0.5, 0.5, points_m.shape)
+        tree = cKDTree(points_m, balanced_tree=False, compact_nodes=False)
+    spots = np.sort(rng.permutation(one_per_cell(points_m, _SPOT_M))[:_MAX_SPOTS])
     parts = np.array_split(points_m[spots], 1 + len(spots) // _SPOTS_AT_ONCE)
     sheets = _Sheets(*map(np.concatenate, zip(*(_sheets(tree, p) for p in parts), strict=True)))
     sheets = _walls_and_ground(sheets, points_m)
@@ -86,7 +91,7 @@ def _sheets(tree: cKDTree, spots_m: np.ndarray) -> _Sheets:
     bins = np.arange(_BINS)
     own = np.where(np.abs(bins - _BINS // 2) <= _SHEET_BINS, profiles, -1).argmax(axis=1)
     apart_m = (bins - own[:, None]) * _BIN_M
-    is_allowed = (np.abs(apart_m) > MIN_GAP_M) & (np.abs(apart_m) <= MAX_GAP_M)
+    is_allowed = (np.abs(apart_m) > _MIN_GAP_M) & (np.abs(apart_m) <= MAX_GAP_M)
     # What stands out from the least between it and the spot's own sheet.
     ahead = np.minimum.accumulate(np.where(apart_m >= 0, profiles, np.inf), axis=1)
     behind = np.minimum.accumulate(np.where(apart_m <= 0, profiles, np.inf)[:, ::-1], axis=1)
@@ -99,7 +104,10 @@ def _sheets(tree: cKDTree, spots_m: np.ndarray) -> _Sheets:
     on_sheets |= is_paired[:, None] & (np.abs(bins - other[:, None]) <= 2 * _SHEET_BINS)
     is_flat = (profiles * on_sheets).sum(axis=1) > 0.75 * profiles.sum(axis=1)
     is_flat &= first >= _MIN_POINTS
-    positions_m = spots_m + ((own - _BINS // 2) * _BIN_M)[:, None] * normals
+    # The middle of the spot's own sheet, which on a pillar lies away from the edges.
+    along_m = np.einsum("nki,ni->nk", near_m, normals)
+    is_own = (np.abs(along_m) <= _SHEET_BINS * _BIN_M) & (ranges2 < _RADIUS_M**2)
+    positions_m = spots_m + np.einsum("nk,nki->ni", is_own / is_own.sum(axis=1)[:, None], near_m)
     gaps_m = apart_m[rows, other] * is_paired
     return _Sheets(positions_m[is_flat], normals[is_flat].astype(float), gaps_m[is_flat])
 
@@ -137,10 +145,10 @@ def _floor_counts(tree: cKDTree, sheets: _Sheets) -> np.ndarray:
     middles_m = positions_m + gaps_m[:, None] / 2 * normals
 
     def in_strip(centres_m: np.ndarray) -> np.ndarray:
-        near_m = tree.data[tree.query(centres_m, 40)[1]] - centres_m[:, None]
+        near_m = tree.data[tree.query(centres_m, 24)[1]] - centres_m[:, None]
         across_m = np.abs(np.einsum("nki,ni->nk", near_m, normals))
         inside = (across_m < np.abs(gaps_m)[:, None] / 6) & (np.abs(near_m[:, :, 2]) < 0.1)
-        return (inside & (np.linalg.norm(near_m, axis=2) < 0.5)).sum(axis=1)
+        return (inside & (np.linalg.norm(near_m, axis=2) < _STRIP_REACH_M)).sum(axis=1)
 
     for side in (-1, 1):
         outwards_m = side * (np.abs(gaps_m)[:, None] / 2 + _IN_FRONT_M) * normals
@@ -160,7 +168,6 @@ def _vouched_for(sheets: _Sheets, floor_counts: np.ndarray) -> np.ndarray:
     gaps_m = np.abs(sheets.gaps_m)
     paired = np.flatnonzero(gaps_m)
     tree = cKDTree(sheets.positions_m)
-    DEBUG.clear()
     for rows in np.array_split(paired, 1 + len(paired) // _SPOTS_AT_ONCE):
         near = cKDTree(sheets.positions_m[rows]).sparse_distance_matrix(
             tree, _NEAR_M, output_type="ndarray"
@@ -176,6 +183,4 @@ def _vouched_for(sheets: _Sheets, floor_counts: np.ndarray) -> np.ndarray:
         is_level = np.abs(sheets.normals[rows, 2]) > _LEVEL_COS
         is_open = is_level | (between > _MIN_FLOOR_SHARE * in_front + 3)
         is_ghost[rows] = is_open & (agreeing >= np.maximum(_MIN_AGREEING, _MIN_SHARE * parallel))
-        DEBUG.append(np.column_stack([parallel,agreeing,between,in_front,is_level,gaps_m[rows]]))
     return is_ghost
-DEBUG=[]

@@ -38,7 +38,9 @@ class EvenSample:
         return np.concatenate(self._parts)
 
 
-def districts(chunks: Iterable[np.ndarray], voxel_m: float, max_voxels: int) -> np.ndarray:
+def districts(
+    chunks: Iterable[np.ndarray], voxel_m: float = 0.1, max_voxels: int = 2_000_000
+) -> np.ndarray:
     """The voxels' centroids: all of them, or those of districts spread over a large map."""
     voxels = VoxelAccumulator(voxel_m)
     bar = 1.0

@@ -12,14 +12,21 @@ import numpy as np
 from spf_localization.errors import InputError
 from spf_localization.io.maps.cache import MapCache
 from spf_localization.io.maps.map_file import MapFile, open_map
+from spf_localization.io.maps.remedies import convert_command
 from spf_localization.localization.config import Config
 from spf_localization.mapping.georeference import Georeference
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.preparation import prepare
 from spf_localization.mapping.up import axis_name, up_named
+from spf_localization.survey.samples import EvenSample
+from spf_localization.survey.units import wrong_unit
 
 _log = logging.getLogger(__name__)
 _PROGRESS_PERIOD_S = 2.0
+_SAMPLE_POINTS = 200_000
+_FIRST_JUDGED_POINTS = 1_000_000
+# A map that is refused has its points over a metre apart, so that such voxels lose nothing of it.
+_UNCHECKED_VOXEL_M = 1.0
 
 
 def load_map(path: str | Path, config: Config | None = None) -> PointMap:
@@ -64,13 +71,37 @@ def _cached_or_prepared(map_file: MapFile, config: Config) -> tuple[PointMap, li
     if config.map_cache and (cached := cache.read()):
         return cached
     _log.info("Preparing the map %s", map_file.path)
-    pieces = partial(prepare, _with_progress(map_file), voxel_m, up_named(config.map_up))
+    pieces = partial(prepare, _points(map_file, voxel_m), voxel_m, up_named(config.map_up))
     if config.map_cache and cache.write(pieces, map_file.notices) and (cached := cache.read()):
         return cached
-    return PointMap.from_points(_with_progress(map_file), voxel_m, config.map_up), map_file.notices
+    point_map = PointMap.from_points(_points(map_file, voxel_m), voxel_m, config.map_up)
+    return point_map, map_file.notices
 
 
-def _with_progress(map_file: MapFile) -> Iterator[np.ndarray]:
+def _points(map_file: MapFile, voxel_m: float) -> Iterator[np.ndarray]:
+    """The map's chunks. One in a small unit is refused: each point would get its own grid cells."""
+    sample = EvenSample(_SAMPLE_POINTS)
+    judged = 0
+    for chunk in with_progress(map_file):
+        sample.add(chunk)
+        if sample.seen > max(_FIRST_JUDGED_POINTS, 10 * judged):
+            judged = sample.seen
+            _check_unit(map_file, sample, voxel_m)
+        yield chunk
+    _check_unit(map_file, sample, voxel_m)
+
+
+def _check_unit(map_file: MapFile, sample: EvenSample, voxel_m: float) -> None:
+    if voxel_m < _UNCHECKED_VOXEL_M and (unit := wrong_unit(sample)) and unit.is_unusable:
+        command = convert_command(map_file.path, "metres", f"--scale {unit.metres_per_unit:g}")
+        raise InputError(
+            f"{map_file.path} seems to be in {unit.name}, as in metres {unit.reason}: run "
+            f"`{command}`; if it is in metres, set map_voxel_m to {_UNCHECKED_VOXEL_M:g} or more"
+        )
+
+
+def with_progress(map_file: MapFile) -> Iterator[np.ndarray]:
+    """The map's chunks, with a log message every few seconds."""
     points = 0
     logged_s = time.monotonic()
     total = f" of {map_file.expected_points:,}" if map_file.expected_points else ""

@@ -1,0 +1,21 @@
+"""The `map convert` commands that messages offer."""
+
+import os
+import shlex
+from itertools import count
+from pathlib import Path
+
+
+def convert_command(map_path: Path, ending: str, flags: str) -> str:
+    """A command that a shell takes as it is. It writes a new file beside the map, if it may."""
+    folder = map_path.parent if map_path.name and os.access(map_path.parent, os.W_OK) else Path()
+    if map_path.is_dir() and folder.resolve().is_relative_to(map_path.resolve()):
+        folder = map_path.resolve().parent
+    stem = f"{map_path.resolve().stem if map_path.is_dir() else map_path.stem}_{ending}"
+    paths = (folder / f"{stem}{number if number > 1 else ''}.pcd" for number in count(1))
+    output = next(path for path in paths if not os.path.lexists(path))
+    return f"spfloc map convert {_word(map_path)} {flags} --output {_word(output)}"
+
+
+def _word(path: Path) -> str:
+    return shlex.quote(f"./{path}" if str(path).startswith("-") else str(path))
