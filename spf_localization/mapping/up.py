@@ -51,6 +51,11 @@ def axis_name(up: np.ndarray) -> str:
     return max(_AXES, key=lambda name: _AXES[name] @ up)
 
 
+def nearest_axis(up: np.ndarray) -> np.ndarray:
+    """That axis as a unit vector."""
+    return _AXES[axis_name(up)]
+
+
 def _thinnest_axis(points: np.ndarray) -> tuple[int, float]:
     """The axis nearest to the map's thinnest direction, and its width over that thickness."""
     distances_m = np.linalg.norm(points - np.median(points, axis=0), axis=1)

@@ -32,7 +32,7 @@ _FRINGE_SHARE = 0.9
 
 
 def find_viewpoints(point_map: PointMap, up: np.ndarray, count: int) -> np.ndarray:
-    """Up to `count` poses `T_local_sensor` on the floors: not on roofs, in things or at the fringe."""
+    """Up to `count` poses `T_local_sensor` on floors: not on roofs, in things or at fringes."""
     stands = point_map.stands
     stands = stands[np.abs(stands[:, NORMAL] @ up) > math.cos(math.radians(20))]
     if not len(stands):

@@ -14,7 +14,7 @@ from spf_localization.cli.console import print_rows
 from spf_localization.errors import InputError
 from spf_localization.io.maps.map_file import open_map
 from spf_localization.localization.config import Config
-from spf_localization.mapping.up import up_named
+from spf_localization.mapping.up import Z_UP, nearest_axis
 
 if TYPE_CHECKING:
     from spf_localization.io.maps.checking import Findings
@@ -147,6 +147,5 @@ def _write_page(
         facts = [*facts, ("Pictures", f"in metres, if the map is in {found.unit.name}")]
     title = f"{path.absolute().name}: {len(problems) or 'no'} problem{'s' * (len(problems) != 1)}"
     warnings = [f"{problem.code}: {problem.text}" for problem in problems]
-    up = up_named(found.up_axis)
-    assert up is not None
+    up = Z_UP if found.up is None else nearest_axis(found.up)
     write_map_page(page, MapPage(title, scale * found.sample, layers, facts, warnings, up))

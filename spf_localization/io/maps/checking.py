@@ -48,8 +48,8 @@ class Findings:
         return math.degrees(math.acos(min(np.abs(self.up).max(), 1.0)))
 
 
-def examine(map_file: MapFile, config: Config) -> Findings:
-    """Read the map twice in bounded memory, then load it as the localizer does."""
+def measure(map_file: MapFile, config: Config) -> Findings:
+    """What the points alone show. They are read twice, in bounded memory."""
     sample = EvenSample(_SAMPLE_POINTS)
     low, high = np.full(3, np.inf), np.full(3, -np.inf)
     for chunk in with_progress(map_file):
@@ -63,8 +63,13 @@ def examine(map_file: MapFile, config: Config) -> Findings:
     T_level_map = levelled(Z_UP if up is None else up)
     doubled = find_ghosts(transform_points(T_level_map, voxels_m))
     doubled = doubled._replace(positions_m=doubled.positions_m @ T_level_map[:3, :3] / scale)
-    found = Findings(sample.seen, sample.points(), np.array([low, high]), unit, up, doubled)
-    if unit:
+    return Findings(sample.seen, sample.points(), np.array([low, high]), unit, up, doubled)
+
+
+def examine(map_file: MapFile, config: Config) -> Findings:
+    """Measure the map, then load it and try it as the localizer would."""
+    found = measure(map_file, config)
+    if found.unit:
         return found
     # With the user's own settings, the prepared map serves their first start too.
     if found.up_axis != "+z":
@@ -73,4 +78,5 @@ def examine(map_file: MapFile, config: Config) -> Findings:
         point_map = load_map(map_file.path, config)
     except InputError as error:
         return replace(found, refusal=str(error))
-    return replace(found, inspection=inspect(point_map, point_map.up if up is None else up))
+    up = point_map.up if found.up is None else found.up
+    return replace(found, inspection=inspect(point_map, up))

@@ -13,6 +13,7 @@ from spf_localization.io.files import MAX_COORDINATE_M
 from spf_localization.io.maps.loading import with_progress
 from spf_localization.io.maps.map_file import MapFile
 from spf_localization.mapping.hashing import COORDINATE_LIMIT
+from spf_localization.mapping.up import nearest_axis
 from spf_localization.mapping.voxels import VoxelAccumulator
 from spf_localization.survey.levelling import ground_up, levelled
 from spf_localization.survey.samples import districts
@@ -78,7 +79,7 @@ def _moved(map_file: MapFile, scale: float, T_new_scaled: np.ndarray) -> Iterato
             points_m = transform_points(T_new_scaled, scale * chunk)
         if not np.abs(points_m).max() < MAX_COORDINATE_M:
             raise InputError(
-                f"the new map would reach beyond {MAX_COORDINATE_M:g} m: check --scale and --transform"
+                f"the map would reach past {MAX_COORDINATE_M:g} m: check --scale and --transform"
             )
         yield points_m
 
@@ -91,7 +92,9 @@ def _levelling(chunks_m: Iterator[np.ndarray]) -> np.ndarray:
             "the map shows no ground or walls to level it by: if it is not in metres add --scale, "
             "or else turn it with --transform"
         )
-    T_level_map = levelled(up)
+    # By a quarter or half turn first: the smallest turn of an inverted map has any heading.
+    T_upright_map = levelled(nearest_axis(up))
+    T_level_map = levelled(T_upright_map[:3, :3] @ up) @ T_upright_map
     if np.linalg.norm(voxels_m, axis=1).min() > _MAX_PIVOT_M:
         middle_m = np.median(voxels_m, axis=0)
         T_level_map[:3, 3] = middle_m - T_level_map[:3, :3] @ middle_m

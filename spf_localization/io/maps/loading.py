@@ -95,7 +95,7 @@ def _check_unit(map_file: MapFile, sample: EvenSample, voxel_m: float) -> None:
     if voxel_m < _UNCHECKED_VOXEL_M and (unit := wrong_unit(sample)) and unit.is_unusable:
         command = convert_command(map_file.path, "metres", f"--scale {unit.metres_per_unit:g}")
         raise InputError(
-            f"{map_file.path} seems to be in {unit.name}, as in metres {unit.reason}: run "
+            f"{map_file.path} seems to be in {unit.name} (in metres, {unit.reason}): run "
             f"`{command}`; if it is in metres, set map_voxel_m to {_UNCHECKED_VOXEL_M:g} or more"
         )
 

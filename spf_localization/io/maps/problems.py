@@ -29,10 +29,9 @@ class Problem(NamedTuple):
 
 def problems_of(path: Path, found: Findings) -> list[Problem]:
     """The gravest first."""
-    unusable = [Problem("unusable", f"The localizer refuses it: {found.refusal}")]
     return [
         *_frame_problems(path, found),
-        *(unusable if found.refusal else []),
+        *_unusable(found),
         *_doubled(found),
         *_weak(found),
         *_ambiguous(found),
@@ -70,6 +69,18 @@ def _frame_problems(path: Path, found: Findings) -> list[Problem]:
         return []
     command = convert_command(path, "level" if "--level" in flags else "metres", " ".join(flags))
     return [Problem(code, f"{text} Run `{command}`") for code, text in texts.items()]
+
+
+def _unusable(found: Findings) -> list[Problem]:
+    if found.refusal:
+        return [Problem("unusable", f"The localizer refuses it: {found.refusal}")]
+    if found.unit or len(found.inspection.tried_m):
+        return []
+    text = (
+        "The map shows no floor with room to stand on, so a robot may not find itself. Check that "
+        "it is the whole map, and give the robot an initial pose"
+    )
+    return [Problem("no_floor", text)]
 
 
 def _doubled(found: Findings) -> list[Problem]:
