@@ -12,18 +12,19 @@ from spf_localization.localization.belief.gnss import CORRELATION_S
 from spf_localization.mapping.georeference import Georeference
 from spf_localization.mapping.up import Z_UP
 from spf_localization.survey.chain import Chain
-from spf_localization.survey.pose_graph import GATE_3D, Sightings
+from spf_localization.survey.pose_graph import Sightings
 
 _log = logging.getLogger(__name__)
 # An accelerometer's scale and axis errors, which the odometry does not estimate, tilt it this much.
 _MIN_UP_STD_RAD = 0.002
-# A fix's stamp and its antenna's place are seldom known better than this amounts to.
-_MIN_FIX_STD_M = 0.05
 _UNKNOWN_HEIGHT_STD_M = 1e3
 # With the heading less sure than this, a georeference would mislead the search.
 _MAX_HEADING_STD_RAD = 0.2
 # The fixes' errors are first taken this much larger, so that they can pull in the odometry's drift.
-_SLACKS_M = (10.0, 3.0, 1.0, 0.3, 0.0)
+# The last is what a fix's stamp and its antenna's place leave open.
+_SLACKS_M = (10.0, 3.0, 1.0, 0.3, 0.1, 0.05)
+# Twice the median of a chi-square with three degrees of freedom.
+_MAX_MEDIAN_DISTANCE2 = 4.7
 
 
 class Placed(NamedTuple):
@@ -75,17 +76,22 @@ def placed_on_globe(
 ) -> Placed | None:
     """Fit level poses to the scans' fixes, in the CRS or else their UTM zone. None if they fail."""
     fixes, frame = _fixes(chain, scans, crs)
-    T_crs_level, heading_std_rad = _aligned(fixes, T_level_node)
+    T_crs_level, heading_std_rad = _aligned(_with_slack(fixes, _SLACKS_M[-1]), T_level_node)
     if not heading_std_rad < _MAX_HEADING_STD_RAD:
         _log.warning(
             "The map gets no georeference, as the GNSS fixes do not show its heading: "
             "survey further under an open sky"
         )
         return None
-    poses = T_crs_level @ T_level_node
+    poses, agreed_m = T_crs_level @ T_level_node, math.inf
     for slack_m in _SLACKS_M:
-        poses = solve(poses, fixes._replace(covariances=fixes.covariances + slack_m**2 * np.eye(3)))
-    if np.mean(fixes.distances2(poses) < GATE_3D) < 0.5:
+        slack = _with_slack(fixes, slack_m)
+        tighter = solve(poses, slack)
+        # A receiver that claims too much must not bend the map.
+        if np.median(slack.distances2(tighter)) > _MAX_MEDIAN_DISTANCE2:
+            break
+        poses, agreed_m = tighter, slack_m
+    if agreed_m >= _SLACKS_M[0]:
         _log.warning(
             "The map gets no georeference, as most GNSS fixes disagree with its path: check the "
             "receiver's clock and covariance, or add --no-gnss"
@@ -94,6 +100,14 @@ def placed_on_globe(
     miss_m = np.median(np.linalg.norm(fixes.misses(poses)[:, :2], axis=1))
     note = f"{frame.name}, by {len(fixes.nodes):,} fixes that lie {miss_m:.2f} m from the path"
     return Placed(poses, frame, note)
+
+
+def _with_slack(fixes: Sightings, slack_m: float) -> Sightings:
+    """The fixes with a further error. It is as slow as their own, but for that of the stamps."""
+    fresh = _SLACKS_M[-1] ** 2
+    total = fixes.covariances[:, :2, :2].trace(axis1=1, axis2=2) / 2 + slack_m**2
+    shares = total / ((total - fresh) / fixes.shares + fresh)
+    return fixes._replace(covariances=fixes.covariances + slack_m**2 * np.eye(3), shares=shares)
 
 
 def _fixes(chain: Chain, scans: np.ndarray, crs: str) -> tuple[Sightings, Georeference]:
@@ -108,7 +122,6 @@ def _fixes(chain: Chain, scans: np.ndarray, crs: str) -> tuple[Sightings, Georef
     points_m = np.array([frame.to_map(*position) for position in positions.tolist()]) - origin_m
     R_crs_enu = frame.R_map_enu(*middle)
     covariances = R_crs_enu @ np.array([fix.covariance_enu for fix in fixes]) @ R_crs_enu.T
-    covariances += _MIN_FIX_STD_M**2 * np.eye(3)
     covariances[np.isnan(points_m[:, 2]), 2, 2] = _UNKNOWN_HEIGHT_STD_M**2
     nodes = chain.nodes[scans]
     T_node_base = invert(chain.T_odom_base[chain.keyframes[nodes]]) @ chain.T_odom_base[scans]

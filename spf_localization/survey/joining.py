@@ -23,18 +23,11 @@ _STEP_M, _STEP_S = 0.5, 1.0
 _CHECKED_VIEWS, _REFINABLE_M = 8, 0.5
 
 
-def largest_part(chain: Chain, parts: np.ndarray) -> int:
-    """The part with the longest way, and of equals that with the most scans."""
-    sizes = (chain.steps_m + 1e-3) * chain.are_placed
-    return int(np.bincount(parts[chain.nodes], sizes).argmax())
-
-
 def join_parts(chain: Chain, closer: LoopCloser) -> bool:
     """Join to the largest part all that overlap it. Returns whether any did."""
     has_joined = False
     while True:
-        parts = closer.edges.parts()
-        main = np.flatnonzero(parts == largest_part(chain, parts))
+        main = closer.largest_part()
         # A lone scan in a recording is what spray or dust leaves.
         stretches = [s for s in closer.stretches() if len(s) > 1 or not chain.is_guessed(s[0])]
         stretches = [s for s in stretches if closer.may_join(main[0], s[0])]

@@ -86,6 +86,12 @@ class LoopCloser:
         stds_m[steps.ends[:, 1]] = np.sqrt(np.einsum("nii->n", steps.covariances[:, :3, :3]))
         return stds_m
 
+    def largest_part(self) -> np.ndarray:
+        """The nodes of the part with the longest way, and of equals that with the most scans."""
+        parts, scans = self.edges.parts(), np.bincount(self._chain.nodes)
+        steps_m = np.diff(self._travelled_m, prepend=0.0) * (self.step_stds_m() > 0)
+        return np.flatnonzero(parts == np.bincount(parts, steps_m + 1e-3 * scans).argmax())
+
     def stretches(self) -> list[np.ndarray]:
         """The runs of nodes that steps tie together."""
         return np.split(np.arange(self.edges.count), np.flatnonzero(self.step_stds_m() == 0)[1:])

@@ -13,7 +13,7 @@ from spf_localization.mapping.georeference import Georeference
 from spf_localization.mapping.up import Z_UP
 from spf_localization.survey import anchors, submaps
 from spf_localization.survey.chain import MEMORY_M, WEAK_STD_M, Chain
-from spf_localization.survey.joining import join_parts, largest_part
+from spf_localization.survey.joining import join_parts
 from spf_localization.survey.levelling import ground_up, levelled
 from spf_localization.survey.loops import LoopCloser
 from spf_localization.survey.pose_graph import Sightings
@@ -67,8 +67,7 @@ def surveyed(
     apart = closer.edges.parts()
     if join_parts(chain, closer):
         closer.close_all(progress, apart)
-    parts = closer.edges.parts()
-    nodes = np.flatnonzero(parts == largest_part(chain, parts))
+    nodes = closer.largest_part()
     poses = closer.poses(nodes[0])
 
     ups, fixed = anchors.gravity(chain, nodes), anchors.fixed_scans(chain, nodes)

@@ -181,7 +181,7 @@ def test_a_gyro_alone_is_used_and_a_second_imu_is_named(replay, tmp_path):
 
 def test_a_map_is_built_from_a_bare_recording(walk, spfloc, refusal, tmp_path):
     words = ["map", "build", walk.bag, "--output", tmp_path / "site.pcd"]
-    assert "No loops are closed" in spfloc(*words).out
+    assert "0 closed" in spfloc(*words).out
     built = read_trajectory(tmp_path / "site_trajectory.tum")
     truth = walk.run.T_map_base(walk.run.stamps_s)
     np.testing.assert_allclose(built.stamps_s, walk.run.stamps_s, rtol=0, atol=1e-6)

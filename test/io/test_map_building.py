@@ -1,15 +1,17 @@
 import numpy as np
 import pytest
-from bag_writers import T0, cloud, pose, static, write_ros1
+from bag_writers import T0, cloud, imu, pose, static, write_ros1
 from scipy.spatial import cKDTree
 
 from spf_localization.errors import InputError
 from spf_localization.io.maps.building import build_map
 from spf_localization.io.maps.map_file import open_map
+from spf_localization.io.recordings.sessions import separate_recordings
 from spf_localization.io.trajectories.trajectory import Trajectory, read_trajectory
 from spf_localization.localization.config import Config
 
 MOUNT = pose(0.3, 0.1, 1.0, roll=np.pi)
+MOUNT_AT_50_S = static("base_link", "lidar", MOUNT, log_s=50)
 WALL_X = 500_010.1
 SCANS_S = np.arange(10) / 10
 
@@ -68,3 +70,27 @@ def test_real_scans_land_on_the_map_of_another_lap(shared_data):
     points = build_map(quad, read_trajectory(quad / "reference.tum"), Config(max_scans=6))
     known = cKDTree(np.concatenate(list(open_map(quad / "map.pcd").chunks())), balanced_tree=False)
     assert np.median(known.query(points[::20])[0]) < 0.12
+
+
+def test_lio_sams_keyframes_are_poses_of_the_lidar(bag):
+    keyframes = trajectory(SCANS_S)
+    points = build_map(bag, Trajectory(keyframes.stamps_s, keyframes.poses @ MOUNT, "lio-sam"))
+    assert abs(points[:, 0] - WALL_X).max() < 0.01
+
+
+def test_bags_are_one_recording_only_if_they_follow_on_or_hold_other_topics(tmp_path):
+    def bag(name, from_s, make=cloud, **options):
+        return write_ros1(tmp_path / name, [make(from_s + s, **options) for s in SCANS_S])
+
+    first, second, later = bag("a.bag", 0), bag("b.bag", 1), bag("later.bag", 100)
+    rear, same_clock = bag("rear.bag", 0.05, topic="/rear"), bag("again.bag", 0.5)
+    late_imu, mounts = bag("imu.bag", 100, imu), write_ros1(tmp_path / "tf.bag", [MOUNT_AT_50_S])
+    (empty := tmp_path / "crashed.bag").touch()
+    assert separate_recordings([second, first, rear, empty, first]) == [
+        [second, first, rear, empty]
+    ]
+    assert separate_recordings([first, same_clock]) == [[first], [same_clock]]
+    assert separate_recordings([later, mounts, late_imu, second, first]) == [
+        [first, second, mounts],
+        [later, mounts, late_imu],
+    ]

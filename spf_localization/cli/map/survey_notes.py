@@ -58,7 +58,7 @@ def facts(
     """Labels and values."""
     path = f"{chain.steps_m[survey.scans].sum():,.1f} m"
     path += f", in {len(names)} recordings that the search joined" if names[1:] else ""
-    loops = f"{survey.loops} closed" if closes_loops else "none closed, as --no-loops asks"
+    loops = f"{survey.loops} closed" if closes_loops else "not looked for, as --no-loops asks"
     rows = [("Path", path), ("Loops", loops), ("Frame", _frame(survey, level))]
     breaks = [scan for scan in survey.scans[1:] if chain.are_breaks[scan] and _time_s(chain, scan)]
     if breaks:

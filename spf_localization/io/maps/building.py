@@ -60,7 +60,9 @@ def posed_scans(
         raise InputError("the poses have no stamps and pair with scans by row: leave out --start")
     stamps_s, poses = [], []
     with Playback(recordings, config, base_frame) as playback:
-        _log.info("The poses are taken as those of frame %s", playback.base_frame)
+        is_of_lidar = trajectory.is_of_lidar and not base_frame
+        frame = playback.sensor_frame if is_of_lidar else playback.base_frame
+        _log.info("The poses are taken as those of frame %s", frame)
         _check_rows(trajectory, playback.expected_scans, config)
         clouds = (event for event in playback if isinstance(event, CloudEvent))
         for row, event in enumerate(clouds):
@@ -70,6 +72,8 @@ def posed_scans(
                 (T_map_base,), (is_covered,) = trajectory.at(event.stamp_s)
             if is_covered:
                 scans = event.decode_all(_point_budget(store, event))
+                if is_of_lidar:
+                    scans = [(scan, invert(event.T_base_sensor) @ mount) for scan, mount in scans]
                 store.add(event.stamp_s, [_fan(*s, trajectory, T_map_base, config) for s in scans])
                 poses.append(T_map_base)
             stamps_s.append(event.stamp_s)
@@ -149,7 +153,9 @@ def _check_coverage(trajectory: Trajectory, stamps_s: list[float], unplaced: int
             f"the poses from {trajectory.stamps_s[0]:.3f} to {trajectory.stamps_s[-1]:.3f} s; "
             "give this recording's poses, or --reference-offset"
         )
-    if unplaced:
+    if unplaced and trajectory.is_of_lidar:
+        _log.info("The poses are keyframes: %d of %d scans are used", scans - unplaced, scans)
+    elif unplaced:
         _log.warning("%d of %d scans have no pose at their time and are left out", unplaced, scans)
 
 
