@@ -9,18 +9,18 @@ from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.thinning import decode_budget
 from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.types import Reason, Scan
-from spf_localization.survey.chain import Chain
+from spf_localization.survey.chain import MEMORY_M, Chain
 from spf_localization.survey.loops import LoopCloser
 from spf_localization.survey.pose_graph import Edge
-from spf_localization.survey.regions import FOUND_COVARIANCE, MAX_EXCESS_THROUGH, Region
+from spf_localization.survey.regions import FOUND_COVARIANCE, Region
 from spf_localization.survey.submaps import VIEW_M
 
 # The scans are deskewed and within range already.
 _CONFIG = Config(deskew=False, min_range_m=0.0, max_range_m=1000.0)
 # A scan is taken when the robot has gone this far, or this long has passed.
 _STEP_M, _STEP_S = 0.5, 1.0
-# A join is checked on this many views, from as far round it as ICP can mend the odometry.
-_CHECKED_VIEWS, _REFINABLE_M = 8, 0.5
+# A join is checked on some views, and searched round fewer, from as far round it as ICP reaches.
+_CHECKED_VIEWS, _SEARCHED_VIEWS, _REFINABLE_M = 8, 3, 0.5
 
 
 def join_parts(chain: Chain, closer: LoopCloser) -> bool:
@@ -91,17 +91,15 @@ def _close(
     targets, moves = region.nearest(poses)
     best = np.linalg.norm(moves[:, :3, 3], axis=1).argmin()
     node, T_local_node = int(nodes[best]), poses[best]
-    if region.has_twin_storey(node, T_local_node) or _is_contradicted(
+    if region.has_twin_storey(node, T_local_node) or _is_look_alike(
         closer, region, node, T_local_node
     ):
         return False
     return closer.add(Edge(int(targets[best]), node, moves[best], FOUND_COVARIANCE))
 
 
-def _is_contradicted(
-    closer: LoopCloser, region: Region, node: int, T_local_node: np.ndarray
-) -> bool:
-    """Whether the part sees through the region's surfaces where the two paths would then meet.
+def _is_look_alike(closer: LoopCloser, region: Region, node: int, T_local_node: np.ndarray) -> bool:
+    """Whether most views, where the paths would meet, see through the map or fit as others do.
 
     The localizer allows for a site that has changed, and a look-alike can pass for that.
     """
@@ -112,5 +110,11 @@ def _is_contradicted(
     gaps_m = np.linalg.norm(region.nearest(poses)[1][:, :3, 3], axis=1)
     rows = np.flatnonzero((gaps_m < VIEW_M) | (nodes == node))
     rows = rows[:: 1 + len(rows) // _CHECKED_VIEWS]
-    excesses = [region.excess_through(nodes[row], poses[row]) for row in rows]
-    return bool(np.median(excesses) > MAX_EXCESS_THROUGH)
+    if 2 * sum(region.sees_through(nodes[row], poses[row]) for row in rows) >= len(rows):
+        return True
+    rows = rows[np.argsort(gaps_m[rows], kind="stable")[:_SEARCHED_VIEWS]]
+    searches = (
+        (row, region.candidates(nodes[row], poses[row], poses[row], MEMORY_M)) for row in rows
+    )
+    votes = [found and region.stands_out(nodes[row], poses[row], found) for row, found in searches]
+    return 2 * votes.count(True) <= len(votes)

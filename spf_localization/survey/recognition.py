@@ -7,19 +7,19 @@ import numpy as np
 from spf_localization.geometry import invert
 from spf_localization.localization import se3
 from spf_localization.localization.belief.states import SURE
-from spf_localization.localization.inputs.thinning import MIN_POINTS
 from spf_localization.localization.scoring.evidence import MODEL, Comparison
-from spf_localization.localization.search.candidates import Candidates, find_candidates, stands_near
-from spf_localization.localization.search.levelling import ways_to_level
+from spf_localization.localization.search.candidates import Candidates
 from spf_localization.survey import submaps
 from spf_localization.survey.chain import WEAK_STD_M, Chain
 from spf_localization.survey.levelling import levelled
 from spf_localization.survey.measuring import CAUTION
 from spf_localization.survey.pose_graph import GATE_6D, Edge, Projection, lengths2
-from spf_localization.survey.regions import FOUND_COVARIANCE, MAX_EXCESS_THROUGH, Region
+from spf_localization.survey.regions import FOUND_COVARIANCE, Region
 
 # The search takes a floor that leans by up to 30 degrees: three such standard deviations.
 _UPRIGHT_RAD = 0.17
+# A gate that holds more than this share of the search's places has room for a look-alike.
+_NARROW_GATE = 0.1
 # The chance that a room has a twin on the next floor.
 _TWIN_STOREY = 0.1
 # A ramp for wheelchairs, the gentlest, climbs well over half a storey along this way.
@@ -51,35 +51,24 @@ def recognized(region: Region, node: int, seen: Projection) -> Edge | None:
     odds_against += np.exp(scores - scores[best]).sum() - 1
     odds_against += _twin_storey_odds(region, edge, found.poses[best], seen)
     is_sure = distances2[best] <= GATE_6D and 1 / (1 + odds_against) >= SURE
-    if is_sure and region.excess_through(node, found.poses[best]) < MAX_EXCESS_THROUGH:
-        return edge
-    return None
+    if not is_sure or region.sees_through(node, found.poses[best]):
+        return None
+    is_singled_out = coincidence < _NARROW_GATE or region.stands_out(node, found.poses[best], found)
+    return edge if is_singled_out else None
 
 
 def _candidates(region: Region, node: int, seen: Projection) -> Candidates | None:
     """The keyframe's poses in the gate, and round it, where they show what chance achieves."""
-    chain, point_map = region.chain, region.point_map
     row = np.linalg.norm(seen.T_root_node[region.nodes, :3, 3], axis=1).argmin()
     T_local_guess = region.T_local_node[row] @ invert(seen.T_root_node[region.nodes[row]])
     covariance = CAUTION * seen.covariances[region.nodes[row]]
-    T_upright_node = T_local_guess.copy()
-    T_upright_node[:3, 3] = 0
+    T_upright_node = T_local_guess
     if covariance[3:, 3:].trace() > _UPRIGHT_RAD**2:
-        T_upright_node = levelled(submaps.mean_floor(chain, np.array([node]), np.eye(4)[None]))
-    view = submaps.view_at(chain, node, T_upright_node)
-    if view.points.shape[1] < MIN_POINTS:
-        return None
+        T_upright_node = levelled(
+            submaps.mean_floor(region.chain, np.array([node]), np.eye(4)[None])
+        )
     radius_m = submaps.VIEW_M + 4 * se3.position_std_m(covariance)
-    stands = stands_near(point_map, T_local_guess[:3, 3], radius_m)
-    points_m, sensor_m = view.points[:3].T.astype(float), view.origins[:, 0].astype(float)
-    ways = ways_to_level(point_map, points_m, sensor_m, point_map.up, 0)
-    guesses = (T_local_guess @ invert(T_upright_node))[None]
-    search = find_candidates(point_map, view, stands, ways, guesses)
-    while True:
-        try:
-            next(search)
-        except StopIteration as end:
-            return Candidates(end.value.poses @ T_upright_node, end.value.counts)
+    return region.candidates(node, T_local_guess, T_upright_node, radius_m)
 
 
 def _twin_storey_odds(

@@ -7,10 +7,15 @@ from scipy.spatial import cKDTree
 
 from spf_localization.geometry import invert
 from spf_localization.localization.inputs.thinning import MIN_POINTS, subsample
-from spf_localization.localization.scoring.evidence import MODEL
+from spf_localization.localization.scoring.evidence import CHANCE_RANK, MODEL
 from spf_localization.localization.scoring.point_classes import ON, THROUGH, count_classes
-from spf_localization.localization.search.candidates import refine
-from spf_localization.localization.search.levelling import levellings
+from spf_localization.localization.search.candidates import (
+    Candidates,
+    find_candidates,
+    refine,
+    stands_near,
+)
+from spf_localization.localization.search.levelling import levellings, ways_to_level
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.survey import submaps
 from spf_localization.survey.chain import Chain
@@ -20,7 +25,9 @@ from spf_localization.survey.levelling import levelled
 FOUND_COVARIANCE = np.diag(np.repeat([0.1, 0.01], 3) ** 2)
 # Of a view at its true place, at most 2 % more pass through the map than of the map's own views,
 # on real and simulated surveys. At a street's look-alike 8 to 25 % more do.
-MAX_EXCESS_THROUGH = 0.06
+_MAX_EXCESS_THROUGH = 0.06
+# A view fits a map that it is part of about this many times better than another true view does.
+_OWN_VIEW_ADVANTAGE = 2.0
 _REFINED_POINTS, _NOISES_M = 400, (0.4, 0.3, 0.2, 0.1, 0.1)
 _SLAB_M = 0.3
 # A ceiling slopes by less than 18 degrees.
@@ -50,17 +57,49 @@ class Region:
         rows = cKDTree(self.T_local_node[:, :3, 3]).query(T_local_base[:, :3, 3])[1]
         return self.nodes[rows], invert(self.T_local_node[rows]) @ T_local_base
 
-    def excess_through(self, node: int, T_local_node: np.ndarray) -> float:
-        """The share of a keyframe's view that passes through the map, beyond what is usual there.
+    def candidates(
+        self, node: int, T_local_guess: np.ndarray, T_upright_node: np.ndarray, radius_m: float
+    ) -> Candidates | None:
+        """The search's poses of a keyframe round a guess. None if it saw too little."""
+        point_map, view = self.point_map, submaps.view_at(self.chain, node, T_upright_node)
+        if view.points.shape[1] < MIN_POINTS:
+            return None
+        stands = stands_near(point_map, T_local_guess[:3, 3], radius_m)
+        points_m, sensor_m = view.points[:3].T.astype(float), view.origins[:, 0].astype(float)
+        ways = ways_to_level(point_map, points_m, sensor_m, point_map.up, 0)
+        R_upright_node = np.eye(4)
+        R_upright_node[:3, :3] = T_upright_node[:3, :3]
+        guesses = (T_local_guess @ invert(R_upright_node))[None]
+        search = find_candidates(point_map, view, stands, ways, guesses)
+        while True:
+            try:
+                next(search)
+            except StopIteration as end:
+                return Candidates(end.value.poses @ R_upright_node, end.value.counts)
 
-        Rays pass through foliage and traffic at the true place too. The map's own view shows how many.
+    def sees_through(self, node: int, T_local_node: np.ndarray) -> bool:
+        """Whether more of a keyframe's rays pass through the map than is usual there."""
+        own, usual = self._counts(node, T_local_node), self._usual_counts(T_local_node)
+        shares = [counts[THROUGH] / (counts[ON:].sum() + 1) for counts in (own, usual)]
+        return bool(shares[0] - shares[1] > _MAX_EXCESS_THROUGH)
+
+    def stands_out(self, node: int, T_local_node: np.ndarray, found: Candidates) -> bool:
+        """False if the site repeats itself, and a keyframe fits at a pose only as it would at a twin.
+
+        The score trusts any good fit, but in aisles with other stock even the runners-up have
+        one. There the keyframe must fit more like the map's own view than like those.
         """
-        (target,), (move,) = self.nearest(T_local_node[None])
-        own, usual = (
+        misfits = MODEL.misfits(found.counts, MODEL.pieces(found.counts))
+        runner_up = np.argsort(misfits, kind="stable")[:CHANCE_RANK][-1]
+        if misfits[runner_up] > MODEL.min_chance_misfit:
+            return True
+        views = (
             self._counts(node, T_local_node),
-            self._counts(target, T_local_node @ invert(move)),
+            self._usual_counts(T_local_node),
+            found.counts[runner_up],
         )
-        return float(own[THROUGH] / (own[ON:].sum() + 1) - usual[THROUGH] / (usual[ON:].sum() + 1))
+        own, usual, chance = (_misfit(counts) * MODEL.looseness(counts) for counts in views)
+        return bool(own**2 < _OWN_VIEW_ADVANTAGE * usual * chance)
 
     def storey_rise_m(self, node: int, T_local_node: np.ndarray) -> float:
         """From a keyframe's floor to the floor above its ceiling; zero if it has no ceiling."""
@@ -89,10 +128,7 @@ class Region:
             for twin in self._refined(node, twins)
             if abs(twin - T_local_node)[2, 3] > rise_m / 2
         ]
-        counts = (self._counts(node, twin) for twin in twins)
-        return any(
-            MODEL.misfits(c, MODEL.pieces(c[None])) < MODEL.min_chance_misfit for c in counts
-        )
+        return any(_misfit(self._counts(node, twin)) < MODEL.min_chance_misfit for twin in twins)
 
     def _refined(self, node: int, poses: np.ndarray) -> np.ndarray:
         points = subsample(submaps.view_at(self.chain, node).points, _REFINED_POINTS)
@@ -101,3 +137,12 @@ class Region:
     def _counts(self, node: int, T_local_node: np.ndarray) -> np.ndarray:
         rays = submaps.view_at(self.chain, node).rays
         return count_classes(self.point_map, self._refined(node, T_local_node[None])[0], *rays)
+
+    def _usual_counts(self, T_local_base: np.ndarray) -> np.ndarray:
+        """Those of the map's own nearest view. Its rays pass through foliage and traffic too."""
+        (target,), (move,) = self.nearest(T_local_base[None])
+        return self._counts(target, T_local_base @ invert(move))
+
+
+def _misfit(counts: np.ndarray) -> float:
+    return float(MODEL.misfits(counts, MODEL.pieces(counts[None])))

@@ -11,8 +11,9 @@ from made_up_chain import chain_of, rmse_m, true_scans
 from spf_localization import Config
 from spf_localization.geometry import invert, pose_from_xyz_rpy
 from spf_localization.localization.inputs.fix_buffer import Fix
-from spf_localization.simulation import surveys
+from spf_localization.simulation import routes, sites, surveys
 from spf_localization.simulation.lidar import Lidar
+from spf_localization.simulation.run import Run
 from spf_localization.survey.trajectory import surveyed
 
 SURE = (0.003, 0.0002)
@@ -94,6 +95,18 @@ def test_a_corner_is_not_joined_to_another_that_looks_like_it():
     first, second = scans[:125], scans[175:]
     survey = surveyed(chain_of(first, second, std=SURE), Config())
     assert survey.scans.tolist() == list(range(125, 300))
+
+
+def test_an_aisle_is_joined_to_itself_and_not_to_one_with_other_stock():
+    site = sites.warehouse()
+
+    def aisle(number, seed):
+        route = routes.wheeled(site, np.array([(8, 0), (32, 0)]) + (0, 5.6 * number), 2.0)
+        mount = pose_from_xyz_rpy([0, 0, 1.8, 0, 0, 0])
+        return true_scans(Run(site, route, 12, surveys.SPARSE, seed, mount), 0.4)
+
+    assert len(surveyed(chain_of(aisle(1, 0), aisle(1, 1), std=SURE), Config()).scans) == 60
+    assert len(surveyed(chain_of(aisle(1, 0), aisle(3, 1), std=SURE), Config()).scans) == 30
 
 
 def test_a_floor_is_not_joined_to_one_of_its_twins():
