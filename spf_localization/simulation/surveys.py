@@ -32,6 +32,13 @@ def block(seed: int = 0, lidar: Lidar = SPARSE, speed_m_s: float = 4.0) -> Run:
     return streets(corners.tolist(), speed_m_s, lidar, seed)
 
 
+def tour(kilometres: int, lidar: Lidar = SPARSE, speed_m_s: float = 10.0) -> Run:
+    """A drive along an avenue, with one turn round two blocks in each kilometre."""
+    turn = np.array([(4, 0), (4, 1), (2, 1), (2, 0)]) + 1
+    corners = [(1, 1), *(corner + (4 * k, 0) for k in range(kilometres) for corner in turn)]
+    return streets([*map(tuple, corners), (4 * kilometres + 1, 1)], speed_m_s, lidar, 0)
+
+
 def rows(seed: int = 0, count: int = 4, length_m: int = 50) -> Run:
     """Up and down the alleys of an orchard whose trees are all alike, and back to the start."""
     pitch_m = 5.0

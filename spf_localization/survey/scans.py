@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from spf_localization.errors import InputError
+from spf_localization.jit import compiled
 
 # Coordinates are stored in 16 bits: steps of 3 mm for a scan that reaches 100 m.
 _LARGEST = 32767
@@ -20,9 +21,10 @@ class Fan(NamedTuple):
     points_m: np.ndarray
 
     def moved(self, T_new_old: np.ndarray) -> "Fan":
-        """The fan in another frame."""
-        R_old_new, shift_m = T_new_old[:3, :3].T, T_new_old[:3, 3]
-        return Fan(self.origin_m @ R_old_new + shift_m, self.points_m @ R_old_new + shift_m)
+        """The fan in another frame. The one that it is in must be near its origin."""
+        T_new_old = np.ascontiguousarray(T_new_old, float)
+        origin_m = T_new_old[:3, :3] @ self.origin_m + T_new_old[:3, 3]
+        return Fan(origin_m, _moved(T_new_old, np.ascontiguousarray(self.points_m, np.float32)))
 
 
 class _Entry(NamedTuple):
@@ -50,9 +52,11 @@ class ScanStore:
         """Append one step's fans."""
         entries = []
         for origin_m, points_m in fans_base:
-            step_m = np.float32(np.abs(points_m).max(initial=1.0) / _LARGEST)
-            entries.append(_Entry(np.array(origin_m, float), self._size, len(points_m), step_m))
-            self._write(np.rint(points_m / step_m).astype(np.int16).tobytes())
+            steps, step_m = _in_steps(np.ascontiguousarray(points_m.T, np.float32))
+            entries.append(
+                _Entry(np.array(origin_m, float), self._size, len(points_m), np.float32(step_m))
+            )
+            self._write(steps.tobytes())
         self._scans.append(entries)
         self.stamps_s.append(stamp_s)
 
@@ -104,3 +108,26 @@ class PlacedScans:
 
     def __iter__(self) -> Iterator[list[Fan]]:
         return (self[row] for row in range(len(self)))
+
+
+@compiled
+def _moved(pose: np.ndarray, points_m: np.ndarray) -> np.ndarray:
+    moved_m = np.empty((len(points_m), 3))
+    for n in range(len(points_m)):
+        x, y, z = points_m[n, 0], points_m[n, 1], points_m[n, 2]
+        for i in range(3):
+            moved_m[n, i] = pose[i, 0] * x + pose[i, 1] * y + pose[i, 2] * z + pose[i, 3]
+    return moved_m
+
+
+@compiled
+def _in_steps(rows_m: np.ndarray) -> tuple[np.ndarray, float]:
+    """(3, N) points as (N, 3) whole steps, and the length of a step."""
+    largest_m, steps = np.float32(1), np.empty((rows_m.shape[1], 3), np.int16)
+    for value_m in rows_m.ravel():
+        largest_m = max(largest_m, abs(value_m))
+    per_m = np.float32(_LARGEST / largest_m)
+    for n in range(len(steps)):
+        for i in range(3):
+            steps[n, i] = np.rint(rows_m[i, n] * per_m)
+    return steps, 1 / per_m
