@@ -60,7 +60,7 @@ class LidarOdometry(FrontEnd):
         return finished
 
     def finish(self, deskew: Callable[[np.ndarray], np.ndarray] | None = None) -> list[PlacedScan]:
-        """The scan that is still held, deskewed as its own motion says unless another way is given."""
+        """The scan that is still held, deskewed by its own motion unless that is given."""
         if self._held is None:
             return []
         (scans, placed), self._held = self._held, None

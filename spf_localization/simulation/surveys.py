@@ -1,8 +1,10 @@
 """Runs to build maps from. Each comes back to ground that it has seen, or to its look-alike."""
 
 from dataclasses import replace
+from itertools import pairwise
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from spf_localization.geometry import pose_from_xyz_rpy
 from spf_localization.simulation import routes, sites
@@ -16,7 +18,7 @@ STOREY_M = 3.5
 _ON_ROOF = pose_from_xyz_rpy([0, 0, 1.8, 0, 0, 0])
 
 
-def streets(corners: list[tuple[float, float]], speed_m_s: float, lidar: Lidar, seed: int) -> Run:
+def streets(corners: ArrayLike, speed_m_s: float, lidar: Lidar, seed: int) -> Run:
     """A drive through the city, by corners that are counted in blocks."""
     corners_m = BLOCK_M * np.array(corners, float)
     first, last = np.floor([corners_m.min(0) / BLOCK_M - 1, corners_m.max(0) / BLOCK_M + 1])
@@ -28,15 +30,15 @@ def streets(corners: list[tuple[float, float]], speed_m_s: float, lidar: Lidar, 
 
 def block(seed: int = 0, lidar: Lidar = SPARSE, speed_m_s: float = 4.0) -> Run:
     """440 m: round one of the city's blocks, and on along its first street."""
-    corners = np.array([(0.2, 0), (1, 0), (1, 1), (0, 1), (0, 0), (0.68, 0)]) + (1 + seed, 1)
-    return streets(corners.tolist(), speed_m_s, lidar, seed)
+    corners = np.add([(0.2, 0), (1, 0), (1, 1), (0, 1), (0, 0), (0.68, 0)], (1 + seed, 1))
+    return streets(corners, speed_m_s, lidar, seed)
 
 
 def tour(kilometres: int, lidar: Lidar = SPARSE, speed_m_s: float = 10.0) -> Run:
     """A drive along an avenue, with one turn round two blocks in each kilometre."""
     turn = np.array([(4, 0), (4, 1), (2, 1), (2, 0)]) + 1
-    corners = [(1, 1), *(corner + (4 * k, 0) for k in range(kilometres) for corner in turn)]
-    return streets([*map(tuple, corners), (4 * kilometres + 1, 1)], speed_m_s, lidar, 0)
+    turns = np.vstack([np.add(turn, (4 * k, 0)) for k in range(kilometres)])
+    return streets(np.vstack([(1, 1), turns, turns[-4]]), speed_m_s, lidar, 0)
 
 
 def rows(seed: int = 0, count: int = 4, length_m: int = 50) -> Run:
@@ -65,7 +67,7 @@ def storeys(seed: int = 0, count: int = 3) -> Run:
             site.solids += [box((6, 0, z - 0.3), (30, 18, z)), box((0, 15, z - 0.3), (6, 18, z))]
     lap_m = [(3, 3, 0), (26, 3, 0), (26, 15, 0), (3, 15, 0)]
     corners_m = np.vstack([np.add(lap_m, (0, 0, STOREY_M * floor)) for floor in range(count)])
-    waypoints_m, way_m = _rounded(corners_m, 2.0)
+    waypoints_m = _rounded(corners_m, 2.0)[0]
     along_m = np.append(0, np.linalg.norm(np.diff(waypoints_m[:, :2], axis=0), axis=1).cumsum())
     walk = routes.handheld(site, waypoints_m[:, :2], seed, speed_m_s=2.0)
 
@@ -81,7 +83,7 @@ def storeys(seed: int = 0, count: int = 3) -> Run:
 def _rounded(corners_m: np.ndarray, radius_m: float) -> tuple[np.ndarray, float]:
     """Waypoints along straight legs that stop short of each corner, and the way's length."""
     legs = []
-    for start_m, end_m in zip(corners_m[:-1], corners_m[1:], strict=True):
+    for start_m, end_m in pairwise(corners_m):
         length_m = np.linalg.norm(end_m - start_m)
         inset_m = (end_m - start_m) * radius_m / length_m
         legs.append(np.linspace(start_m + inset_m, end_m - inset_m, int(length_m / radius_m)))

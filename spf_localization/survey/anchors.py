@@ -118,7 +118,7 @@ def _fixes(chain: Chain, scans: np.ndarray, crs: str) -> tuple[Sightings, Georef
     middle = positions[np.argsort(positions[:, 0])[len(fixes) // 2], :2].tolist()
     frame = Georeference(crs or _utm_zone(*middle))
     height_m = np.median(positions[has_height, 2]) if has_height.any() else 0.0
-    origin_m = np.nan_to_num(frame.to_map(*middle, height_m))
+    origin_m = np.nan_to_num(frame.to_map(middle[0], middle[1], height_m))
     points_m = np.array([frame.to_map(*position) for position in positions.tolist()]) - origin_m
     R_crs_enu = frame.R_map_enu(*middle)
     covariances = R_crs_enu @ np.array([fix.covariance_enu for fix in fixes]) @ R_crs_enu.T

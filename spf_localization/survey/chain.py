@@ -62,7 +62,7 @@ class ChainMaker:
         self.links: list[Link] = []
         self._store, self._max_std_m = store, max_std_m
         self._recording, self._first_stamp_s = -1, 0.0
-        # Since the LiDAR last witnessed a step: the variance, and whether one had no witness at all.
+        # Since the LiDAR last witnessed a step: the variance, and whether one had no witness.
         self._adrift_m2, self._was_unseen = 0.0, False
         # Since the last link: the drift, and whether the clock started again.
         self._drift, self._is_first = np.zeros((6, 6)), False
@@ -111,7 +111,7 @@ class ChainMaker:
             self._adrift_m2, self._was_unseen = 0.0, False
 
     def _ends_a_ride(self, motion: Motion) -> bool:
-        """Whether the doors have just opened, after a time in which only an IMU could feel a rise."""
+        """Whether doors have just opened, after a time in which no sensor could feel a rise."""
         thinned = motion.thinned
         if thinned.far_points.shape[1] >= MIN_POINTS:
             shut_s, self._shut_s = motion.stamp_s - self._shut_s, math.inf
@@ -150,7 +150,7 @@ class Chain:
         return [self.edge_to(node) for node in nodes.tolist()]
 
     def edge_to(self, node: int) -> Edge:
-        """The odometry from the node before. Across a break it is what the robot could have done."""
+        """The odometry from the node before. Across a break it is only a guess."""
         first, last = self.keyframes[node - 1 : node + 1].tolist()
         T_last_odom = invert(self.T_odom_base[last])
         to_last = adjoints(T_last_odom @ self.T_odom_base[first + 1 : last + 1])

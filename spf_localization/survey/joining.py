@@ -10,7 +10,7 @@ from spf_localization.localization.inputs.thinning import decode_budget
 from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.types import Reason, Scan
 from spf_localization.survey.chain import MEMORY_M, Chain
-from spf_localization.survey.loops import LoopCloser
+from spf_localization.survey.keyframe_graph import KeyframeGraph
 from spf_localization.survey.pose_graph import Edge
 from spf_localization.survey.regions import FOUND_COVARIANCE, Region
 from spf_localization.survey.submaps import VIEW_M
@@ -23,29 +23,29 @@ _STEP_M, _STEP_S = 0.5, 1.0
 _CHECKED_VIEWS, _SEARCHED_VIEWS, _REFINABLE_M = 8, 3, 0.5
 
 
-def join_parts(chain: Chain, closer: LoopCloser) -> bool:
+def join_parts(graph: KeyframeGraph) -> bool:
     """Join to the largest part all that overlap it. Returns whether any did."""
-    has_joined = False
+    chain, has_joined = graph.chain, False
     while True:
-        main = closer.largest_part()
+        main = graph.largest_part()
         # A lone scan in a recording is what spray or dust leaves.
-        stretches = [s for s in closer.stretches() if len(s) > 1 or not chain.is_guessed(s[0])]
-        stretches = [s for s in stretches if closer.may_join(main[0], s[0])]
+        stretches = [s for s in graph.stretches() if len(s) > 1 or not chain.is_guessed(s[0])]
+        stretches = [s for s in stretches if graph.may_join(main[0], s[0])]
         if not stretches:
             return has_joined
-        region = Region.of(chain, main, closer.poses(main[0])[main])
-        count = len(closer.edges)
-        for nodes in stretches if region else ():
-            if region and closer.may_join(main[0], nodes[0]):
-                _join(chain, closer, region, nodes)
-        if len(closer.edges) == count:
+        region = Region.of(chain, main, graph.poses(main[0])[main])
+        count = len(graph.edges)
+        for nodes in stretches:
+            if region and graph.may_join(main[0], nodes[0]):
+                _join(graph, region, nodes)
+        if len(graph.edges) == count:
             return has_joined
         has_joined = True
 
 
-def _join(chain: Chain, closer: LoopCloser, region: Region, nodes: np.ndarray) -> None:
+def _join(graph: KeyframeGraph, region: Region, nodes: np.ndarray) -> None:
     """Play an unbroken stretch until it has been tracked over a whole view's way, or to its end."""
-    localizer = Localizer(region.point_map, _CONFIG)
+    chain, localizer = graph.chain, Localizer(region.point_map, _CONFIG)
     first, last = chain.keyframes[nodes[[0, -1]]].tolist()
     tracked: list[tuple[int, np.ndarray]] = []
     taken = (-math.inf, -math.inf)
@@ -64,11 +64,11 @@ def _join(chain: Chain, closer: LoopCloser, region: Region, nodes: np.ndarray) -
         T_local_base[:3, 3] -= region.point_map.origin_m
         tracked.append((scan, T_local_base))
         if now[0] - chain.along_m[tracked[0][0]] > VIEW_M:
-            if _close(chain, closer, region, tracked):
+            if _close(graph, region, tracked):
                 return
             tracked = []
     if tracked:
-        _close(chain, closer, region, tracked)
+        _close(graph, region, tracked)
 
 
 def _clouds(chain: Chain, scan: int) -> list[tuple[Scan, np.ndarray]]:
@@ -81,10 +81,9 @@ def _clouds(chain: Chain, scan: int) -> list[tuple[Scan, np.ndarray]]:
     return clouds
 
 
-def _close(
-    chain: Chain, closer: LoopCloser, region: Region, tracked: list[tuple[int, np.ndarray]]
-) -> bool:
+def _close(graph: KeyframeGraph, region: Region, tracked: list[tuple[int, np.ndarray]]) -> bool:
     """Measure the closure at the keyframe of the tracked scan that is nearest to the region's."""
+    chain = graph.chain
     nodes = chain.nodes[[scan for scan, _ in tracked]]
     T_local_odom = np.array([pose @ invert(chain.T_odom_base[scan]) for scan, pose in tracked])
     poses = T_local_odom @ chain.T_odom_base[chain.keyframes[nodes]]
@@ -92,18 +91,20 @@ def _close(
     best = np.linalg.norm(moves[:, :3, 3], axis=1).argmin()
     node, T_local_node = int(nodes[best]), poses[best]
     if region.has_twin_storey(node, T_local_node) or _is_look_alike(
-        closer, region, node, T_local_node
+        graph, region, node, T_local_node
     ):
         return False
-    return closer.add(Edge(int(targets[best]), node, moves[best], FOUND_COVARIANCE))
+    return graph.close(Edge(int(targets[best]), node, moves[best], FOUND_COVARIANCE))
 
 
-def _is_look_alike(closer: LoopCloser, region: Region, node: int, T_local_node: np.ndarray) -> bool:
+def _is_look_alike(
+    graph: KeyframeGraph, region: Region, node: int, T_local_node: np.ndarray
+) -> bool:
     """Whether most views, where the paths would meet, see through the map or fit as others do.
 
     The localizer allows for a site that has changed, and a look-alike can pass for that.
     """
-    seen = closer.edges.projected(node)
+    seen = graph.edges.projected(node)
     variances = np.einsum("nii->n", seen.covariances[:, :3, :3])
     nodes = np.flatnonzero(seen.are_linked & (variances < _REFINABLE_M**2))
     poses = T_local_node @ seen.T_root_node[nodes]

@@ -65,7 +65,7 @@ class Measurer:
     def _face_the_same_way(
         self, T_target_node: np.ndarray, points: np.ndarray, origins: np.ndarray
     ) -> np.ndarray:
-        """Which points have no plane that was seen from behind, as a floor has the ceiling below."""
+        """Which points have no plane that was seen from behind, as the ceiling below is."""
         planes = find_planes(*self._surfaces.stored, T_target_node, points, 0.0)
         normals, rays = planes[NORMAL:THICKNESS], T_target_node[:3, :3] @ (points[:3] - origins)
         return (normals * planes[MEAN_SHIFT]).sum(axis=0) * (normals * rays).sum(axis=0) >= 0

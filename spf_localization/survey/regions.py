@@ -84,7 +84,7 @@ class Region:
         return bool(shares[0] - shares[1] > _MAX_EXCESS_THROUGH)
 
     def stands_out(self, node: int, T_local_node: np.ndarray, found: Candidates) -> bool:
-        """False if the site repeats itself, and a keyframe fits at a pose only as it would at a twin.
+        """False if the site repeats itself, and a keyframe fits only as it would at a twin.
 
         The score trusts any good fit, but in aisles with other stock even the runners-up have
         one. There the keyframe must fit more like the map's own view than like those.
@@ -123,11 +123,8 @@ class Region:
         twins = np.array([T_local_node, T_local_node])
         twins[:, 2, 3] += (rise_m, -rise_m)
         # Under a low ceiling, ICP may lead back to the keyframe's own floor.
-        twins = [
-            twin
-            for twin in self._refined(node, twins)
-            if abs(twin - T_local_node)[2, 3] > rise_m / 2
-        ]
+        twins = self._refined(node, twins)
+        twins = twins[abs(twins - T_local_node)[:, 2, 3] > rise_m / 2]
         return any(_misfit(self._counts(node, twin)) < MODEL.min_chance_misfit for twin in twins)
 
     def _refined(self, node: int, poses: np.ndarray) -> np.ndarray:

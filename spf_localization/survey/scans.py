@@ -31,7 +31,7 @@ class _Entry(NamedTuple):
     origin_m: np.ndarray
     first_byte: int
     points: int
-    step_m: np.float32
+    step_m: float
 
 
 class ScanStore:
@@ -53,9 +53,7 @@ class ScanStore:
         entries = []
         for origin_m, points_m in fans_base:
             steps, step_m = _in_steps(np.ascontiguousarray(points_m.T, np.float32))
-            entries.append(
-                _Entry(np.array(origin_m, float), self._size, len(points_m), np.float32(step_m))
-            )
+            entries.append(_Entry(np.array(origin_m, float), self._size, len(steps), step_m))
             self._write(steps.tobytes())
         self._scans.append(entries)
         self.stamps_s.append(stamp_s)
@@ -65,7 +63,7 @@ class ScanStore:
         for origin_m, first_byte, count, step_m in self._scans[number]:
             self._file.seek(first_byte)
             steps = np.frombuffer(self._file.read(6 * count), np.int16).reshape(-1, 3)
-            fans.append(Fan(origin_m, steps * step_m))
+            fans.append(Fan(origin_m, steps * np.float32(step_m)))
         return fans
 
     def close(self) -> None:
@@ -130,4 +128,4 @@ def _in_steps(rows_m: np.ndarray) -> tuple[np.ndarray, float]:
     for n in range(len(steps)):
         for i in range(3):
             steps[n, i] = np.rint(rows_m[i, n] * per_m)
-    return steps, 1 / per_m
+    return steps, float(1 / per_m)

@@ -14,6 +14,7 @@ from spf_localization.mapping.up import Z_UP
 from spf_localization.survey import anchors, submaps
 from spf_localization.survey.chain import MEMORY_M, WEAK_STD_M, Chain
 from spf_localization.survey.joining import join_parts
+from spf_localization.survey.keyframe_graph import KeyframeGraph
 from spf_localization.survey.levelling import ground_up, levelled
 from spf_localization.survey.loops import LoopCloser
 from spf_localization.survey.pose_graph import Sightings
@@ -58,24 +59,24 @@ def surveyed(
     progress: Callable[[int, int | None], None] = lambda *_: None,
 ) -> Survey:
     """The map's frame is the first sound pose, or with `level` that with its z turned up."""
-    closer = LoopCloser(chain, closes_loops)
-    closer.close_all(progress)
-    for nodes, std_m in _weak_stretches(closer, config.max_position_std_m):
+    graph = KeyframeGraph(chain)
+    LoopCloser(graph).run(closes_loops, progress)
+    for nodes, std_m in _weak_stretches(graph, config.max_position_std_m):
         # Further off than a view reaches, nothing of the place would be where the map has it.
         if std_m > submaps.VIEW_M:
-            closer.cut(nodes[1:])
-    apart = closer.edges.parts()
-    if join_parts(chain, closer):
-        closer.close_all(progress, apart)
-    nodes = closer.largest_part()
-    poses = closer.poses(nodes[0])
+            graph.cut(nodes[1:])
+    apart = graph.edges.parts()
+    if join_parts(graph):
+        LoopCloser(graph).run(closes_loops, progress, apart)
+    nodes = graph.largest_part()
+    poses = graph.poses(nodes[0])
 
     ups, fixed = anchors.gravity(chain, nodes), anchors.fixed_scans(chain, nodes)
     up_source, placed = "the IMU" if len(ups.nodes) else "", None
     if not up_source and (level or len(fixed)):
         ups, up_source = _ground(chain, nodes, poses)
     if len(ups.nodes):
-        poses = closer.solved(nodes[0], levelled(anchors.mean_up(ups, poses)) @ poses, ups)
+        poses = graph.solved(nodes[0], levelled(anchors.mean_up(ups, poses)) @ poses, ups)
     if len(fixed):
         crs = config.map_crs.strip()
         placed = anchors.placed_on_globe(
@@ -83,7 +84,7 @@ def surveyed(
             fixed,
             poses,
             crs,
-            lambda start, fixes: closer.solved(nodes[0], start, ups, fixes),
+            lambda start, fixes: graph.solved(nodes[0], start, ups, fixes),
         )
         poses = placed.poses if placed else poses
 
@@ -91,16 +92,15 @@ def surveyed(
     up = T_map_world[:3, :3] @ anchors.mean_up(ups, poses) if up_source else None
     if level and up is not None:
         T_map_world, up = levelled(up) @ T_map_world, Z_UP
-    are_kept = np.isin(chain.nodes, nodes) & chain.are_placed & ~closer.are_cut()
-    closures = closer.closures(nodes)
+    scans, closures = graph.scans_of(nodes), graph.returns(nodes)
     return Survey(
-        scans=np.flatnonzero(are_kept),
-        T_map_base=T_map_world @ chain.scan_poses(poses)[are_kept],
+        scans=scans,
+        T_map_base=T_map_world @ chain.scan_poses(poses)[scans],
         closures=chain.keyframes[closures],
         loops=_count_loops(chain, closures),
         weak_stretches=[
-            WeakStretch(*chain.keyframes[each[[0, -1]]].tolist(), std_m)
-            for each, std_m in _weak_stretches(closer, WEAK_STD_M)
+            WeakStretch(chain.keyframes[each[0]], chain.keyframes[each[-1]], std_m)
+            for each, std_m in _weak_stretches(graph, WEAK_STD_M)
             if each[0] in nodes and std_m > WEAK_STD_M
         ],
         up=up,
@@ -110,13 +110,13 @@ def surveyed(
     )
 
 
-def _weak_stretches(closer: LoopCloser, weak_std_m: float) -> list[tuple[np.ndarray, float]]:
+def _weak_stretches(graph: KeyframeGraph, weak_std_m: float) -> list[tuple[np.ndarray, float]]:
     """Runs of nodes with steps less sure than this, and how surely the graph ties their ends."""
-    stds_m = closer.step_stds_m()
+    stds_m = graph.step_stds_m()
     weak = np.flatnonzero(stds_m > weak_std_m)
     stretches = []
     for run in np.split(weak, np.flatnonzero(np.diff(weak) > 1) + 1) if len(weak) else ():
-        covariance = closer.edges.projected(run[-1]).covariances[run[0] - 1]
+        covariance = graph.edges.projected(run[-1]).covariances[run[0] - 1]
         stretches.append((np.append(run[0] - 1, run), se3.position_std_m(covariance)))
     return stretches
 

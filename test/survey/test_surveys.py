@@ -101,7 +101,7 @@ def test_an_aisle_is_joined_to_itself_and_not_to_one_with_other_stock():
     site = sites.warehouse()
 
     def aisle(number, seed):
-        route = routes.wheeled(site, np.array([(8, 0), (32, 0)]) + (0, 5.6 * number), 2.0)
+        route = routes.wheeled(site, np.array([(8, 5.6 * number), (32, 5.6 * number)]), 2.0)
         mount = pose_from_xyz_rpy([0, 0, 1.8, 0, 0, 0])
         return true_scans(Run(site, route, 12, surveys.SPARSE, seed, mount), 0.4)
 

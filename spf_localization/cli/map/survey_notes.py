@@ -1,6 +1,7 @@
-"""What `spfloc map build` says and shows of a survey: its path, loops, breaks and weak stretches."""
+"""What `spfloc map build` says of a survey: its path, loops, breaks and weak stretches."""
 
 import math
+from itertools import pairwise
 
 import numpy as np
 
@@ -19,8 +20,8 @@ def check_joined(chain: Chain, survey: Survey, names: list[str]) -> None:
     joined = sorted({chain.links[scan].recording for scan in survey.scans})
     if apart := [name for number, name in enumerate(names) if number not in joined]:
         raise InputError(
-            f"the search finds no sure overlap of {', '.join(apart)} with {names[joined[0]]}: build "
-            "a map from each, or add a recording that passes through both"
+            f"the search finds no sure overlap of {', '.join(apart)} with {names[joined[0]]}: "
+            "build a map from each, or add a recording that passes through both"
         )
 
 
@@ -40,14 +41,14 @@ def warnings(chain: Chain, survey: Survey, names: list[str], max_std_m: float) -
         texts.append(
             f"The odometry broke at {_span(chain, names, start, broke)} (stamp "
             f"{chain.stamps_s[start]:.2f}), and {why}. The map holds "
-            f"{len(survey.scans):,} of {len(chain.links):,} scans, and leaves out {_listed(spans)}: "
-            "survey across the break again, and give both recordings"
+            f"{len(survey.scans):,} of {len(chain.links):,} scans, and leaves out "
+            f"{_listed(spans)}: survey across the break again, and give both recordings"
         )
     if weak := [each for each in survey.weak_stretches if each.std_m > max_std_m]:
         spans = [f"{_span(chain, names, *each[:2])} ({each.std_m:.1f} m)" for each in weak]
         texts.append(
-            f"The scans leave the way open, and no loop holds it, from {_listed(spans)}. The map "
-            "may be that much too long or short there: record wheel odometry, or close a loop"
+            f"The scans leave a direction open from {_listed(spans)}. The map may be that much "
+            "too long or short there: record wheel odometry, or close a loop round it"
         )
     return texts
 
@@ -100,7 +101,7 @@ def _frame(survey: Survey, level: bool) -> str:
 def _left_out(chain: Chain, survey: Survey) -> list[tuple[int, int]]:
     """The first and last scans of each run that is missing, but for scans that a chain bridged."""
     bounds = np.concatenate([[-1], survey.scans, [len(chain.links)]])
-    runs = [(a + 1, b - 1) for a, b in zip(bounds[:-1], bounds[1:], strict=True) if b - a > 1]
+    runs = [(a + 1, b - 1) for a, b in pairwise(bounds) if b - a > 1]
     return [(a, b) for a, b in runs if chain.are_placed[a : b + 1].any()]
 
 

@@ -39,7 +39,7 @@ def build_map(
     base_frame: str | None = None,
     progress: _Progress | None = None,
 ) -> np.ndarray:
-    """(N, 3) voxel centroids of all that the scans show. `progress` gets scans done and expected."""
+    """(N, 3) voxel centroids of the deskewed scans. `progress` gets scans done and expected."""
     config = config or Config()
     with ScanStore() as store:
         scans = posed_scans(store, recordings, trajectory, config, base_frame, progress)
