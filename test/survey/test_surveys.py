@@ -58,16 +58,19 @@ def test_a_loop_is_found_metres_from_where_the_odometry_has_it():
 
 
 def test_an_unsure_climb_does_not_put_one_storey_on_its_twin():
-    # Up the well, the odometry makes 1.7 m of the 3.5, and knows that it may be a metre off.
-    scans, drift = storeys()[:100], np.diag([1e-4, 1e-4, 1.0, 1e-7, 1e-7, 1e-7])
-    chain = chain_of(scans, std=SURE, change=step(68, (0, 0, -1.8, 0, 0, 0), drift=drift))
-    assert 1.5 < surveyed(chain, Config()).T_map_base[-1, 2, 3] < 3.6
+    # Unseen in the well, the odometry makes 2 m of the 3.5, and knows that it may be a metre off.
+    scans, drift = storeys()[:45] + storeys()[85:115], np.diag([0.1, 0.1, 1.0, 1e-7, 1e-7, 1e-7])
+    chain = chain_of(scans, std=SURE, change=step(45, (0, 0, -1.5, 0, 0, 0), drift=drift))
+    poses = truth_of(scans)[0] @ surveyed(chain, Config()).T_map_base
+    assert poses[-1, 2, 3] - poses[0, 2, 3] > 1.8
 
 
-def test_an_unsure_turn_does_not_put_one_row_on_its_twin():
-    scans = true_scans(surveys.rows(count=2, length_m=24), 0.5, until_s=28)
+def test_an_unsure_step_does_not_put_one_tree_on_the_next():
+    # Far from the rows' ends. The trees stand 3 m apart.
+    run = surveys.rows(count=2, length_m=150)
+    scans = true_scans(run, 0.5, 30, 45) + true_scans(run, 0.5, 114, 124)
     drift = np.diag([2.0**2, 2.0**2, 1e-4, 1e-7, 1e-7, 1e-7])
-    chain = chain_of(scans, std=SURE, change=step(33, (2.0, 0, 0, 0, 0, 0), drift=drift))
+    chain = chain_of(scans, std=SURE, change=step(30, (2.0, 0, 0, 0, 0, 0), drift=drift))
     survey, truth = surveyed(chain, Config()), truth_of(scans)
     assert rmse_m(survey.T_map_base, truth) <= rmse_m(chain.T_odom_base, truth) + 0.01
 
