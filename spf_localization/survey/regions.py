@@ -11,6 +11,7 @@ from spf_localization.localization.scoring.evidence import CHANCE_RANK, MODEL
 from spf_localization.localization.scoring.point_classes import ON, THROUGH, count_classes
 from spf_localization.localization.search.candidates import (
     Candidates,
+    best_first,
     find_candidates,
     refine,
     stands_near,
@@ -75,7 +76,8 @@ class Region:
             try:
                 next(search)
             except StopIteration as end:
-                return Candidates(end.value.poses @ R_upright_node, end.value.counts)
+                poses, counts = best_first(end.value)
+                return Candidates(poses @ R_upright_node, counts)
 
     def sees_through(self, node: int, T_local_node: np.ndarray) -> bool:
         """Whether more of a keyframe's rays pass through the map than is usual there."""

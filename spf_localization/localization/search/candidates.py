@@ -59,7 +59,12 @@ def joined(parts: list[Candidates]) -> Candidates:
     """The distinct candidates of several searches of one view."""
     if len(parts) == 1:
         return parts[0]
-    poses, counts = map(np.concatenate, zip(*parts, strict=True))
+    return best_first(Candidates(*map(np.concatenate, zip(*parts, strict=True))))
+
+
+def best_first(found: Candidates) -> Candidates:
+    """The candidates by score. Of those that ended at the same place, only the best is kept."""
+    poses, counts = found
     order = np.argsort(-MODEL.scores(counts), kind="stable")
     kept = order[distinct(poses[order], len(poses))]
     return Candidates(poses[kept], counts[kept])
