@@ -24,6 +24,9 @@ from spf_localization.survey.moving import find_empty, find_moving
 from spf_localization.survey.scans import PlacedScans
 from spf_localization.survey.sight import SAME_THING_M
 
+# A mapped cell counts as hit in this many epochs of its survey. Sparse rays can miss a railing
+# as often, and each update would wear some of it away.
+_SURVEY_HITS = 2
 # Along a flat surface, a gap this many times wider than a voxel may be only the map's spacing.
 _ALONG_SURFACE = 1.75
 
@@ -52,7 +55,9 @@ def find_changes(
     voxel_m = point_map.voxel_m
     steps = passes(4 if voxel_m == CELL_M else 5, len(scans), progress)
     cells = hit_cells(scans, steps[0])
-    moving = find_moving(cells, sight(scans, cells.centroids_m, cells.hits, steps[1]))
+    moving = find_moving(
+        cells, sight(scans, cells.centroids_m, cells.hits, steps[1], thorough=True)
+    )
     are_gone = _in_empty_cells(map_m, scans, cells, steps[2])
     are_gone |= find_crossed(map_m, point_map, scans, steps[3])
     gaps_m = _gaps_m(map_m[are_gone], cells.centroids_m[~moving], SAME_THING_M)
@@ -71,7 +76,9 @@ def _in_empty_cells(
     voxels.add(map_m[near])
     centroids_m = voxels.centroids()
     hits = np.append(cells.hits, np.zeros(1, HITS))[cells.voxels.rows_of(centroids_m)]
-    empty = find_empty(Cells(voxels, centroids_m, hits), sight(scans, centroids_m, hits, progress))
+    hits["count"] += _SURVEY_HITS
+    sightings = sight(scans, centroids_m, hits, progress, thorough=True)
+    empty = find_empty(Cells(voxels, centroids_m, hits), sightings)
     near[near] = empty[voxels.rows_of(map_m[near])]
     return near
 

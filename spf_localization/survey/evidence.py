@@ -109,9 +109,17 @@ def count_epochs(epochs: np.ndarray) -> np.ndarray:
 
 
 def sight(
-    scans: PlacedScans, points_m: np.ndarray, hits: np.ndarray, progress: Progress
+    scans: PlacedScans,
+    points_m: np.ndarray,
+    hits: np.ndarray,
+    progress: Progress,
+    *,
+    thorough: bool = False,
 ) -> np.ndarray:
-    """The `SIGHTINGS` of (N, 3) points, from the epochs that did not hit them."""
+    """The `SIGHTINGS` of (N, 3) points, from the epochs that did not hit them.
+
+    `thorough` takes several times as long: it asks every scan for every point.
+    """
     sightings = np.zeros(len(points_m), SIGHTINGS)
     if not len(points_m):
         return sightings
@@ -119,13 +127,15 @@ def sight(
     # In the tiles' order, so that an epoch reads memory in long runs.
     points_m, hits = points_m.take(tiles.order, axis=0), hits.take(tiles.order)
     for epoch, rows in enumerate(_epochs_of(scans)):
-        spans = tiles.around(scans.T_map_base[rows, :3, 3].mean(axis=0), epoch)
-        asked, asked_m = _to_ask(spans, points_m, hits, sightings, epoch)
+        position_m = scans.T_map_base[rows, :3, 3].mean(axis=0)
+        spans = tiles.around(position_m, epoch, 1 if thorough else _FAR_PERIOD)
+        asked, asked_m = _to_ask(spans, points_m, hits, sightings, epoch, thorough)
         verdicts = np.zeros(len(asked), np.uint8)
-        for row in _spread(rows, _LOOKS_PER_EPOCH // (len(asked) + _LOOKS_PER_SCAN)):
+        affordable = _LOOKS_PER_EPOCH // (len(asked) + _LOOKS_PER_SCAN)
+        for row in rows if thorough else _spread(rows, affordable):
             for origin_m, ends_m in scans[row]:
                 verdicts |= look(ends_m, asked_m, origin_m)
-        _note_verdicts(sightings, hits, asked, verdicts, epoch)
+        _note_verdicts(sightings, hits, asked, verdicts, epoch, thorough)
         progress(rows.stop)
     in_order = np.empty_like(sightings)
     in_order[tiles.order] = sightings
@@ -138,17 +148,22 @@ def _spread(rows: range, count: int) -> Iterator[int]:
 
 
 @compiled
-def _period(hit: int, through: int) -> int:
+def _period(hit: int, through: int, thorough: bool) -> int:
     """One epoch in so many asks for a point, and counts for them all: a power of two.
 
     Most points are ground that is hit again and again, and would take most of the time.
     """
-    return 1 if through else 1 + (hit >= 2) + 2 * (hit >= 4) + 4 * (hit >= 8)
+    return 1 if through or thorough else 1 + (hit >= 2) + 2 * (hit >= 4) + 4 * (hit >= 8)
 
 
 @compiled
 def _to_ask(
-    spans: np.ndarray, points_m: np.ndarray, hits: np.ndarray, sightings: np.ndarray, epoch: int
+    spans: np.ndarray,
+    points_m: np.ndarray,
+    hits: np.ndarray,
+    sightings: np.ndarray,
+    epoch: int,
+    thorough: bool,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The rows in (first, end) spans that an epoch did not hit and is to ask for; their points."""
     count = 0
@@ -160,7 +175,9 @@ def _to_ask(
             hit, seen = hits[row], sightings[row]
             is_hit = (hit["first"] <= epoch) & (epoch <= hit["last"])
             is_hit &= hit["epochs"] >> (epoch & 63) & 1 > 0
-            is_due = (epoch + (row >> 4)) & (_period(hit["count"], seen["through"]) - 1) == 0
+            is_due = (epoch + (row >> 4)) & (
+                _period(hit["count"], seen["through"], thorough) - 1
+            ) == 0
             against = hit["count"] + seen["contested"]
             rows[np.uint32(count)] = row
             count += is_due & (not is_hit) & (seen["through"] < _SETTLED * (against + 1))
@@ -173,12 +190,20 @@ def _to_ask(
 
 @compiled
 def _note_verdicts(
-    sightings: np.ndarray, hits: np.ndarray, rows: np.ndarray, verdicts: np.ndarray, epoch: int
+    sightings: np.ndarray,
+    hits: np.ndarray,
+    rows: np.ndarray,
+    verdicts: np.ndarray,
+    epoch: int,
+    thorough: bool,
 ) -> None:
     for n in range(len(rows)):
         if verdicts[n]:
             hit, seen = hits[rows[n]], sightings[rows[n]]
-            weight, is_through = _period(hit["count"], seen["through"]), verdicts[n] == THROUGH
+            weight, is_through = (
+                _period(hit["count"], seen["through"], thorough),
+                verdicts[n] == THROUGH,
+            )
             seen["through"] += weight * is_through
             is_between = (hit["first"] < epoch) & (epoch < hit["last"])
             seen["between"] += weight * (is_through & is_between)
@@ -201,8 +226,8 @@ class _Tiles:
         corners_m = np.floor(points_m[self.order[self._spans[:, 0]]] / _TILE_M) * _TILE_M
         self._tree = cKDTree(corners_m + _TILE_M / 2)
 
-    def around(self, position_m: np.ndarray, epoch: int) -> np.ndarray:
+    def around(self, position_m: np.ndarray, epoch: int, far_period: int) -> np.ndarray:
         """Spans of `order`: the near tiles, and those far ones whose turn it is."""
         tiles = np.array(self._tree.query_ball_point(position_m, REACH_M), int)
         are_near = np.linalg.norm(self._tree.data[tiles] - position_m, axis=1) < REACH_M / 2
-        return self._spans[tiles[are_near | ((tiles + epoch) % _FAR_PERIOD == 0)]]
+        return self._spans[tiles[are_near | ((tiles + epoch) % far_period == 0)]]

@@ -8,6 +8,7 @@ import numpy as np
 from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.thinning import Cloud, MountedScan, in_base_frame
 from spf_localization.localization.localizer import Localizer
+from spf_localization.localization.motion.health import IN_USE
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.types import Estimate, Reason, State
 from spf_localization.mapping.point_map import PointMap
@@ -83,14 +84,25 @@ class Revisit(Localizer):
         motion = super()._advance(scans)
         if motion is not None:
             self._store_waiting(motion)
-            self._clouds = in_base_frame(scans, self.config, self._timeline.sweep_s)
+            clouds, sensors = (
+                in_base_frame(scans, self.config, self._timeline.sweep_s),
+                motion.sensors,
+            )
+            self._clouds = [
+                c for c in clouds if sensors.get(f"lidar {c.sensor}", sensors["lidar"]) == IN_USE
+            ]
         return motion
 
     def _step(self, motion: Motion) -> Estimate:
         estimate = super()._step(motion)
         is_tracking = estimate.state is State.TRACKING
-        is_good = is_tracking and estimate.usable and _std_m(estimate) <= _MAX_STD_M
-        is_held = is_good and estimate.reason is Reason.ON_MAP and estimate.fit >= _MIN_FIT
+        fits = estimate.fit >= _MIN_FIT
+        # Other sensors can carry a good pose past a cloud that shows nothing real.
+        is_sound = (
+            estimate.usable and bool(self._clouds) and (fits or "lidar" in motion.step.witnesses)
+        )
+        is_good = is_tracking and is_sound and _std_m(estimate) <= _MAX_STD_M
+        is_held = is_good and fits and estimate.reason is Reason.ON_MAP
         pose = np.asarray(estimate.T_map_base) if is_tracking else np.full((4, 4), np.nan)
         step = _Step(motion.stamp_s, pose, is_tracking, is_good, is_held, len(self._store))
         self._steps.append(step)

@@ -18,6 +18,8 @@ SAME_THING_M = 0.2
 # A ray has passed a point if it comes this close, and ends this much farther away.
 _CLOSE_M = 0.1
 _BEYOND_M = 0.3
+# Hundreds of rays pass a point nearer than this. It is cheaper to ask from a step away.
+_NEAREST_M = 1.5
 # How far a point may lie outside its surface, by the errors of two scans' poses.
 _POSE_ERROR_M = 0.06
 _POSE_ERROR_RAD = math.radians(0.15)
@@ -101,6 +103,8 @@ def _verdicts(
         x, y = points_m[n, 0] - origin_m[0], points_m[n, 1] - origin_m[1]
         z = points_m[n, 2] - origin_m[2]
         range_m = math.sqrt(x * x + y * y + z * z) + 1e-9
+        if range_m < _NEAREST_M:
+            continue
         x, y, z, cone_rad = x / range_m, y / range_m, z / range_m, _CLOSE_M / range_m
         column, half_width = _column(x, y), _half_width(cone_rad, math.sqrt(x * x + y * y))
         is_passed = is_stopped = is_there = False

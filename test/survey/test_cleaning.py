@@ -34,7 +34,8 @@ def test_a_busy_survey_loses_its_ghosts_keeps_thin_things_and_leaves_its_path_fr
     before, after, losses = judged(*points)
     assert before > 0.08 and after < 0.02
     assert set(traffic.THIN_KINDS) < set(losses) and max(losses.values()) < 0.02
-    grid = occupancy_grid(PointMap.from_points(points.standing))
+    beside_path = (np.abs(points.standing[:, :2] - (0, -7)) < (26, 8)).all(axis=1)
+    grid = occupancy_grid(PointMap.from_points(points.standing[beside_path]))
     cells = grid.at(busy.T_map_base[:, :3, 3])
     # The ground of the first steps is hidden: under the sensor, then behind its carrier.
     assert OCCUPIED not in cells and (cells[30:] == FREE).all()
