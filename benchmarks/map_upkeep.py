@@ -93,9 +93,8 @@ def _timed(store: ScanStore, block: PlacedScans, name: str, count: int, moves: i
         began_s = time.process_time()
         voxels = len(map_points(scans, 0.2, keep_moving).standing)
         ms = 1e3 * (time.process_time() - began_s) / count
-        figures.append(
-            f"{ms:.2f} ms, {resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10} MB"
-        )
+        peak_mb = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss >> 10
+        figures.append(f"{ms:.2f} ms, {peak_mb} MB")
     print(f"{name}: {voxels:,} voxels; a scan: kept {figures[0]}; cleaned {figures[1]}", flush=True)
 
 

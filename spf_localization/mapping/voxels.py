@@ -5,11 +5,12 @@ import math
 import numpy as np
 
 from spf_localization.errors import InputError
-from spf_localization.jit import compiled
+from spf_localization.jit import compiled, prefetch
 from spf_localization.limits import MAX_MAP_VOXELS
-from spf_localization.mapping.hashing import key_of, new_table, number_cells, reserve, slot_of
+from spf_localization.mapping.hashing import key_of, mixed, new_table, reserve, slot_of
 
 _BATCH_POINTS = 1_000_000
+_KEYS_AHEAD = 24
 
 
 @compiled
@@ -23,19 +24,34 @@ def _add_to_sums(
 
 
 @compiled
-def _find_rows(points: np.ndarray, voxel_m: float, table: np.ndarray, reach: int) -> np.ndarray:
-    """For each point, the rows of the cube of voxels that reaches so many beyond its own."""
-    side = 2 * reach + 1
-    rows = np.empty((len(points), side**3), np.int64)
+def _keys(points: np.ndarray, voxel_m: float, reach: int) -> np.ndarray:
+    """For each point, the keys of the cube of voxels that reaches so many beyond its own."""
+    keys, count = np.empty(len(points) * (2 * reach + 1) ** 3, np.int64), 0
     for n in range(len(points)):
         x, y = math.floor(points[n, 0] / voxel_m), math.floor(points[n, 1] / voxel_m)
-        z, column = math.floor(points[n, 2] / voxel_m), 0
+        z = math.floor(points[n, 2] / voxel_m)
         for i in range(x - reach, x + reach + 1):
             for j in range(y - reach, y + reach + 1):
                 for k in range(z - reach, z + reach + 1):
-                    rows[n, column] = table[slot_of(table, key_of(i, j, k)), 1]
-                    column += 1
-    return rows
+                    keys[np.uint64(count)] = key_of(i, j, k)
+                    count += 1
+    return keys
+
+
+@compiled
+def _to_rows(keys: np.ndarray, table: np.ndarray, used: int, adds: bool) -> int:
+    """Replaces keys by their rows: -1 for a new one, unless it `adds`. Returns the rows in use."""
+    first_byte, mask = np.int64(table.ctypes.data), len(table) - 1
+    for n in range(len(keys)):
+        # A large map's table is far larger than the processor's cache.
+        ahead = keys[min(n + _KEYS_AHEAD, len(keys) - 1)]
+        prefetch(first_byte + (mixed(ahead) & mask) * table.strides[0])
+        slot = np.uint64(slot_of(table, keys[n]))
+        if adds and table[slot, 1] < 0:
+            table[slot, 0], table[slot, 1] = keys[n], used
+            used += 1
+        keys[n] = table[slot, 1]
+    return used
 
 
 class VoxelAccumulator:
@@ -63,7 +79,8 @@ class VoxelAccumulator:
     def rows_after_adding(self, points: np.ndarray, counts: np.ndarray) -> np.ndarray:
         """Take in (N, 3) finite, contiguous float64 points. Returns their rows in `centroids`."""
         self._table = reserve(self._table, self._used + len(points))
-        rows, self._used = number_cells(points, self._voxel_m, self._table, self._used)
+        rows = _keys(points, self._voxel_m, 0)
+        self._used = _to_rows(rows, self._table, self._used, True)
         check_voxel_count(self._used)
         if self._used > len(self._sums):
             grown = np.zeros((self._used * 3 // 2, 4))
@@ -77,11 +94,16 @@ class VoxelAccumulator:
 
     def rows_of(self, points: np.ndarray) -> np.ndarray:
         """The row of the voxel that holds each of (N, 3) points, or -1."""
-        return _find_rows(np.ascontiguousarray(points, float), self._voxel_m, self._table, 0)[:, 0]
+        return self._rows(points, 0)
 
     def rows_around(self, points: np.ndarray) -> np.ndarray:
         """(N, 27): the rows of that voxel and of those that touch it, or -1."""
-        return _find_rows(np.ascontiguousarray(points, float), self._voxel_m, self._table, 1)
+        return self._rows(points, 1).reshape(-1, 27)
+
+    def _rows(self, points: np.ndarray, reach: int) -> np.ndarray:
+        rows = _keys(np.ascontiguousarray(points, float), self._voxel_m, reach)
+        _to_rows(rows, self._table, self._used, False)
+        return rows
 
     def centroids(self) -> np.ndarray:
         """(M, 3) float64: the mean of each voxel's points."""

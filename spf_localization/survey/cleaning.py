@@ -54,7 +54,7 @@ def in_voxels(
 ) -> MapPoints:
     """The points of the standing and the moving cells. Other voxels than cells take a pass."""
     if voxel_m == CELL_M:
-        return MapPoints(cells.centroids_m[~moving], cells.centroids_m[moving])
+        return MapPoints(*(cells.centroids_m.compress(some, axis=0) for some in (~moving, moving)))
     return _summed(scans, voxel_m, lambda points: moving[cells.voxels.rows_of(points)], progress)
 
 

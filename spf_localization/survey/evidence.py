@@ -74,7 +74,8 @@ def hit_cells(scans: PlacedScans, progress: Progress) -> Cells:
             for origin_m, points_m in scans[row]:
                 cells = voxels.rows_after_adding(points_m, np.ones(len(points_m)))
                 if len(voxels) > len(hits):
-                    hits = np.concatenate([hits, np.zeros(len(voxels) // 2 + len(cells), HITS)])
+                    # In place, and not field by field as numpy copies records.
+                    hits.resize(len(voxels) * 5 // 4, refcheck=False)
                 _note_hits(hits, cells, epoch, points_m, origin_m)
         progress(rows.stop)
     return Cells(voxels, voxels.centroids(), hits[: len(voxels)])
@@ -137,8 +138,9 @@ def sight(
                 verdicts |= look(ends_m, asked_m, origin_m)
         _note_verdicts(sightings, hits, asked, verdicts, epoch, thorough)
         progress(rows.stop)
-    in_order = np.empty_like(sightings)
-    in_order[tiles.order] = sightings
+    in_order = np.zeros(len(sightings), SIGHTINGS)
+    seen = np.flatnonzero(sightings["through"] | sightings["contested"])
+    in_order[tiles.order[seen]] = sightings[seen]
     return in_order
 
 

@@ -1,4 +1,4 @@
-"""`spfloc map update` on the demo's yard, where crates have come and gone since its survey."""
+"""`spfloc map update` on the demo's yard."""
 
 import shutil
 from dataclasses import replace
@@ -12,6 +12,7 @@ from spf_localization.io.maps.georeference_file import write_georeference
 from spf_localization.io.maps.map_file import open_map, write_map
 from spf_localization.mapping.georeference import Georeference
 from spf_localization.simulation import sites
+from spf_localization.simulation.site import box
 
 
 def read(path):
@@ -30,7 +31,11 @@ def yard(walk, tmp_path):
 def test_the_new_map_is_the_old_with_the_reported_changes_in_any_frame(walk, tmp_path, spfloc):
     T_map_site = pose_from_xyz_rpy([500_000, 30, 5_400_000, -np.pi / 2, 0, 0])
     old = tmp_path / "old.ply"
-    write_map(old, transform_points(T_map_site, read(walk.map)))
+    crate = replace(
+        walk.run.site, solids=[box((-10, -11, 0), (-7, -9.5, 1.5))], removed=[]
+    ).survey()
+    crate = crate[(crate[:, 2] > 0.1) & (crate[:, 0] < 0)]
+    write_map(old, transform_points(T_map_site, np.vstack([read(walk.map), crate])))
     globe = Georeference.from_pose("EPSG:32632", pose_from_xyz_rpy([0, 0, 0, np.pi / 2, 0, 0]))
     write_georeference(old, globe)
     before, new = old.read_bytes(), tmp_path / "new.ply"
@@ -40,8 +45,8 @@ def test_the_new_map_is_the_old_with_the_reported_changes_in_any_frame(walk, tmp
     appeared, vanished = (read(tmp_path / f"new_{name}.ply") for name in ("appeared", "vanished"))
     assert old.read_bytes() == before
     assert rows(read(new)) == rows(read(old)) - rows(vanished) | rows(appeared)
-    crates_m = transform_points(T_map_site, np.array(walk.run.site.removed)[:, 1:4])
-    assert (np.linalg.norm(vanished[:, None] - crates_m, axis=2).min(axis=1) < 2.5).mean() > 0.8
+    of_crate = rows(vanished) & rows(transform_points(T_map_site, crate))
+    assert len(of_crate) > 0.5 * len(crate) and len(of_crate) > 0.9 * len(vanished)
     page = (tmp_path / "new_report.html").read_text()
     for points in (appeared, vanished):
         assert f"{len(points):,} points" in printed.out and f"{len(points):,} points" in page
