@@ -47,6 +47,7 @@ def cleaning() -> None:
             0.02,
         ),
         "32 beams, van parks for 30 s": (walked(65, parking, Lidar(32, 512, 45)), 0.02),
+        "16 x 256 rays, 25 s": (walked(25, busy.movers, Lidar(16, 256, 30)), 0.02),
         "car at 9 m/s": (driven(12, [van(6), *PASSERS_BY], Lidar(), 9, 1.8), 0.02),
         "robot, 16 beams, nothing moves": (driven(65, [], sparse, 1.6, 0.5), 0.05),
     }
@@ -129,7 +130,8 @@ def update(folder: Path, times: int) -> None:
     seen = np.vstack([fan.points_m for fan in fans])
     path = folder / "map.pcd"
     old = np.vstack(list(open_map(path).chunks()))
-    # What the scans hit is unchanged. What they only cross, clear of the floor, has vanished.
+    # What the scans hit is unchanged. What they only cross, clear of the floor, has vanished:
+    # true of a simulated yard, but not of foliage or sloping ground.
     off_scans_m = distances_to(seen, old)
     unchanged, missed = old[off_scans_m < 0.2], old[off_scans_m > 0.3]
     floor_m = reference.poses[:, 2, 3].min()

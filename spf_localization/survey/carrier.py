@@ -13,7 +13,7 @@ from spf_localization.survey.evidence import CELL_M, Cells
 # Cells this near to each other are of one trail: a scan's advance at a run.
 _LINK_M = 0.5
 # A cell belongs to a standing thing if it is this near to it, or to its plane.
-_TOUCHING_M = 1.25 * CELL_M
+TOUCHING_M = 1.25 * CELL_M
 _IN_PLANE_M = 0.5 * CELL_M
 
 
@@ -44,7 +44,7 @@ def _continue(points_m: np.ndarray, standing_m: np.ndarray) -> np.ndarray:
     surfels = fit_surfels(standing_m[wanted], standing_m)[numbers]
     off_plane_m = np.abs(((points_m - standing_m[nearest]) * surfels[:, NORMAL]).sum(axis=1))
     in_plane = (surfels[:, ROUGHNESS] < PLANAR_ROUGHNESS) & (off_plane_m < _IN_PLANE_M)
-    return (distances_m < _TOUCHING_M) | (in_plane & (distances_m < BODY_RADIUS_M))
+    return (distances_m < TOUCHING_M) | (in_plane & (distances_m < BODY_RADIUS_M))
 
 
 def _extents_m(points_m: np.ndarray) -> np.ndarray:

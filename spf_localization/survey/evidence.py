@@ -1,6 +1,6 @@
 """What a recording's rays say of each cell: in which epochs it was hit, and in how many empty."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -26,10 +26,8 @@ _FAR_PERIOD = 3
 _TILE_M = 6.4
 # A cell that was empty this many times more often than not is asked for no more.
 _SETTLED = 4
-# One scan of each epoch is looked through, and more while it takes fewer looks than this.
-# Reading and sorting a scan costs as much as the second number of them.
-_LOOKS_PER_EPOCH = 40_000
-_LOOKS_PER_SCAN = 5000
+# Of each epoch, as many scans are asked as hold about this many rays.
+_RAYS_PER_EPOCH = 12_000
 # Where more than this share of a scan lies within the body's radius, that is no carrier.
 _TIGHT_SHARE = 0.75
 _BATCH_POINTS = 100_000
@@ -132,10 +130,15 @@ def sight(
         spans = tiles.around(position_m, epoch, 1 if thorough else _FAR_PERIOD)
         asked, asked_m = _to_ask(spans, points_m, hits, sightings, epoch, thorough)
         verdicts = np.zeros(len(asked), np.uint8)
-        affordable = _LOOKS_PER_EPOCH // (len(asked) + _LOOKS_PER_SCAN)
-        for row in rows if thorough else _spread(rows, affordable):
-            for origin_m, ends_m in scans[row]:
+        rays = 0
+        for row in (*rows[::2], *rows[1::2]):
+            fans = scans[row]
+            for origin_m, ends_m in fans:
                 verdicts |= look(ends_m, asked_m, origin_m)
+            last = sum(len(fan.points_m) for fan in fans)
+            rays += last
+            if rays + last / 2 > _RAYS_PER_EPOCH and not thorough:
+                break
         _note_verdicts(sightings, hits, asked, verdicts, epoch, thorough)
         progress(rows.stop)
     in_order = np.zeros(len(sightings), SIGHTINGS)
@@ -144,14 +147,9 @@ def sight(
     return in_order
 
 
-def _spread(rows: range, count: int) -> Iterator[int]:
-    count = min(max(count, 1), len(rows))
-    return (rows[int((n + 0.5) * len(rows) / count)] for n in range(count))
-
-
 @compiled
 def _period(hit: int, through: int, thorough: bool) -> int:
-    """One epoch in so many asks for a point, and counts for them all: a power of two.
+    """One epoch in so many asks for a point, until one sees through it: a power of two.
 
     Most points are ground that is hit again and again, and would take most of the time.
     """
@@ -202,14 +200,12 @@ def _note_verdicts(
     for n in range(len(rows)):
         if verdicts[n]:
             hit, seen = hits[rows[n]], sightings[rows[n]]
-            weight, is_through = (
-                _period(hit["count"], seen["through"], thorough),
-                verdicts[n] == THROUGH,
-            )
-            seen["through"] += weight * is_through
-            is_between = (hit["first"] < epoch) & (epoch < hit["last"])
-            seen["between"] += weight * (is_through & is_between)
-            seen["contested"] += weight * (not is_through)
+            if verdicts[n] == THROUGH:
+                seen["through"] += 1
+                seen["between"] += (hit["first"] < epoch) & (epoch < hit["last"])
+            else:
+                # It stands for the epochs that did not ask, too.
+                seen["contested"] += _period(hit["count"], seen["through"], thorough)
 
 
 class _Tiles:

@@ -4,13 +4,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spf_localization.survey.carrier import find_carrier
+from spf_localization.survey.carrier import TOUCHING_M, find_carrier
 from spf_localization.survey.evidence import Cells, count_epochs
 
 # A moving thing is followed this many cells into where no ray could show it gone.
 _GROWTH_CELLS = 6
-# What stood for long is gone if its place is then empty in this many epochs, and never in doubt.
-_GONE_EPOCHS = 10
+# What stood for long is gone if its place is then empty in more epochs than this, and never in doubt.
+_GONE_EPOCHS = 4
 _BATCH_CELLS = 50_000
 
 
@@ -58,7 +58,13 @@ def _grown(cells: Cells, moving: np.ndarray, may_join: np.ndarray) -> np.ndarray
         when = np.bitwise_or.reduce(their_epochs * are_moving, axis=1, keepdims=True)
         longest = (their_counts * are_moving).max(axis=1, keepdims=True)
         outlast = (their_epochs & ~when != 0) | (their_counts > longest)
-        return ~outlast[:, around.shape[1] // 2] & (are_moving.sum(axis=1) > outlast.sum(axis=1))
+        # A surface holds a cell by four neighbours that touch it, and they count double. The road
+        # a step below the van's floor does not hold that.
+        apart_m = cells.centroids_m[around] - cells.centroids_m[rows, None]
+        holding = outlast & (np.einsum("nki,nki->nk", apart_m, apart_m) < TOUCHING_M**2)
+        return ~outlast[:, around.shape[1] // 2] & (
+            are_moving.sum(axis=1) > 2 * holding.sum(axis=1)
+        )
 
     fresh = np.flatnonzero(moving)
     for _ in range(_GROWTH_CELLS):
