@@ -9,7 +9,7 @@ from spf_localization.survey.evidence import Cells, count_epochs
 
 # A moving thing is followed this many cells into where no ray could show it gone.
 _GROWTH_CELLS = 6
-# What stood for long is gone if its place is then empty in more epochs than this, and never in doubt.
+# What stood for long is gone if more epochs than this then see through it, and none is in doubt.
 _GONE_EPOCHS = 4
 _BATCH_CELLS = 50_000
 

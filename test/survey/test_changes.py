@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from depot_surveys import DEPOT, WALK, distances_m, kinds_of, placed, walked
+from depot_surveys import DEPOT, WALK, distances_m, driven, kinds_of, placed, walked
 from depot_updates import are_crossed, distances_to, surveyed, updated
 
 from spf_localization.geometry import pose_from_xyz_rpy
@@ -55,6 +55,18 @@ def test_new_things_and_new_ground_are_added_but_not_the_carrier(restocked):
     assert (kinds_of(changes.moving_m) == "ghost").sum() > 100
 
 
+def test_a_second_of_sparse_rays_removes_a_surface_that_they_cross():
+    old = surveyed(GONE)
+    run = driven(1.2, [], Lidar(16, 256, 30), 2.0, 1.2)
+    _, changes, _ = updated(old, run)
+    with ScanStore() as store:
+        fans = [fans[0] for fans in placed(run, store)]
+    on_gone = (distances_m(old, GONE) < 0.05) & (old[:, 2] > 0.2)
+    crossed = are_crossed(old[on_gone], fans)
+    assert crossed.sum() > 100 and changes.are_gone[on_gone][crossed].mean() > 0.8
+    assert changes.are_gone[~on_gone].mean() < 0.002
+
+
 def test_ten_updates_neither_thicken_a_wall_nor_drift():
     def west_wall(points):
         """How far the points near the shed's west wall are from it."""
@@ -73,7 +85,7 @@ def test_ten_updates_neither_thicken_a_wall_nor_drift():
 
 
 def test_a_cloud_that_is_sent_again_and_again_adds_nothing():
-    run = walked(2.5, [])
+    run = walked(2.5, [], odometry_error=0.01)
     scans = [replace(run.scan(min(n, 14)), stamp_s=s) for n, s in enumerate(run.stamps_s)]
     old = surveyed()
     _, changes, errors_m = updated(old, run, scans)
