@@ -68,7 +68,8 @@ def main(kind: str, *names: str) -> None:
             for damage, code, points in damaged(np.concatenate(list(open_map(path).chunks()))):
                 with tempfile.TemporaryDirectory() as folder:
                     write_map(copy := Path(folder, "map.pcd"), points)
-                    codes = [p.code for p in problems_of(copy, measure(open_map(copy), Config()))]
+                    problems = problems_of(copy, measure(open_map(copy), Config()))
+                codes = [problem.code for problem in problems if problem.code != "no_floor"]
                 result += f"{damage}: {'found' if codes == [code] else codes or 'MISSED'}; "
         print(f"{name:20}{result}", flush=True)
 

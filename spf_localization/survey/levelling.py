@@ -37,6 +37,8 @@ _STOREY_M = 4.0
 # the other sign must have these log odds.
 _DECISIVE_FLATNESS = 2.2
 _DECISIVE_LOG_ODDS = 1.0
+# If z is off by more than a mount leans, nobody chose it, and a small lead will do.
+_UNTILTED_COS, _TILTED_LEAD = math.cos(math.radians(6)), 0.5
 # What log odds for its sign add to an axis's log flatness, and the most that they can.
 _SIGN_WORTH, _MAX_SIGN_WORTH = 0.4, 1.0
 # Up is shown if at least this share of the patches is level or upright.
@@ -135,7 +137,7 @@ def _main_directions(normals: np.ndarray) -> list[np.ndarray]:
         modes.append(mode)
         normals = normals[np.abs(normals @ mode) < _SAME_AXIS_COS]
     if len(modes) > 1:
-        across = np.cross(*modes[:2])
+        across = np.cross(modes[0], modes[1])
         across /= np.linalg.norm(across)
         if np.abs(np.array(modes) @ across).max() < _LEVEL_COS:
             modes.append(across)
@@ -162,7 +164,9 @@ def _weighed(direction: np.ndarray, surfels: np.ndarray, fine_m: np.ndarray) -> 
 def _likeliest(axes: list[_Axis]) -> np.ndarray:
     best = max(axes, key=lambda axis: axis.score)
     usual = max(axes, key=lambda axis: axis.direction[2])
-    bar = math.log(_DECISIVE_FLATNESS) + max(usual.score, 0)
+    bar = usual.score + _TILTED_LEAD
+    if usual.direction[2] > _UNTILTED_COS:
+        bar = max(usual.score, 0) + math.log(_DECISIVE_FLATNESS)
     if usual.direction[2] > _LEVEL_COS and best.score < bar:
         best = usual
     is_inverted = best.log_odds < -_DECISIVE_LOG_ODDS * best.direction[2]

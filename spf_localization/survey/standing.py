@@ -14,9 +14,9 @@ _THINGS = 4000
 # A thing is compared with the level surfaces this near to it, if it is clear of their plane.
 _BESIDE_M, _CLEAR_M = 4.0, 0.5
 # Level patches are one surface if they are this near, along it and across it.
-_JOINED_M = np.array([2.0, 2.0, 0.5])
-# What either side is granted: this share of all, and for each thing a lid of about 7 square metres.
-_STRAY_SHARE, _STRAY_WEIGHT = 0.02, 20.0
+_JOINED_M = np.array([3.0, 3.0, 0.5])
+# A level surface up to this wide may be a thing's own lid.
+_LID_M = 3.0
 _COLUMN_M, _LAYER_M = 0.5, 0.25
 # A floor fills half of the columns round it, and more than two crossing walls do.
 _MIN_FLOOR_COLUMNS = 24
@@ -36,14 +36,19 @@ def ground_log_odds(level_m: np.ndarray, things_m: np.ndarray) -> float:
     links = cKDTree(level_m / _JOINED_M).query_pairs(1.0, output_type="ndarray")
     graph = coo_matrix((np.ones(len(links)), tuple(links.T)), (len(level_m),) * 2)
     surfaces = connected_components(graph, directed=False)[1]
-    widths = np.sqrt(np.bincount(surfaces))[surfaces]
+    widths_m = STAND_SPACING_M * np.sqrt(np.bincount(surfaces))[surfaces]
     pairs = cKDTree(things_m[:, :2]).sparse_distance_matrix(
         cKDTree(level_m[:, :2]), _BESIDE_M, output_type="ndarray"
     )
-    heights_m, weights = things_m[pairs["i"], 2] - level_m[pairs["j"], 2], widths[pairs["j"]]
-    strays = _STRAY_SHARE * weights.sum() + _STRAY_WEIGHT * len(things_m)
-    above, below = weights[heights_m > _CLEAR_M].sum(), weights[heights_m < -_CLEAR_M].sum()
-    return math.log((above + strays) / (below + strays))
+    heights_m = things_m[pairs["i"], 2] - level_m[pairs["j"], 2]
+
+    def widest_m(chosen: np.ndarray) -> float:
+        # Not their sum: furniture hides much of a floor, and nothing of its ceiling.
+        each_m = np.full(len(things_m), _LID_M)
+        np.maximum.at(each_m, pairs["i"][chosen], widths_m[pairs["j"][chosen]])
+        return float(each_m.mean())
+
+    return math.log(widest_m(heights_m > _CLEAR_M) / widest_m(heights_m < -_CLEAR_M))
 
 
 def furniture_log_odds(voxels_m: np.ndarray) -> float:

@@ -11,8 +11,9 @@ from spf_localization.io.maps.remedies import convert_command
 # A slope of one in ten. Maps that start at a hand-held or mounted sensor's first pose lean by up to
 # 5 degrees, and the localizer and `map grid` follow their floor.
 MAX_TILT_DEG = 6.0
-# Fewer spots than this are a fence before a wall, or the like.
-_MIN_GHOSTS = 30
+# A fence before a wall gives fewer spots than the first. A large map has several such fences, so
+# it needs the second, or that share of its surfaces.
+_FEW_GHOSTS, _MANY_GHOSTS, _MIN_GHOST_SHARE = 60, 150, 0.01
 _REBUILD = (
     "Build it again with `spfloc map build`, which closes loops and joins recordings, or cut that "
     "part off with `spfloc map convert --crop`"
@@ -90,10 +91,10 @@ def _doubled(found: Findings) -> list[Problem]:
     if copies:
         apart_m = np.median([copy.apart_m for copy in copies])
         claims.append(f"The site, or a part, is in the map twice, about {apart_m:.1f} m apart")
-    if len(ghosts.gaps_m) >= _MIN_GHOSTS:
+    if len(ghosts.gaps_m) >= (_FEW_GHOSTS if ghosts.share > _MIN_GHOST_SHARE else _MANY_GHOSTS):
         parts.append(ghosts.positions_m)
         claims.append(
-            f"{max(ghosts.share, 0.01):.0%} of the walls and ground have a ghost copy, about "
+            f"{ghosts.share:.1%} of the walls and ground have a ghost copy, about "
             f"{np.median(ghosts.gaps_m):.2f} m away"
         )
     if not claims:
