@@ -20,6 +20,7 @@ _LOWEST_RAD, _HIGHEST_RAD = math.radians(-25), math.radians(45)
 # The least size of a piece, the range up to which it holds, and what keeps sizes in separate cells.
 _PIECE_M, _PIECE_RANGE_M, _APART = 0.5, 5.0, 1000
 _MIN_SPACING_M = 3.0
+_POSES_AT_ONCE = 50
 # A ray ends this many voxels from a surfel, so that it does not slip between two.
 _HIT_VOXELS = 1.1
 _CLEARANCE_M = 0.5
@@ -49,10 +50,13 @@ def find_viewpoints(point_map: PointMap, up: np.ndarray, count: int) -> np.ndarr
     poses[:, :3, 3] = stands[rows, POSITION] + SENSOR_HEIGHT_M * stands[rows, NORMAL]
 
     def landing(rays: np.ndarray, range_m: float) -> np.ndarray:
-        origins_m = np.repeat(poses[:, :3, 3], len(rays), axis=0)
-        directions = np.einsum("nij,kj->nki", poses[:, :3, :3], rays).reshape(-1, 3)
-        hits = _first_hits(point_map, origins_m, directions, range_m)
-        return (hits >= 0).reshape(len(poses), -1).mean(axis=1)
+        hits = []
+        # A few at a time, so that only a part of a large map is in memory.
+        for some in np.array_split(poses, 1 + len(poses) // _POSES_AT_ONCE):
+            origins_m = np.repeat(some[:, :3, 3], len(rays), axis=0)
+            directions = np.einsum("nij,kj->nki", some[:, :3, :3], rays).reshape(-1, 3)
+            hits.append(_first_hits(point_map, origins_m, directions, range_m))
+        return (np.concatenate(hits) >= 0).reshape(len(poses), -1).mean(axis=1)
 
     is_clear = landing(_spiral(24, -0.5, math.pi / 2), _CLEARANCE_M) == 0
     is_indoors = landing(_spiral(12, 0.9, math.pi / 2), _CEILING_M) > 0.9

@@ -7,10 +7,10 @@ from pathlib import Path
 
 
 def convert_command(map_path: Path, ending: str, flags: str) -> str:
-    """A command that a shell takes as it is. It writes a new file beside the map, if it may."""
-    folder = map_path.parent if map_path.name and os.access(map_path.parent, os.W_OK) else Path()
-    if map_path.is_dir() and folder.resolve().is_relative_to(map_path.resolve()):
-        folder = map_path.resolve().parent
+    """A command that a shell takes as it is. It writes a new file in the current folder."""
+    # Inside a folder of tiles, it would become one of them.
+    is_inside = Path.cwd().is_relative_to(map_path.resolve())
+    folder = map_path.resolve().parent if is_inside else Path()
     stem = f"{map_path.resolve().stem if map_path.is_dir() else map_path.stem}_{ending}"
     paths = (folder / f"{stem}{number if number > 1 else ''}.pcd" for number in count(1))
     output = next(path for path in paths if not os.path.lexists(path))
