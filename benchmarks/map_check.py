@@ -69,7 +69,7 @@ def main(kind: str, *names: str) -> None:
                 with tempfile.TemporaryDirectory() as folder:
                     write_map(copy := Path(folder, "map.pcd"), points)
                     problems = problems_of(copy, measure(open_map(copy), Config()))
-                codes = [problem.code for problem in problems if problem.code != "no_floor"]
+                codes = [problem.code for problem in problems]
                 result += f"{damage}: {'found' if codes == [code] else codes or 'MISSED'}; "
         print(f"{name:20}{result}", flush=True)
 

@@ -24,6 +24,8 @@ _SPREADS = np.array([3.0, 2.0, 4.0])
 _DOUBTFUL_HEIGHT_M, _ABSURD_HEIGHT_M = 80.0, 200.0
 # No survey's points lie farther apart. Closer than the second, only a LiDAR's do.
 _ABSURD_SPACING_M, _DENSE_SPACING_M = 50.0, 1.0
+# An excerpt of an aerial survey, with no more points than this, may be ten times sparser.
+_EXCERPT_POINTS = 5000
 # No site is this thin, or scanned this finely throughout.
 _ABSURD_THICKNESS_M, _ABSURD_FINENESS_M = 0.2, 0.003
 _NEIGHBOURS = 12
@@ -61,16 +63,17 @@ def wrong_unit(sample: EvenSample) -> WrongUnit | None:
     spacing = usual * math.sqrt(sample.share)
     height = _height(points, 2 * wide)
     is_sparse = spacing > _DENSE_SPACING_M
+    is_scattered = spacing > _ABSURD_SPACING_M * (1 if sample.seen > _EXCERPT_POINTS else 10)
     if height > (_DOUBTFUL_HEIGHT_M if is_sparse else _ABSURD_HEIGHT_M):
         reason = f"what stands in it would be {height:,.0f} m tall"
-    elif spacing > _ABSURD_SPACING_M:
+    elif is_scattered:
         reason = f"its points would lie {spacing:,.0f} m apart"
     elif thickness < _ABSURD_THICKNESS_M and spacing < _ABSURD_FINENESS_M:
         reason = f"it would be {width:.2g} m wide"
     else:
         return None
     name = _likeliest(np.array([spacing, height or max(thickness, spacing), width]))
-    is_unusable = spacing > _ABSURD_SPACING_M or (is_sparse and height > _ABSURD_HEIGHT_M)
+    is_unusable = is_scattered or (is_sparse and height > _ABSURD_HEIGHT_M)
     return WrongUnit(name, _UNITS[name][0], reason, bool(is_unusable))
 
 

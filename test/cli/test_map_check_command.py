@@ -92,7 +92,6 @@ def test_a_corridor_is_weak_in_its_middle_only(check):
         (np.ones((1, 3)), "unusable"),
         (np.ones((500, 3)), "unusable"),
         (np.arange(500)[:, None] * [0.1, 0, 0], "weak"),
-        (np.arange(500)[:, None] * [0, 0, 0.02], "no_floor"),
     ],
 )
 def test_a_map_of_nothing_is_still_reported_on(points, code, check):

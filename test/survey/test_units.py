@@ -33,7 +33,10 @@ def downtown():
     return site.survey(2.0) + np.array([5e5, 5e6, 0])
 
 
-@pytest.mark.parametrize("make", [mountains, downtown, lambda: sites.corridor(4).survey(0.05) / 3])
+@pytest.mark.parametrize(
+    "make",
+    [mountains, lambda: mountains()[:1000], downtown, lambda: sites.corridor(4).survey(0.05) / 3],
+)
 def test_unusual_maps_in_metres_pass(make):
     assert unit_of(make()) is None
 

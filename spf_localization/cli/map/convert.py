@@ -92,7 +92,7 @@ def run(args: argparse.Namespace) -> None:
         print_rows([("Georeference", f"{georeference_path(args.output)}: {georeference.name}")])
     _print_transform(args.scale, T_new_scaled)
     if args.level and T_new_scaled[:3, 2] @ T_moved_scaled[:3, 2] > 0.7:
-        print("A bare room looks the same upside down: if it is, add --transform 0 0 0 3.14159 0 0")
+        print("If a bare interior is still upside down, add --transform 0 0 0 3.14159 0 0")
 
 
 def _print_transform(scale: float, T_new_scaled: np.ndarray) -> None:

@@ -73,15 +73,9 @@ def _frame_problems(path: Path, found: Findings) -> list[Problem]:
 
 
 def _unusable(found: Findings) -> list[Problem]:
-    if found.refusal:
-        return [Problem("unusable", f"The localizer refuses it: {found.refusal}")]
-    if found.unit or len(found.inspection.tried_m):
-        return []
-    text = (
-        "The map shows no floor with room to stand on, so a robot may not find itself. Check that "
-        "it is the whole map, and give the robot an initial pose"
+    return (
+        [Problem("unusable", f"The localizer refuses it: {found.refusal}")] if found.refusal else []
     )
-    return [Problem("no_floor", text)]
 
 
 def _doubled(found: Findings) -> list[Problem]:
