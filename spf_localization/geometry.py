@@ -88,11 +88,14 @@ def _squared_up(pose: np.ndarray) -> np.ndarray:
 
 def invert(poses: np.ndarray) -> np.ndarray:
     """`T_b_a` from `T_a_b`."""
-    return _invert(np.array(poses, float, order="C").reshape(-1, 4, 4)).reshape(np.shape(poses))
+    return invert_poses(np.array(poses, float, order="C").reshape(-1, 4, 4)).reshape(
+        np.shape(poses)
+    )
 
 
 @compiled
-def _invert(poses: np.ndarray) -> np.ndarray:
+def invert_poses(poses: np.ndarray) -> np.ndarray:
+    """`invert` for (N, 4, 4) poses, in compiled code."""
     inverses = poses.copy()
     for n in range(len(poses)):
         for i in range(3):

@@ -9,7 +9,7 @@ from spf_localization.geometry import transform_points
 from spf_localization.localization.config import Config
 from spf_localization.localization.front_end import FrontEnd
 from spf_localization.localization.inputs.fix_buffer import Fix
-from spf_localization.localization.inputs.thinning import MountedScan, in_base_frame
+from spf_localization.localization.inputs.thinning import MIN_POINTS, MountedScan, in_base_frame
 from spf_localization.localization.motion.state import GRAVITY
 from spf_localization.localization.motion.types import Motion
 
@@ -49,7 +49,11 @@ class LidarOdometry(FrontEnd):
     def update_together(self, clouds: Sequence[MountedScan]) -> list[PlacedScan]:
         """Take in the scans of one step with their mounts. Returns the scans that are finished."""
         clouds = self._gather(clouds)
-        if not clouds or (motion := self._advance(clouds)) is None:
+        if (
+            not clouds
+            or self._is_better_missing(clouds)
+            or (motion := self._advance(clouds)) is None
+        ):
             return []
         finished = self.finish(motion.deskew_previous)
         state = self._odometry.state
@@ -58,6 +62,17 @@ class LidarOdometry(FrontEnd):
         placed = PlacedScan(state.T_odom_base, [], motion, is_fresh, up_std_rad, fix)
         self._held = clouds, placed
         return finished
+
+    def _is_better_missing(self, scans: list[MountedScan]) -> bool:
+        """Whether a blind spell goes on, with no other sensor to follow the robot through it.
+
+        The odometry keeps its local map across a gap, but gives it up while it coasts.
+        """
+        if not self._held or self._held[1].motion.thinned.usable:
+            return False
+        if self.newest_imu_s is not None or self.newest_odometry_s is not None:
+            return False
+        return sum(c.points.shape[1] for c in in_base_frame(scans, self.config)) < MIN_POINTS
 
     def finish(self, deskew: Callable[[np.ndarray], np.ndarray] | None = None) -> list[PlacedScan]:
         """The scan that is still held, deskewed by its own motion unless that is given."""

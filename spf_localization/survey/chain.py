@@ -37,9 +37,9 @@ _MAX_FIX_GAP_S = 0.5
 class Link(NamedTuple):
     """What is kept of one scan's odometry."""
 
-    # The number of its recording, and the stamp of that one's first scan.
+    # The number of its recording, and the time since that one's first scan.
     recording: int
-    first_stamp_s: float
+    elapsed_s: float
     T_odom_base: np.ndarray
     # What the error of the sum of all steps gains by the step to this scan.
     drift: np.ndarray
@@ -61,7 +61,7 @@ class ChainMaker:
     def __init__(self, store: ScanStore, max_std_m: float) -> None:
         self.links: list[Link] = []
         self._store, self._max_std_m = store, max_std_m
-        self._recording, self._first_stamp_s = -1, 0.0
+        self._recording, self._stamp_s, self._elapsed_s = -1, 0.0, 0.0
         # Since the LiDAR last witnessed a step: the variance, and whether one had no witness.
         self._adrift_m2, self._was_unseen = 0.0, False
         # Since the last link: the drift, and whether the clock started again.
@@ -72,7 +72,10 @@ class ChainMaker:
         """Append a scan of the recording with this number."""
         motion, step, fix = scan.motion, scan.motion.step, scan.fix
         if recording != self._recording:
-            self._recording, self._first_stamp_s = recording, scan.stamp_s
+            self._recording, self._stamp_s, self._elapsed_s = recording, scan.stamp_s, 0.0
+        # A clock may jump back.
+        self._elapsed_s += max(scan.stamp_s - self._stamp_s, 0.0)
+        self._stamp_s = scan.stamp_s
         has_ridden = self._ends_a_ride(motion)
         self._rides += has_ridden
         self._drift, self._is_first = self._drift + step.drift, self._is_first or motion.is_first
@@ -94,7 +97,7 @@ class ChainMaker:
         self.links.append(
             Link(
                 recording=recording,
-                first_stamp_s=self._first_stamp_s,
+                elapsed_s=self._elapsed_s,
                 T_odom_base=scan.T_odom_base,
                 drift=self._drift,
                 is_break=is_break,

@@ -90,11 +90,10 @@ def _close(graph: KeyframeGraph, region: Region, tracked: list[tuple[int, np.nda
     targets, moves = region.nearest(poses)
     best = np.linalg.norm(moves[:, :3, 3], axis=1).argmin()
     node, T_local_node = int(nodes[best]), poses[best]
-    if region.has_twin_storey(node, T_local_node) or _is_look_alike(
-        graph, region, node, T_local_node
-    ):
+    closure = Edge(int(targets[best]), node, moves[best], FOUND_COVARIANCE)
+    if not graph.allows(closure) or region.has_twin_storey(node, T_local_node):
         return False
-    return graph.close(Edge(int(targets[best]), node, moves[best], FOUND_COVARIANCE))
+    return not _is_look_alike(graph, region, node, T_local_node) and graph.close(closure)
 
 
 def _is_look_alike(

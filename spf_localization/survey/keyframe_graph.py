@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from spf_localization.localization import se3
 from spf_localization.survey.chain import Chain
-from spf_localization.survey.measuring import Measurer
-from spf_localization.survey.pose_graph import Edge, Edges, Sightings, solved
+from spf_localization.survey.measuring import CAUTION, Measurer
+from spf_localization.survey.pose_graph import GATE_6D, Edge, Edges, Sightings, solved
 from spf_localization.survey.submaps import VIEW_M
 
 
@@ -73,6 +74,16 @@ class KeyframeGraph:
         )
         shared = {recording for recording, _ in own} & {recording for recording, _ in others}
         return parts[node] != parts[other] and (not shared or bool(own & others))
+
+    def allows(self, closure: Edge) -> bool:
+        """Whether a closure agrees with what the steps that broke or were cut still say."""
+        lost = np.flatnonzero(self.step_stds_m() == 0).tolist()
+        guesses = [self.chain.edge_to(node) for node in lost if self.chain.is_guessed(node)]
+        seen = self.edges.plus(*guesses).projected(closure.second)
+        miss = se3.tangent(seen.T_root_node[closure.first] @ closure.T_first_second)
+        covariance = CAUTION * seen.covariances[closure.first] + closure.covariance
+        is_near = miss @ np.linalg.solve(covariance, miss) <= GATE_6D
+        return bool(is_near or not seen.are_linked[closure.first])
 
     def poses(self, root: int) -> np.ndarray:
         """The nodes' likeliest poses. Only those in the root's part mean anything."""

@@ -86,6 +86,10 @@ class LoopCloser:
     def _search(self, node: int, seen: Projection, are_old: np.ndarray, reach_m: float) -> bool:
         """Look for the keyframe among those that it may be within reach of, if that is due."""
         nodes = np.flatnonzero(are_old)
+        # Most are further off than even the longest axis of their gate, which is quick to see.
+        spreads_m2 = GATE_3D * CAUTION * np.einsum("nii->n", seen.covariances[:, :3, :3])
+        distances_m2 = np.square(seen.T_root_node[:, :3, 3]).sum(axis=1)
+        nodes = nodes[(distances_m2 < spreads_m2 + (MEMORY_M + reach_m) ** 2)[nodes]]
         gaps = _gaps2(seen, nodes, reach_m)
         if not (gaps < 1).any():
             return False

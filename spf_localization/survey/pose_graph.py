@@ -11,7 +11,9 @@ from scipy import sparse
 from scipy.sparse.csgraph import connected_components, dijkstra
 from scipy.sparse.linalg import spsolve
 
-from spf_localization.geometry import invert
+from spf_localization.geometry import invert, invert_poses
+from spf_localization.jit import compiled
+from spf_localization.linalg import product, sandwich
 from spf_localization.localization import se3
 from spf_localization.localization.registration.icp import METRES
 
@@ -109,21 +111,13 @@ class Edges:
         order = np.argsort(costs, kind="stable")
         keys, firsts = np.unique(self._keys(*self.ends[order].T), return_index=True)
         rows = order[firsts]
-        parents = dijkstra(self._matrix(costs, rows), False, root, return_predecessors=True)[1]
-        nodes = np.flatnonzero(parents >= 0)
+        ways, parents = dijkstra(self._matrix(costs, rows), False, root, return_predecessors=True)
+        are_linked = np.isfinite(ways)
+        nodes = np.argsort(ways, kind="stable")[1 : are_linked.sum()]
         rows = rows[np.searchsorted(keys, self._keys(nodes, parents[nodes]))]
-        poses = np.tile(np.eye(4), (self.count, 1, 1))
-        is_forward = self.ends[rows, 1] == nodes
-        poses[nodes] = np.where(
-            is_forward[:, None, None], self.moves[rows], invert(self.moves[rows])
-        )
-        are_linked = (parents >= 0) | (np.arange(self.count) == root)
-        parents[parents < 0] = root
-        poses = _along_tree(poses, parents, np.matmul)
-        to_root = adjoints(poses[self.ends[rows, 1]])
-        covariances = np.zeros((self.count, 6, 6))
-        covariances[nodes] = to_root @ self.covariances[rows] @ to_root.transpose(0, 2, 1)
-        return Projection(poses, _along_tree(covariances, parents, np.add), are_linked)
+        poses, covariances = np.tile(np.eye(4), (self.count, 1, 1)), np.zeros((self.count, 6, 6))
+        _spread_out(nodes, rows, self.ends, self.moves, self.covariances, poses, covariances)
+        return Projection(poses, covariances, are_linked)
 
     def _keys(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.minimum(a, b) * self.count + np.maximum(a, b)
@@ -196,11 +190,34 @@ def _whitened(
     return sum(block.tocsr() for block in blocks), np.einsum("nij,nj->ni", roots, misses).ravel()
 
 
-def _along_tree(values: np.ndarray, parents: np.ndarray, combine: np.ufunc) -> np.ndarray:
-    """Each node's value combined with all its ancestors'. The root's must be neutral."""
-    while (parents != parents[parents]).any():
-        values, parents = combine(values[parents], values), parents[parents]
-    return values
+@compiled
+def _spread_out(
+    nodes: np.ndarray,
+    rows: np.ndarray,
+    ends: np.ndarray,
+    moves: np.ndarray,
+    edge_covariances: np.ndarray,
+    poses: np.ndarray,
+    covariances: np.ndarray,
+) -> None:
+    """Fill in each node's pose and covariance by its edge, from a node that is filled in."""
+    for n in range(len(nodes)):
+        node, row = nodes[n], rows[n]
+        parent = ends[row, 0] + ends[row, 1] - node
+        move = moves[row] if ends[row, 1] == node else _inverse(moves[row])
+        pose = product(poses[parent], move)
+        for i in range(16):
+            poses[node, i // 4, i % 4] = pose[i // 4, i % 4]
+        own = sandwich(se3.transport(_inverse(poses[ends[row, 1]])), edge_covariances[row])
+        for i in range(36):
+            covariances[node, i // 6, i % 6] = (
+                covariances[parent, i // 6, i % 6] + own[i // 6, i % 6]
+            )
+
+
+@compiled
+def _inverse(pose: np.ndarray) -> np.ndarray:
+    return invert_poses(pose.reshape(1, 4, 4))[0]
 
 
 def lengths2(misses: np.ndarray, precisions: np.ndarray) -> np.ndarray:

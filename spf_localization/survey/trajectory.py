@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
@@ -11,17 +12,13 @@ from spf_localization.localization import se3
 from spf_localization.localization.config import Config
 from spf_localization.mapping.georeference import Georeference
 from spf_localization.mapping.up import Z_UP
-from spf_localization.survey import anchors, submaps
+from spf_localization.survey import globe, submaps
 from spf_localization.survey.chain import MEMORY_M, WEAK_STD_M, Chain
 from spf_localization.survey.joining import join_parts
 from spf_localization.survey.keyframe_graph import KeyframeGraph
-from spf_localization.survey.levelling import ground_up, levelled
+from spf_localization.survey.levelling import levelled
 from spf_localization.survey.loops import LoopCloser
-from spf_localization.survey.pose_graph import Sightings
-
-# The ground of a site may slope by about this much.
-_GROUND_STD_RAD = 0.03
-_MAX_UP_NODES = 200
+from spf_localization.survey.vertical import mean_up, vertical
 
 
 class WeakStretch(NamedTuple):
@@ -47,7 +44,8 @@ class Survey:
     up: np.ndarray | None
     up_source: str
     georeference: Georeference | None
-    georeference_note: str
+    # How the fixes that gave it fit.
+    placed: globe.Placed | None
 
 
 def surveyed(
@@ -71,25 +69,20 @@ def surveyed(
     nodes = graph.largest_part()
     poses = graph.poses(nodes[0])
 
-    ups, fixed = anchors.gravity(chain, nodes), anchors.fixed_scans(chain, nodes)
-    up_source, placed = "the IMU" if len(ups.nodes) else "", None
-    if not up_source and (level or len(fixed)):
-        ups, up_source = _ground(chain, nodes, poses)
+    has_fixes = len(globe.fixed_scans(chain, nodes)) > 0
+    ups, up_source = vertical(chain, nodes, poses, level or has_fixes)
     if len(ups.nodes):
-        poses = graph.solved(nodes[0], levelled(anchors.mean_up(ups, poses)) @ poses, ups)
-    if len(fixed):
-        crs = config.map_crs.strip()
-        placed = anchors.placed_on_globe(
-            chain,
-            fixed,
-            poses,
-            crs,
-            lambda start, fixes: graph.solved(nodes[0], start, ups, fixes),
+        poses = graph.solved(nodes[0], levelled(mean_up(ups, poses)) @ poses, ups)
+    placed = None
+    if has_fixes:
+        solve = partial(graph.solved, nodes[0])
+        placed = globe.placed_on_globe(
+            chain, nodes, poses, config.map_crs.strip(), lambda at, fixes: solve(at, ups, fixes)
         )
         poses = placed.poses if placed else poses
 
     T_map_world = invert(poses[nodes[0]])
-    up = T_map_world[:3, :3] @ anchors.mean_up(ups, poses) if up_source else None
+    up = T_map_world[:3, :3] @ mean_up(ups, poses) if up_source else None
     if level and up is not None:
         T_map_world, up = levelled(up) @ T_map_world, Z_UP
     scans, closures = graph.scans_of(nodes), graph.returns(nodes)
@@ -101,12 +94,12 @@ def surveyed(
         weak_stretches=[
             WeakStretch(chain.keyframes[each[0]], chain.keyframes[each[-1]], std_m)
             for each, std_m in _weak_stretches(graph, WEAK_STD_M)
-            if each[0] in nodes and std_m > WEAK_STD_M
+            if chain.keyframes[each[-1]] in scans and std_m > WEAK_STD_M
         ],
         up=up,
         up_source=up_source,
         georeference=placed and placed.georeference.moved(T_map_world),
-        georeference_note=placed.note if placed else "",
+        placed=placed,
     )
 
 
@@ -119,20 +112,6 @@ def _weak_stretches(graph: KeyframeGraph, weak_std_m: float) -> list[tuple[np.nd
         covariance = graph.edges.projected(run[-1]).covariances[run[0] - 1]
         stretches.append((np.append(run[0] - 1, run), se3.position_std_m(covariance)))
     return stretches
-
-
-def _ground(chain: Chain, nodes: np.ndarray, poses: np.ndarray) -> tuple[Sightings, str]:
-    """Up by the ground and the walls round the first keyframes; else roughly, with no source."""
-    nodes = nodes[:_MAX_UP_NODES]
-    rough = submaps.mean_floor(chain, nodes, poses[nodes])
-    points_m = np.vstack([submaps.points_of(chain, node, poses[node]) for node in nodes])
-    # What a sensor on its side takes for floors are walls, which do not agree.
-    found = ground_up(points_m, rough if np.linalg.norm(rough) > 0.9 else None)
-    up = rough / np.linalg.norm(rough) if found is None else found
-    middle = nodes[len(nodes) // 2, None]
-    ups_base = up @ poses[middle, :3, :3]
-    sighting = anchors.upright(middle, ups_base, np.array([_GROUND_STD_RAD]), np.ones(1))
-    return sighting, "" if found is None else "the ground"
 
 
 def _count_loops(chain: Chain, closures: np.ndarray) -> int:

@@ -23,11 +23,12 @@ def drive(tmp_path_factory):
     run = surveys.block(1, Lidar(16, 300, range_m=30.0), speed_m_s=5.0)
     folder = tmp_path_factory.mktemp("drive")
 
-    def bag(name, scans, later_s=0.0, has_fixes=False):
+    def bag(name, scans, later_s=0.0, has_fixes=False, blind=()):
         entries = [static("base_link", "lidar", run.T_base_sensor, later_s + scans[0] / 10)]
         for index in scans:
             scan, at_s = run.scan(index), later_s + index / 10
-            entries.append(cloud(at_s, points=scan.points_sensor, times_s=scan.offsets_s))
+            points = scan.points_sensor * (index not in blind)
+            entries.append(cloud(at_s, points=points, times_s=scan.offsets_s))
             if has_fixes:
                 x, y, z = run.T_map_base(scan.stamp_s)[:3, 3]
                 way = np.degrees(np.arctan2(x, y)), np.hypot(x, y)
@@ -50,6 +51,22 @@ def test_a_gap_leaves_the_sound_part_and_names_the_time(drive, spfloc, tmp_path)
     assert rmse_m(built(tmp_path).poses, drive.truth(range(50))) < 0.05
     assert sorted(path.name for path in tmp_path.iterdir()) == FILES
     assert "broke at 4.9 to 20.0 s" in (tmp_path / "site_report.html").read_text()
+
+
+def test_a_blind_spell_is_crossed_as_a_gap_is_and_a_blind_end_is_named(drive, spfloc, tmp_path):
+    bag = drive("blind.bag", range(90), blind=[*range(30, 49), *range(70, 90)])
+    printed = spfloc("map", "build", bag, "--output", tmp_path / "site.pcd")
+    assert "broke at 6.9 s" in printed.err and "last 2.0 s show too little" in printed.err
+    assert rmse_m(built(tmp_path).poses, drive.truth([*range(30), *range(49, 70)])) < 0.05
+
+
+def test_a_users_files_beside_the_map_are_not_replaced_unasked(walk, refusal, tmp_path):
+    for name in ("site_georeference.yaml", "site_report.html"):
+        (tmp_path / name).write_text("mine")
+        assert f"{name} exists" in refusal(
+            "map", "build", walk.bag, "--output", tmp_path / "site.pcd"
+        )
+        (tmp_path / name).unlink()
 
 
 def test_two_days_are_joined_or_refused(drive, spfloc, refusal, tmp_path):

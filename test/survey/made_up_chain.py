@@ -28,7 +28,9 @@ def chain_of(*recordings, std=(0.005, 0.0003), seed=0, change=lambda scan, link,
         for row, (at_s, T_map_base, fan) in enumerate(scans):
             first, error = row == 0, stds * rng.normal(size=6)
             drift = np.diag(stds**2)
-            link = Link(number, scans[0][0], None, drift, first, first, True, 0, None, 0.0, None)
+            link = Link(
+                number, at_s - scans[0][0], None, drift, first, first, True, 0, None, 0.0, None
+            )
             link = change(len(links), link, error)
             pose = np.eye(4)
             if row:

@@ -93,6 +93,27 @@ def test_a_slide_of_unknown_length_is_cut_and_a_short_one_is_named():
     assert slid(20.0).scans.tolist() == list(range(30))
 
 
+def test_a_corridor_is_not_folded_onto_itself():
+    site = sites.corridor(120)
+    route = routes.wheeled(site, np.array([(3, 0.0), (117, 0.0)]), 2.0)
+    run = Run(
+        site, route, 57, Lidar(16, 256, range_m=20.0), 0, pose_from_xyz_rpy([0, 0, 1, 0, 0, 0])
+    )
+    scans = true_scans(run, 0.3, 0, 6) + true_scans(run, 0.3, 52)
+    chain = chain_of(scans, std=SURE, change=step(20, drift=np.diag([50.0**2] + [1e-6] * 5)))
+    assert surveyed(chain, Config()).scans.tolist() == list(range(20))
+
+
+@pytest.mark.parametrize("up_base", [None, (0.0, 0.0, 1.0)])
+def test_a_sensor_on_its_side_is_levelled_by_the_ground_if_no_imu_or_a_wrong_one(up_base, caplog):
+    tilt = pose_from_xyz_rpy([0, 0, 0, np.pi / 2, 0, 0])
+    scans = [(at_s, pose @ tilt, fan.moved(invert(tilt))) for at_s, pose, fan in block()[:25]]
+    chain = chain_of(scans, std=SURE, change=lambda _, link, error: link._replace(up_base=up_base))
+    survey = surveyed(chain, Config(), level=True)
+    np.testing.assert_allclose(survey.T_map_base[:, 2, :3], truth_of(scans)[:, 2, :3], atol=0.009)
+    assert ("The ground is believed" in caplog.text) == bool(up_base)
+
+
 def test_a_corner_is_not_joined_to_another_that_looks_like_it():
     scans = true_scans(surveys.block(3), 0.2, until_s=70)
     first, second = scans[:125], scans[175:]
@@ -162,6 +183,7 @@ def test_fixes_take_out_drift_and_place_the_map(altitude_m, caplog):
     survey = surveyed(chain, Config(), closes_loops=False)
     assert rmse_m(survey.T_map_base, truth) < 0.25 < 0.6 < rmse_m(chain.T_odom_base, truth)
     assert survey.georeference.crs == "EPSG:32756"
+    assert set(survey.placed.scans[survey.placed.are_off] // 15) == {4}
     for scan in (0, 149):
         *position, height_m = survey.georeference.to_wgs84(
             survey.T_map_base[scan, :3] @ (*antenna_m, 1)

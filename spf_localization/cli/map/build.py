@@ -4,9 +4,10 @@ import argparse
 from pathlib import Path
 
 from spf_localization.cli import flags
-from spf_localization.cli.map.shared import beside, check_free
+from spf_localization.cli.map.shared import beside, check_free, check_free_page
 from spf_localization.cli.reference import FORMATS, add_reference_flags
 from spf_localization.evaluation.run_folder import check_writable
+from spf_localization.io.maps.georeference_file import georeference_path
 from spf_localization.io.maps.map_file import check_map_output
 from spf_localization.localization.config import Config
 
@@ -43,4 +44,6 @@ def run(args: argparse.Namespace) -> None:
     if args.level or not args.poses:
         trajectory_path = beside(args.output, "trajectory.tum")
         check_free(trajectory_path, args.overwrite)
+        check_free(georeference_path(args.output), args.overwrite)
+    check_free_page(beside(args.output, "report.html"), args.overwrite)
     build(args, values, recordings, trajectory_path)

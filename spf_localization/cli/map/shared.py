@@ -19,6 +19,12 @@ def check_free(path: Path, overwrite: bool) -> None:
         raise InputError(f"{path} exists: choose another --output, or add --overwrite")
 
 
+def check_free_page(path: Path, overwrite: bool) -> None:
+    """The same, but the page of a map that has been deleted is no loss."""
+    if not (path.is_file() and b'id="above"' in path.read_bytes()):
+        check_free(path, overwrite)
+
+
 @contextmanager
 def progress_shown(title: str) -> Iterator[Callable[[int, int | None], None]]:
     """A function that shows the scans done and expected on a bar."""

@@ -1,16 +1,20 @@
 """What `spfloc map build` says of a survey: its path, loops, breaks and weak stretches."""
 
 import math
-from itertools import pairwise
 
 import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.evaluation.map_page import Layer
 from spf_localization.survey.chain import Chain
+from spf_localization.survey.globe import Placed
 from spf_localization.survey.trajectory import Survey
 
 _MAX_LISTED = 5
+# Keyframes in a row: some seconds, or tens of metres.
+_MIN_OFF_FIXES = 10
+# Three times the error of a receiver without corrections.
+_MAX_FAR_STD_M = 9.0
 # `map grid` and Nav2 take the map's z for up.
 _TILT_TO_MENTION_DEG = 3.0
 
@@ -30,13 +34,17 @@ def warnings(chain: Chain, survey: Survey, names: list[str], max_std_m: float) -
     texts = []
     if gaps := _left_out(chain, survey):
         first, last = gaps[0]
-        # A part that comes before the sound one ends with the break.
-        broke = last + 1 if first == 0 else first
-        is_lift = chain.links[broke].rides > chain.links[broke - 1].rides
-        why = (
-            "a lift may have changed floors there" if is_lift else "the search could not rejoin it"
-        )
-        start = broke - 1 if _time_s(chain, broke) else broke
+        # A part that begins its recording ends with the break.
+        broke = last + 1 if _begins(chain, first) else first
+        why = "the search could not rejoin it"
+        if (
+            chain.links[min(last + 1, len(chain.links) - 1)].rides
+            > chain.links[max(first - 1, 0)].rides
+        ):
+            why = "a lift may have changed floors there"
+        elif chain.links[broke].is_first:
+            why = "the clock jumped back, and the search could not rejoin it"
+        start = broke - 1
         spans = [_span(chain, names, first, last) for first, last in gaps]
         texts.append(
             f"The odometry broke at {_span(chain, names, start, broke)} (stamp "
@@ -50,6 +58,24 @@ def warnings(chain: Chain, survey: Survey, names: list[str], max_std_m: float) -
             f"The scans leave a direction open from {_listed(spans)}. The map may be that much "
             "too long or short there: record wheel odometry, or close a loop round it"
         )
+    return texts + (_gnss_warnings(chain, survey.placed, names) if survey.placed else [])
+
+
+def _gnss_warnings(chain: Chain, placed: Placed, names: list[str]) -> list[str]:
+    texts, off = [], np.flatnonzero(placed.are_off)
+    runs = [placed.scans[run] for run in np.split(off, np.flatnonzero(np.diff(off) > 1) + 1)]
+    if spans := [
+        _span(chain, names, run[0], run[-1]) for run in runs if len(run) >= _MIN_OFF_FIXES
+    ]:
+        texts.append(
+            f"The GNSS fixes disagree with the path from {_listed(spans)}. Unless walls or trees "
+            "spoilt them, the map is bent there: survey it again"
+        )
+    if placed.far_std_m > _MAX_FAR_STD_M:
+        texts.append(
+            f"The georeference may be {placed.far_std_m:.0f} m off at the map's far end, as the "
+            "fixes span too little of it: survey further under an open sky"
+        )
     return texts
 
 
@@ -61,12 +87,14 @@ def facts(
     path += f", in {len(names)} recordings that the search joined" if names[1:] else ""
     loops = f"{survey.loops} closed" if closes_loops else "not looked for, as --no-loops asks"
     rows = [("Path", path), ("Loops", loops), ("Frame", _frame(survey, level))]
-    breaks = [scan for scan in survey.scans[1:] if chain.are_breaks[scan] and _time_s(chain, scan)]
+    breaks = [
+        scan for scan in survey.scans[1:] if chain.are_breaks[scan] and not _begins(chain, scan)
+    ]
     if breaks:
         rows.append(("Rejoined at", _listed([_span(chain, names, scan) for scan in breaks])))
     if weak := [_span(chain, names, *each[:2]) for each in survey.weak_stretches]:
         rows.append(("Weak stretches", _listed(weak)))
-    return rows + [("GNSS", survey.georeference_note)] * bool(survey.georeference_note)
+    return [*rows, ("GNSS", survey.placed.note)] if survey.placed else rows
 
 
 def layers(chain: Chain, survey: Survey) -> list[Layer]:
@@ -100,18 +128,19 @@ def _frame(survey: Survey, level: bool) -> str:
 
 def _left_out(chain: Chain, survey: Survey) -> list[tuple[int, int]]:
     """The first and last scans of each run that is missing, but for scans that a chain bridged."""
-    bounds = np.concatenate([[-1], survey.scans, [len(chain.links)]])
-    runs = [(a + 1, b - 1) for a, b in pairwise(bounds) if b - a > 1]
-    return [(a, b) for a, b in runs if chain.are_placed[a : b + 1].any()]
+    missing = np.setdiff1d(np.arange(len(chain.links)), survey.scans)
+    recordings = np.array([chain.links[scan].recording for scan in missing])
+    runs = np.split(missing, np.flatnonzero((np.diff(missing) > 1) | (np.diff(recordings) > 0)) + 1)
+    return [(run[0], run[-1]) for run in runs if chain.are_placed[run].any()]
 
 
-def _time_s(chain: Chain, scan: int) -> float:
-    """Since its recording's first scan."""
-    return float(chain.stamps_s[scan] - chain.links[scan].first_stamp_s)
+def _begins(chain: Chain, scan: int) -> bool:
+    """Whether it is its recording's first."""
+    return scan == 0 or chain.links[scan].recording != chain.links[scan - 1].recording
 
 
 def _span(chain: Chain, names: list[str], *scans: int) -> str:
-    times = " to ".join(dict.fromkeys(f"{_time_s(chain, scan):.1f}" for scan in scans))
+    times = " to ".join(dict.fromkeys(f"{chain.links[scan].elapsed_s:.1f}" for scan in scans))
     return f"{times} s" + (f" of {names[chain.links[scans[0]].recording]}" if names[1:] else "")
 
 

@@ -26,6 +26,7 @@ _NO_POINTS = "the scans hold too few points between min_range_m and max_range_m:
 # A Mid-360's rate. At walking pace that puts dozens of points into each voxel within 20 m.
 _POINTS_PER_S = 200_000
 _WHOLE_SCANS = 5
+_MIN_BLIND_S = 1.0
 _MATCHED_POINTS = 2400
 
 _Paths = str | Path | Sequence[str | Path]
@@ -87,7 +88,7 @@ def posed_scans(
 
 def chain_by_odometry(
     store: ScanStore,
-    recordings: Sequence[_Paths],
+    recordings: Sequence[Sequence[Path]],
     config: Config,
     base_frame: str | None = None,
     progress: _Progress | None = None,
@@ -109,13 +110,20 @@ def chain_by_odometry(
                     odometry.config = _for_mapping(config, scans)
                 for scan in odometry.update_together(scans):
                     maker.add(number, scan)
-                done += 1
+                done, end_s = done + 1, event.stamp_s
                 if progress:
                     progress(done, playback.expected_scans)
         for scan in odometry.finish():
             maker.add(number, scan)
         if len(store) == before:
-            raise InputError(_NO_POINTS if done else _NO_SCAN)
+            raise InputError(f"{paths[0]}: {_NO_POINTS if done else _NO_SCAN}")
+        last = next(s for s in reversed(range(len(store))) if maker.links[s].is_placed)
+        if (blind_s := end_s - store.stamps_s[last]) > _MIN_BLIND_S:
+            _log.warning(
+                "The odometry broke at %.1f s of %s, whose last %.1f s show too little to follow "
+                "and are left out: uncover the sensor, or check min_range_m and max_range_m",
+                *(maker.links[last].elapsed_s, paths[0], blind_s),
+            )
     return Chain(store, maker.links)
 
 

@@ -25,7 +25,7 @@ _STALE = Fault(
 _DISAGREES = "its fixes disagree with the map"
 # Added to every fix's error: a map is seldom placed on the globe better, and WGS 84 drifts from
 # the continents' datums by about as much.
-_GEOREFERENCE_STD_M = 1.0
+GEOREFERENCE_STD_M = 1.0
 # How long a receiver's error lasts, as its satellites and the walls round it change.
 CORRELATION_S = 30.0
 # So while the fixes agree with a tracked place, few of them are worth their time.
@@ -155,7 +155,7 @@ class Gnss:
         if not np.isfinite(R_level_enu).all():
             return None
         covariance = R_level_enu @ fix.covariance_enu[:2, :2] @ R_level_enu.T
-        covariance += _GEOREFERENCE_STD_M**2 * np.eye(2)
+        covariance += GEOREFERENCE_STD_M**2 * np.eye(2)
         lead_s = fix.stamp_s - motion.stamp_s
         T_base_then = se3.moved(np.eye(4), motion.twist * lead_s)
         antenna_m = T_base_then[:3, :3] @ fix.antenna_base_m + T_base_then[:3, 3]
@@ -191,7 +191,7 @@ class Gnss:
         self._health.compare(distance2, Fault(_DISAGREES, remedy))
         self._health.report(self._stamp_s)
         self._is_checked = True
-        std_m = math.sqrt(self._fix.covariance_enu[2, 2] + _GEOREFERENCE_STD_M**2)
+        std_m = math.sqrt(self._fix.covariance_enu[2, 2] + GEOREFERENCE_STD_M**2)
         is_off = _HEIGHT_NOTICE_STD * std_m < abs(z) < math.inf
         if is_off and self._health.agrees and not self._height_is_noticed:
             self._height_is_noticed = True

@@ -1,4 +1,4 @@
-"""What ties a survey to the Earth: gravity, and GNSS fixes."""
+"""Places a survey on the globe by its GNSS fixes."""
 
 import logging
 import math
@@ -8,15 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from spf_localization.geometry import invert, pose_from_xyz_rpy
-from spf_localization.localization.belief.gnss import CORRELATION_S
+from spf_localization.localization.belief.gnss import GEOREFERENCE_STD_M
 from spf_localization.mapping.georeference import Georeference
-from spf_localization.mapping.up import Z_UP
 from spf_localization.survey.chain import Chain
-from spf_localization.survey.pose_graph import Sightings
+from spf_localization.survey.pose_graph import GATE_3D, Sightings
+from spf_localization.survey.vertical import shares_of
 
 _log = logging.getLogger(__name__)
-# An accelerometer's scale and axis errors, which the odometry does not estimate, tilt it this much.
-_MIN_UP_STD_RAD = 0.002
 _UNKNOWN_HEIGHT_STD_M = 1e3
 # With the heading less sure than this, a georeference would mislead the search.
 _MAX_HEADING_STD_RAD = 0.2
@@ -33,31 +31,11 @@ class Placed(NamedTuple):
     poses: np.ndarray
     georeference: Georeference
     note: str
-
-
-def gravity(chain: Chain, nodes: np.ndarray) -> Sightings:
-    """Which way was up at those of the keyframes where an accelerometer was in use."""
-    links = [chain.links[scan] for scan in chain.keyframes[nodes]]
-    rows = [row for row, link in enumerate(links) if link.up_base is not None]
-    ups = np.array([links[row].up_base for row in rows]).reshape(-1, 3)
-    stds_rad = np.hypot([links[row].up_std_rad for row in rows], _MIN_UP_STD_RAD)
-    shares = _shares(chain.stamps_s[chain.keyframes[nodes[rows]]])
-    return upright(nodes[rows], ups, stds_rad, shares)
-
-
-def upright(
-    nodes: np.ndarray, ups_base: np.ndarray, stds_rad: np.ndarray, shares: np.ndarray
-) -> Sightings:
-    """Sightings of the world's z along the nodes' axes."""
-    vectors = np.column_stack([ups_base, np.zeros(len(nodes))])
-    covariances = stds_rad[:, None, None] ** 2 * np.eye(3)
-    return Sightings(nodes, vectors, np.tile(Z_UP, (len(nodes), 1)), covariances, shares)
-
-
-def mean_up(ups: Sightings, poses: np.ndarray) -> np.ndarray:
-    """The unit vector that points up in the frame of the poses."""
-    up = (ups.shares / ups.covariances[:, 0, 0]) @ (ups.misses(poses) + Z_UP)
-    return up / np.linalg.norm(up)
+    # The scans of the fixes that were used, and which of those lie too far from the path.
+    scans: np.ndarray
+    are_off: np.ndarray
+    # The standard deviation, by the heading's, of where the far end of the path is placed.
+    far_std_m: float
 
 
 def fixed_scans(chain: Chain, nodes: np.ndarray) -> np.ndarray:
@@ -69,12 +47,13 @@ def fixed_scans(chain: Chain, nodes: np.ndarray) -> np.ndarray:
 
 def placed_on_globe(
     chain: Chain,
-    scans: np.ndarray,
+    nodes: np.ndarray,
     T_level_node: np.ndarray,
     crs: str,
     solve: Callable[[np.ndarray, Sightings], np.ndarray],
 ) -> Placed | None:
-    """Fit level poses to the scans' fixes, in the CRS or else their UTM zone. None if they fail."""
+    """Fit the nodes' level poses to their fixes, in the CRS or else their UTM zone, if they can."""
+    scans = fixed_scans(chain, nodes)
     fixes, frame = _fixes(chain, scans, crs)
     T_crs_level, heading_std_rad = _aligned(_with_slack(fixes, _SLACKS_M[-1]), T_level_node)
     if not heading_std_rad < _MAX_HEADING_STD_RAD:
@@ -99,7 +78,11 @@ def placed_on_globe(
         return None
     miss_m = np.median(np.linalg.norm(fixes.misses(poses)[:, :2], axis=1))
     note = f"{frame.name}, by {len(fixes.nodes):,} fixes that lie {miss_m:.2f} m from the path"
-    return Placed(poses, frame, note)
+    used = scans[np.isin(chain.nodes[scans], fixes.nodes)]
+    are_off = _with_slack(fixes, max(agreed_m, GEOREFERENCE_STD_M)).distances2(poses) > GATE_3D
+    middle_m = poses[fixes.nodes, :2, 3].mean(axis=0)
+    far_m = np.linalg.norm(poses[nodes, :2, 3] - middle_m, axis=1).max()
+    return Placed(poses, frame, note, used, are_off, heading_std_rad * far_m)
 
 
 def _with_slack(fixes: Sightings, slack_m: float) -> Sightings:
@@ -126,7 +109,13 @@ def _fixes(chain: Chain, scans: np.ndarray, crs: str) -> tuple[Sightings, Georef
     nodes = chain.nodes[scans]
     T_node_base = invert(chain.T_odom_base[chain.keyframes[nodes]]) @ chain.T_odom_base[scans]
     antennas = np.einsum("nij,nj->ni", T_node_base, [(*fix.antenna_base_m, 1) for fix in fixes])
-    parts = (nodes, antennas, np.nan_to_num(points_m), covariances, _shares(chain.stamps_s[scans]))
+    parts = (
+        nodes,
+        antennas,
+        np.nan_to_num(points_m),
+        covariances,
+        shares_of(chain.stamps_s[scans]),
+    )
     are_projected = np.isfinite(points_m[:, 0] + covariances[:, 0, 0])
     frame = Georeference(frame.crs, tuple(origin_m), is_ellipsoidal=bool(has_height.any()))
     return Sightings(*(part[are_projected] for part in parts)), frame
@@ -157,9 +146,3 @@ def _aligned(fixes: Sightings, T_level_node: np.ndarray) -> tuple[np.ndarray, fl
     # A receiver that has frozen spans nothing, however far the robot went.
     spread = precisions @ np.minimum(abs(here - middle), abs(there - mean)) ** 2
     return T_crs_level, 1 / math.sqrt(spread + 1e-12)
-
-
-def _shares(stamps_s: np.ndarray) -> np.ndarray:
-    """What readings with a slow error are each worth: all together at least one."""
-    gaps_s = abs(np.diff(stamps_s, prepend=stamps_s[:1]))
-    return np.minimum(gaps_s / (2 * CORRELATION_S) + 1 / max(len(stamps_s), 1), 1.0)
