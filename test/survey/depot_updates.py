@@ -19,14 +19,14 @@ def surveyed(*more, spacing_m=0.2):
     return points[(points[:, 0] < 12) & (points[:, 0] > -36) & (np.abs(points[:, 1] + 3) < 20)]
 
 
-def updated(map_m, run, scans=None):
+def updated(map_m, run):
     """The new map, the changes, and the scans' poses with their errors."""
     point_map = PointMap.from_points(map_m)
     with ScanStore() as store:
         revisit = Revisit(point_map, Config(), store)
         revisit.set_pose(run.T_map_base(run.stamps_s[0]))
         wheels = list(run.odometry)
-        for scan in scans or map(run.scan, range(len(run.stamps_s))):
+        for scan in map(run.scan, range(len(run.stamps_s))):
             while wheels and wheels[0][0] < scan.stamp_s + 0.15:
                 revisit.add_odometry(*wheels.pop(0))
             revisit.update(scan, run.T_base_sensor)

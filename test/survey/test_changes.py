@@ -8,10 +8,13 @@ from depot_surveys import DEPOT, WALK, distances_m, driven, kinds_of, placed, wa
 from depot_updates import are_crossed, distances_to, surveyed, updated
 
 from spf_localization.geometry import pose_from_xyz_rpy
+from spf_localization.localization.config import Config
+from spf_localization.mapping.point_map import PointMap
 from spf_localization.simulation import routes, sites, traffic
 from spf_localization.simulation.lidar import Lidar
 from spf_localization.simulation.run import Run
 from spf_localization.simulation.site import box, trunk
+from spf_localization.survey.revisit import Revisit
 from spf_localization.survey.scans import ScanStore
 
 GONE = box((-19, -6, 0), (-13, -3.6, 2.6))
@@ -84,13 +87,16 @@ def test_ten_updates_neither_thicken_a_wall_nor_drift():
     assert len(after) < 1.1 * len(before) and abs(after.mean()) < 0.005 and after.std() < 0.02
 
 
-def test_a_cloud_that_is_sent_again_and_again_adds_nothing():
-    run = walked(2.5, [], odometry_error=0.01)
-    scans = [replace(run.scan(min(n, 14)), stamp_s=s) for n, s in enumerate(run.stamps_s)]
-    old = surveyed()
-    _, changes, errors_m = updated(old, run, scans)
-    assert 0 < len(errors_m) <= 16
-    assert (kinds_of(changes.appeared_m) == "ghost").sum() < 20 and changes.are_gone.sum() < 20
+def test_a_lidar_that_sends_one_cloud_again_and_again_is_left_out():
+    run = walked(2.5, [])
+    second = replace(run, seed=1, T_base_sensor=pose_from_xyz_rpy([0, 0, 0.3, 0, 0, 0]))
+    with ScanStore() as store:
+        revisit = Revisit(PointMap.from_points(surveyed()), Config(), store)
+        revisit.set_pose(run.T_map_base(run.stamps_s[0]))
+        for n, stamp_s in enumerate(run.stamps_s):
+            frozen = replace(second.scan(min(n, 14)), stamp_s=stamp_s)
+            revisit.update_together([(run.scan(n), None), (frozen, second.T_base_sensor)])
+        assert [len(fans) for fans in revisit.counted_scans()] == [2] * 15 + [1] * 10
 
 
 def test_new_ground_is_added_only_as_far_as_the_pose_is_good():
