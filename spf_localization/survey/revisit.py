@@ -8,7 +8,6 @@ import numpy as np
 from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.thinning import Cloud, MountedScan, in_base_frame
 from spf_localization.localization.localizer import Localizer
-from spf_localization.localization.motion.health import IN_USE
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.types import Estimate, Reason, State
 from spf_localization.mapping.point_map import PointMap
@@ -84,12 +83,12 @@ class Revisit(Localizer):
         motion = super()._advance(scans)
         if motion is not None:
             self._store_waiting(motion)
-            clouds, sensors = (
-                in_base_frame(scans, self.config, self._timeline.sweep_s),
-                motion.sensors,
-            )
+            # Those that the odometry took. A LiDAR's status says only later that it is set aside.
+            origins_m = motion.thinned.origins.T
             self._clouds = [
-                c for c in clouds if sensors.get(f"lidar {c.sensor}", sensors["lidar"]) == IN_USE
+                cloud
+                for cloud in in_base_frame(scans, self.config, self._timeline.sweep_s)
+                if (origins_m == cloud.origin_m.astype(np.float32)).all(axis=1).any()
             ]
         return motion
 
@@ -98,9 +97,7 @@ class Revisit(Localizer):
         is_tracking = estimate.state is State.TRACKING
         fits = estimate.fit >= _MIN_FIT
         # Other sensors can carry a good pose past a cloud that shows nothing real.
-        is_sound = (
-            estimate.usable and bool(self._clouds) and (fits or "lidar" in motion.step.witnesses)
-        )
+        is_sound = estimate.usable and (fits or "lidar" in motion.step.witnesses)
         is_good = is_tracking and is_sound and _std_m(estimate) <= _MAX_STD_M
         is_held = is_good and fits and estimate.reason is Reason.ON_MAP
         pose = np.asarray(estimate.T_map_base) if is_tracking else np.full((4, 4), np.nan)
