@@ -83,9 +83,9 @@ def ground_up(points_m: np.ndarray, hint_up: np.ndarray | None = None) -> np.nda
     if not directions:
         return None
     surfels = fit_surfels(coarse_m, coarse_m)
-    axes = [_weighed(direction, surfels, fine_m) for direction in directions]
+    axes = [_weighed(direction, surfels) for direction in directions]
     if hint_up is None:
-        rough = _likeliest(axes)
+        rough = _likeliest(axes, fine_m)
     else:
         rough = max(axes, key=lambda axis: axis.score).direction
         rough = math.copysign(1, rough @ hint_up) * rough
@@ -144,7 +144,7 @@ def _main_directions(normals: np.ndarray) -> list[np.ndarray]:
     return modes
 
 
-def _weighed(direction: np.ndarray, surfels: np.ndarray, fine_m: np.ndarray) -> _Axis:
+def _weighed(direction: np.ndarray, surfels: np.ndarray) -> _Axis:
     """A site is wider than it is high, and things stand on one side of its ground."""
     direction = math.copysign(1, direction[2]) * direction
     R_map_upright = tilts(direction[None])[0]
@@ -158,10 +158,10 @@ def _weighed(direction: np.ndarray, surfels: np.ndarray, fine_m: np.ndarray) -> 
         np.ptp(np.quantile(spans, [0.1, 0.9], axis=1), axis=0), _STOREY_M
     )
     score = math.log(width_m / height_m) + min(_SIGN_WORTH * abs(log_odds), _MAX_SIGN_WORTH)
-    return _Axis(direction, score, log_odds + furniture_log_odds(fine_m @ R_map_upright))
+    return _Axis(direction, score, log_odds)
 
 
-def _likeliest(axes: list[_Axis]) -> np.ndarray:
+def _likeliest(axes: list[_Axis], fine_m: np.ndarray) -> np.ndarray:
     best = max(axes, key=lambda axis: axis.score)
     usual = max(axes, key=lambda axis: axis.direction[2])
     bar = usual.score + _TILTED_LEAD
@@ -169,7 +169,8 @@ def _likeliest(axes: list[_Axis]) -> np.ndarray:
         bar = max(usual.score, 0) + math.log(_DECISIVE_FLATNESS)
     if usual.direction[2] > _LEVEL_COS and best.score < bar:
         best = usual
-    is_inverted = best.log_odds < -_DECISIVE_LOG_ODDS * best.direction[2]
+    log_odds = best.log_odds + furniture_log_odds(fine_m @ tilts(best.direction[None])[0])
+    is_inverted = log_odds < -_DECISIVE_LOG_ODDS * best.direction[2]
     return -best.direction if is_inverted else best.direction
 
 

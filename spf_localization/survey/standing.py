@@ -23,6 +23,7 @@ _MIN_FLOOR_COLUMNS = 24
 # Counted from a floor: the layers that furniture fills, and those that only walls reach.
 _FURNITURE_LAYERS, _WALL_LAYERS = (2, 3), (6, 7)
 _HEADROOM_LAYERS = 8
+_GRIDS = 5
 # Furniture on this share of the floor is worth odds of e. Bare rooms show a quarter of it.
 _FURNISHED_SHARE = 0.01
 
@@ -53,6 +54,12 @@ def ground_log_odds(level_m: np.ndarray, things_m: np.ndarray) -> float:
 
 def furniture_log_odds(voxels_m: np.ndarray) -> float:
     """How much more low furniture stands on floors than hangs from ceilings."""
+    # A floor that two layers share is missed, so the grid is laid in several ways.
+    shifts_m = np.arange(_GRIDS)[:, None] / _GRIDS * [_BESIDE_M, _BESIDE_M, _LAYER_M]
+    return float(np.mean([_furniture_log_odds(voxels_m + shift_m) for shift_m in shifts_m]))
+
+
+def _furniture_log_odds(voxels_m: np.ndarray) -> float:
     voxels_m = voxels_m[one_per_cell(voxels_m * [1, 1, _COLUMN_M / _LAYER_M], _COLUMN_M)]
     rooms = number_columns(voxels_m, _BESIDE_M)[0]
     columns = np.bincount(rooms[one_per_cell(voxels_m * [1, 1, 0], _COLUMN_M)])
