@@ -88,7 +88,8 @@ def occupancy_grid(
         raise InputError(f"the storey's height is {height_m}: give a z in the map frame")
     if point_map.up[2] != 1:
         raise InputError(
-            f"the map has {axis_name(point_map.up)} up, so it has no 2D grid: rotate it to +z up"
+            f"the map has {axis_name(point_map.up)} up, so it has no 2D grid: "
+            "turn it with `spfloc map convert MAP --level --output NEW`"
         )
     height_local_m = None if height_m is None else height_m - point_map.origin_m[2]
     patches = _patches(point_map.surfels)

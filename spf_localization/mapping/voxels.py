@@ -18,6 +18,9 @@ def _add_to_sums(
     points: np.ndarray, counts: np.ndarray, rows: np.ndarray, sums: np.ndarray
 ) -> None:
     for n in range(len(points)):
+        prefetch(
+            np.int64(sums.ctypes.data) + rows[min(n + _KEYS_AHEAD, len(rows) - 1)] * sums.strides[0]
+        )
         for axis in range(3):
             sums[rows[n], axis] += counts[n] * points[n, axis]
         sums[rows[n], 3] += counts[n]

@@ -8,7 +8,7 @@ import numpy as np
 from scipy.sparse import csr_matrix
 from scipy.spatial import cKDTree
 
-from spf_localization.jit import compiled, count_bits
+from spf_localization.jit import compiled, count_bits, prefetch
 from spf_localization.localization.inputs.thinning import BODY_RADIUS_M
 from spf_localization.mapping.hashing import new_table, number_cells, reserve
 from spf_localization.mapping.voxels import VoxelAccumulator
@@ -88,6 +88,7 @@ def _note_hits(
         x, y = points_m[n, 0] - origin_m[0], points_m[n, 1] - origin_m[1]
         are_afar[n] = x * x + y * y + (points_m[n, 2] - origin_m[2]) ** 2 > BODY_RADIUS_M**2
         near += not are_afar[n]
+        prefetch(np.int64(hits.ctypes.data) + cells[n] * hits.strides[0])
     is_tight = near > _TIGHT_SHARE * len(cells)
     for n in range(len(cells)):
         hit = hits[cells[n]]

@@ -16,9 +16,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     """The action's flags."""
     path = flags.path_argument
     parser.add_argument("map", type=path, metavar="MAP", help="map file or folder of tiles")
-    group = flags.add_recording_arguments(parser)
-    flags.add_setting_flag(group, "--gnss-topic", "gnss_topic", "TOPIC")
-    flags.add_ignoring_flag(group, "--no-gnss", "use_gnss", "GNSS fixes")
+    flags.add_gnss_flags(flags.add_recording_arguments(parser))
     text = "a .pcd, .ply, .las, .laz, .xyz or .csv file, in MAP's frame"
     parser.add_argument("--output", type=path, required=True, metavar="NEW", help=text)
     text = "replace NEW and the files beside it, but never MAP"

@@ -23,11 +23,11 @@ _log = logging.getLogger(__name__)
 _SLICE_S = 0.0005
 _NO_SCAN = "the recording holds no scan to build from: lower --start"
 _NO_POINTS = "the scans hold too few points between min_range_m and max_range_m: widen them"
-# A Mid-360's rate. At walking pace that puts dozens of points into each voxel within 20 m.
-_POINTS_PER_S = 200_000
-_WHOLE_SCANS = 5
+# At walking pace that puts several points into each voxel within 20 m.
+_POINTS_PER_S = 100_000
+_WHOLE_SCANS = 10
 _MIN_BLIND_S = 1.0
-_MATCHED_POINTS = 2400
+_MATCHED_POINTS = 2000
 
 _Paths = str | Path | Sequence[str | Path]
 _Progress = Callable[[int, int | None], None]

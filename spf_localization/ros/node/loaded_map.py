@@ -53,7 +53,7 @@ class LoadedMap:
         except InputError as error:
             raise (error if os.path.exists(path) else MissingMapError(error)) from None
         if config.planar_tf and point_map.up[2] != 1:
-            _log.warning("planar_tf takes +z to be up, unlike this map: rotate it to +z up")
+            _log.warning("planar_tf takes +z to be up, unlike this map: see `spfloc map check`")
         header = Header(frame_id=frame_name(config.global_frame_id))
         messages = {"map_cloud": cloud_message(header, point_map.overview(SHOWN_MAP_POINTS))}
         map_id = map_identity(config.map_path) if config.last_pose_path else ""

@@ -81,6 +81,8 @@ class SqlitePart(Part):
             f"AND topic_id IN ({', '.join('?' * len(ids))}) ORDER BY timestamp, id"
         )
         with self._connect() as database:
+            # Each page is read once, and a larger cache only pushes it out of the processor's.
+            database.execute("PRAGMA cache_size=32")
             for row, id_, log_ns in database.execute(query, (from_ns, *ids)):
                 found = database.execute("SELECT data FROM messages WHERE id=?", (row,)).fetchone()
                 if not (found and isinstance(found[0], bytes) and isinstance(log_ns, int)):
