@@ -26,8 +26,8 @@ from spf_localization.mapping.occupancy import OCCUPIED, occupancy_grid
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.simulation import city, routes, traffic
 from spf_localization.simulation.lidar import Lidar
-from spf_localization.survey.cleaning import map_points
 from spf_localization.survey.scans import Fan, PlacedScans, ScanStore
+from spf_localization.survey.upkeep.cleaning import map_points
 
 sys.path.append(str(Path(__file__).resolve().parents[1] / "test/survey"))
 from depot_surveys import PASSERS_BY, WALK, driven, judged, kinds_of, placed, walked

@@ -8,9 +8,9 @@ from scipy.spatial import cKDTree
 
 from spf_localization.localization.config import Config
 from spf_localization.mapping.point_map import PointMap
-from spf_localization.survey.changes import find_changes
-from spf_localization.survey.revisit import Revisit
 from spf_localization.survey.scans import ScanStore
+from spf_localization.survey.upkeep.changes import find_changes
+from spf_localization.survey.upkeep.revisit import Revisit
 
 
 def surveyed(*more, spacing_m=0.2):

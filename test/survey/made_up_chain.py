@@ -4,7 +4,7 @@ import numpy as np
 
 from spf_localization.geometry import invert
 from spf_localization.localization import se3
-from spf_localization.survey.chain import Chain, Link
+from spf_localization.survey.building.chain import Chain, Link
 from spf_localization.survey.scans import Fan, ScanStore
 
 

@@ -14,8 +14,8 @@ from spf_localization.simulation import routes, sites, traffic
 from spf_localization.simulation.lidar import Lidar
 from spf_localization.simulation.run import Run
 from spf_localization.simulation.site import box, trunk
-from spf_localization.survey.revisit import Revisit
 from spf_localization.survey.scans import ScanStore
+from spf_localization.survey.upkeep.revisit import Revisit
 
 GONE = box((-19, -6, 0), (-13, -3.6, 2.6))
 GONE_POST = trunk((-16, -12, 0), 0.08, 1.3)

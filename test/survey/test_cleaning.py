@@ -11,9 +11,9 @@ from spf_localization.mapping.occupancy import FREE, OCCUPIED, occupancy_grid
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.simulation import traffic
 from spf_localization.simulation.lidar import Lidar
-from spf_localization.survey.cleaning import map_points
 from spf_localization.survey.scans import Fan, PlacedScans, ScanStore
-from spf_localization.survey.sight import CONTESTED, THROUGH, UNSEEN, look
+from spf_localization.survey.upkeep.cleaning import map_points
+from spf_localization.survey.upkeep.sight import CONTESTED, THROUGH, UNSEEN, look
 
 
 @pytest.fixture

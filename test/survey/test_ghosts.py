@@ -3,7 +3,7 @@ import pytest
 
 from spf_localization.simulation import sites
 from spf_localization.simulation.site import box
-from spf_localization.survey.ghosts import find_ghosts
+from spf_localization.survey.checking.ghosts import find_ghosts
 
 
 def yard(seed):

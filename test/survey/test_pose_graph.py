@@ -5,7 +5,7 @@ from scipy.optimize import least_squares
 
 from spf_localization.geometry import invert, pose_from_xyz_rpy
 from spf_localization.localization import se3
-from spf_localization.survey.pose_graph import Edge, Edges, Sightings, solved
+from spf_localization.survey.building.pose_graph import Edge, Edges, Sightings, solved
 
 STD = np.array([0.05, 0.02, 0.03, 0.004, 0.006, 0.01])
 COVARIANCE = np.diag(STD**2)

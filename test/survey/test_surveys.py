@@ -14,7 +14,7 @@ from spf_localization.localization.inputs.fix_buffer import Fix
 from spf_localization.simulation import routes, sites, surveys
 from spf_localization.simulation.lidar import Lidar
 from spf_localization.simulation.run import Run
-from spf_localization.survey.trajectory import surveyed
+from spf_localization.survey.building.trajectory import surveyed
 
 SURE = (0.003, 0.0002)
 

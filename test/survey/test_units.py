@@ -5,8 +5,8 @@ from spf_localization import Config, InputError, load_map
 from spf_localization.io.maps.map_file import write_map
 from spf_localization.simulation import sites
 from spf_localization.simulation.site import box
+from spf_localization.survey.checking.units import wrong_unit
 from spf_localization.survey.samples import EvenSample
-from spf_localization.survey.units import wrong_unit
 
 
 def unit_of(points):

@@ -23,10 +23,10 @@ from spf_localization.io.trajectories.trajectory import tum_line
 from spf_localization.localization.config import Config
 from spf_localization.mapping.georeference import Georeference
 from spf_localization.mapping.up import Z_UP
-from spf_localization.survey.cleaning import map_points
+from spf_localization.survey.building.trajectory import surveyed
 from spf_localization.survey.levelling import ground_up, levelled
 from spf_localization.survey.scans import PlacedScans, ScanStore
-from spf_localization.survey.trajectory import surveyed
+from spf_localization.survey.upkeep.cleaning import map_points
 
 _log = logging.getLogger(__name__)
 _NO_UP = (

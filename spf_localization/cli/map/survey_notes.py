@@ -6,9 +6,9 @@ import numpy as np
 
 from spf_localization.errors import InputError
 from spf_localization.evaluation.map_page import Layer
-from spf_localization.survey.chain import Chain
-from spf_localization.survey.globe import Placed
-from spf_localization.survey.trajectory import Survey
+from spf_localization.survey.building.chain import Chain
+from spf_localization.survey.building.globe import Placed
+from spf_localization.survey.building.trajectory import Survey
 
 _MAX_LISTED = 5
 # Keyframes in a row: some seconds, or tens of metres.

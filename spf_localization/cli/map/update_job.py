@@ -25,9 +25,9 @@ from spf_localization.io.maps.map_file import MapFile, write_map
 from spf_localization.io.recordings.playback import CloudEvent, Playback
 from spf_localization.localization.config import Config
 from spf_localization.mapping.point_map import PointMap
-from spf_localization.survey.changes import Changes, find_changes
-from spf_localization.survey.revisit import Revisit
 from spf_localization.survey.scans import ScanStore
+from spf_localization.survey.upkeep.changes import Changes, find_changes
+from spf_localization.survey.upkeep.revisit import Revisit
 
 _log = logging.getLogger(__name__)
 # A search takes a few scans of any recording. A larger share than this is worth a notice.

@@ -14,9 +14,9 @@ from spf_localization.io.trajectories.trajectory import Trajectory
 from spf_localization.localization.config import Config
 from spf_localization.localization.lidar_odometry import LidarOdometry
 from spf_localization.localization.types import Scan
-from spf_localization.survey.chain import Chain, ChainMaker
-from spf_localization.survey.cleaning import map_points
+from spf_localization.survey.building.chain import Chain, ChainMaker
 from spf_localization.survey.scans import Fan, PlacedScans, ScanStore
+from spf_localization.survey.upkeep.cleaning import map_points
 
 _log = logging.getLogger(__name__)
 # Points of one slice of a sweep share a pose: 0.05 degrees off at most, turning at 180 a second.

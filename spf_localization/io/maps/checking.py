@@ -11,11 +11,11 @@ from spf_localization.io.maps.loading import load_map, with_progress
 from spf_localization.io.maps.map_file import MapFile
 from spf_localization.localization.config import Config
 from spf_localization.mapping.up import Z_UP, axis_name, up_named
-from spf_localization.survey.ghosts import Ghosts, find_ghosts
-from spf_localization.survey.inspection import Inspection, inspect
+from spf_localization.survey.checking.ghosts import Ghosts, find_ghosts
+from spf_localization.survey.checking.inspection import Inspection, inspect
+from spf_localization.survey.checking.units import WrongUnit, wrong_unit
 from spf_localization.survey.levelling import ground_up, levelled
 from spf_localization.survey.samples import EvenSample, districts
-from spf_localization.survey.units import WrongUnit, wrong_unit
 
 _SAMPLE_POINTS = 400_000
 

@@ -58,7 +58,7 @@ def convert(map_file: MapFile, steps: Conversion) -> Converted:
             inside = (steps.crop_m[0] <= points_m) & (points_m <= steps.crop_m[1])
             points_m = points_m[inside.all(axis=1)]
         kept += len(points_m)
-        if voxels:
+        if voxels is not None:
             voxels.add(points_m)
         else:
             parts.append(points_m)
@@ -67,10 +67,11 @@ def convert(map_file: MapFile, steps: Conversion) -> Converted:
         raise InputError(
             f"--crop leaves no point: after the other steps the map spans {low} to {high}"
         )
-    if voxels and steps.voxel_m:
+    if voxels is not None and steps.voxel_m:
         box_m = np.array([low_m, high_m])
         _check_voxel(box_m if steps.crop_m is None else box_m.clip(*steps.crop_m), steps.voxel_m)
-    return Converted(voxels.centroids() if voxels else np.concatenate(parts), read, T_new_scaled)
+    points_m = np.concatenate(parts) if voxels is None else voxels.centroids()
+    return Converted(points_m, read, T_new_scaled)
 
 
 def _moved(map_file: MapFile, scale: float, T_new_scaled: np.ndarray) -> Iterator[np.ndarray]:

@@ -18,8 +18,8 @@ from spf_localization.mapping.georeference import Georeference
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.preparation import prepare
 from spf_localization.mapping.up import axis_name, up_named
+from spf_localization.survey.checking.units import wrong_unit
 from spf_localization.survey.samples import EvenSample
-from spf_localization.survey.units import wrong_unit
 
 _log = logging.getLogger(__name__)
 _PROGRESS_PERIOD_S = 2.0

@@ -27,7 +27,7 @@ _DISAGREES = "its fixes disagree with the map"
 # the continents' datums by about as much.
 GEOREFERENCE_STD_M = 1.0
 # How long a receiver's error lasts, as its satellites and the walls round it change.
-CORRELATION_S = 30.0
+_CORRELATION_S = 30.0
 # So while the fixes agree with a tracked place, few of them are worth their time.
 _SETTLED_PERIOD_S = 0.45
 # Between a fix and a scan: the error of the speed, and of one that no step has measured yet.
@@ -131,7 +131,7 @@ class Gnss:
             self._mean_precision, self._is_unverified = precision, not hypotheses.searched
             hypotheses.take_gnss(log_odds * self._health.is_usable)
             return
-        share = -math.expm1(-(elapsed_s or 0.0) / CORRELATION_S)
+        share = -math.expm1(-(elapsed_s or 0.0) / _CORRELATION_S)
         # Rough fixes, as under a roof, must not wear down what sharp ones have settled.
         share *= precision / max(self._mean_precision, precision)
         self._mean_precision += share * (precision - self._mean_precision)

@@ -7,9 +7,9 @@ import numpy as np
 
 from spf_localization.localization.update.split import UNTRACKED_LOG_ODDS
 from spf_localization.mapping.point_map import PointMap
-from spf_localization.survey.copies import Copy, as_copy
-from spf_localization.survey.viewpoints import find_viewpoints, seen_from, spread_out
-from spf_localization.survey.weak_places import (
+from spf_localization.survey.checking.copies import Copy, as_copy
+from spf_localization.survey.checking.viewpoints import find_viewpoints, seen_from, spread_out
+from spf_localization.survey.checking.weak_places import (
     WeakPlace,
     rivals_of,
     weakness,

@@ -6,9 +6,9 @@ from typing import NamedTuple
 import numpy as np
 
 from spf_localization.mapping.voxels import VoxelAccumulator
-from spf_localization.survey.evidence import CELL_M, Cells, Progress, hit_cells, sight
-from spf_localization.survey.moving import find_moving
 from spf_localization.survey.scans import PlacedScans
+from spf_localization.survey.upkeep.evidence import CELL_M, Cells, Progress, hit_cells, sight
+from spf_localization.survey.upkeep.moving import find_moving
 
 
 class MapPoints(NamedTuple):

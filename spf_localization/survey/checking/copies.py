@@ -12,8 +12,8 @@ from scipy.spatial import ConvexHull
 from spf_localization.geometry import invert, transform_points
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.surfaces import NORMAL, PLANAR_ROUGHNESS, POSITION, ROUGHNESS
-from spf_localization.survey.ghosts import MAX_GAP_M
-from spf_localization.survey.viewpoints import RANGE_M
+from spf_localization.survey.checking.ghosts import MAX_GAP_M
+from spf_localization.survey.checking.viewpoints import RANGE_M
 
 _SURFELS = 3000
 _MIN_SURFELS = 100

@@ -13,7 +13,7 @@ from spf_localization.localization.inputs.thinning import BODY_RADIUS_M
 from spf_localization.mapping.hashing import new_table, number_cells, reserve
 from spf_localization.mapping.voxels import VoxelAccumulator
 from spf_localization.survey.scans import PlacedScans
-from spf_localization.survey.sight import THROUGH, look
+from spf_localization.survey.upkeep.sight import THROUGH, look
 
 # Evidence is kept by cells of this size, whatever the map's voxels are.
 CELL_M = 0.2

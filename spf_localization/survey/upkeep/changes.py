@@ -9,9 +9,10 @@ from scipy.spatial import cKDTree
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.surfaces import NORMAL, PLANAR_ROUGHNESS, ROUGHNESS
 from spf_localization.mapping.voxels import VoxelAccumulator, roughly_near
-from spf_localization.survey.cleaning import in_voxels, passes
-from spf_localization.survey.crossings import find_crossed, surfels_at
-from spf_localization.survey.evidence import (
+from spf_localization.survey.scans import PlacedScans
+from spf_localization.survey.upkeep.cleaning import in_voxels, passes
+from spf_localization.survey.upkeep.crossings import find_crossed, surfels_at
+from spf_localization.survey.upkeep.evidence import (
     CELL_M,
     HITS,
     REACH_M,
@@ -20,9 +21,8 @@ from spf_localization.survey.evidence import (
     hit_cells,
     sight,
 )
-from spf_localization.survey.moving import find_empty, find_moving
-from spf_localization.survey.scans import PlacedScans
-from spf_localization.survey.sight import SAME_THING_M
+from spf_localization.survey.upkeep.moving import find_empty, find_moving
+from spf_localization.survey.upkeep.sight import SAME_THING_M
 
 # A mapped cell counts as hit in this many epochs of its survey. Sparse rays can miss a railing
 # as often, and each update would wear some of it away.

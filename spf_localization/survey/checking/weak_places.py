@@ -16,7 +16,7 @@ from spf_localization.localization.search.levelling import Levelling
 from spf_localization.localization.update.map_surfaces import MapSurfaces
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.up import Z_UP
-from spf_localization.survey.viewpoints import SENSOR_HEIGHT_M
+from spf_localization.survey.checking.viewpoints import SENSOR_HEIGHT_M
 
 _NOISE_M = 0.1
 # A rival is another place if it moves the view's points by this much.

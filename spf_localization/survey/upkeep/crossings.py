@@ -8,8 +8,8 @@ from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.rays import OPAQUE_ROUGHNESS, cast
 from spf_localization.mapping.surfaces import NORMAL, ROUGHNESS
 from spf_localization.mapping.voxels import VoxelAccumulator, roughly_near
-from spf_localization.survey.evidence import CELL_M, Progress
 from spf_localization.survey.scans import PlacedScans
+from spf_localization.survey.upkeep.evidence import CELL_M, Progress
 
 _RAYS_PER_FAN = 4000
 # A ray is followed through so many surfaces: both sides of two containers.

@@ -10,9 +10,9 @@ import numpy as np
 from spf_localization.geometry import invert, pose_from_xyz_rpy
 from spf_localization.localization.belief.gnss import GEOREFERENCE_STD_M
 from spf_localization.mapping.georeference import Georeference
-from spf_localization.survey.chain import Chain
-from spf_localization.survey.pose_graph import GATE_3D, Sightings
-from spf_localization.survey.vertical import shares_of
+from spf_localization.survey.building.chain import Chain
+from spf_localization.survey.building.pose_graph import GATE_3D, Sightings
+from spf_localization.survey.building.vertical import shares_of
 
 _log = logging.getLogger(__name__)
 _UNKNOWN_HEIGHT_STD_M = 1e3

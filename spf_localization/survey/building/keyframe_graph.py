@@ -3,10 +3,10 @@
 import numpy as np
 
 from spf_localization.localization import se3
-from spf_localization.survey.chain import Chain
-from spf_localization.survey.measuring import CAUTION, Measurer
-from spf_localization.survey.pose_graph import GATE_6D, Edge, Edges, Sightings, solved
-from spf_localization.survey.submaps import VIEW_M
+from spf_localization.survey.building.chain import Chain
+from spf_localization.survey.building.measuring import CAUTION, Measurer
+from spf_localization.survey.building.pose_graph import GATE_6D, Edge, Edges, Sightings, solved
+from spf_localization.survey.building.submaps import VIEW_M
 
 
 class KeyframeGraph:

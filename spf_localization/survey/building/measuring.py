@@ -9,9 +9,9 @@ from spf_localization.localization.motion.matching import match
 from spf_localization.localization.motion.scan_matcher import FIRST_NOISE
 from spf_localization.localization.registration.noise import refit
 from spf_localization.localization.registration.pairs import NORMAL, THICKNESS
-from spf_localization.survey import submaps
-from spf_localization.survey.chain import Chain
-from spf_localization.survey.pose_graph import GATE_6D, Edge
+from spf_localization.survey.building import submaps
+from spf_localization.survey.building.chain import Chain
+from spf_localization.survey.building.pose_graph import GATE_6D, Edge
 
 # A gate takes the odometry's variances this many times over, as its errors are not all random.
 CAUTION = 2.0

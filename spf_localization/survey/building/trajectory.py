@@ -12,13 +12,13 @@ from spf_localization.localization import se3
 from spf_localization.localization.config import Config
 from spf_localization.mapping.georeference import Georeference
 from spf_localization.mapping.up import Z_UP
-from spf_localization.survey import globe, submaps
-from spf_localization.survey.chain import MEMORY_M, WEAK_STD_M, Chain
-from spf_localization.survey.joining import join_parts
-from spf_localization.survey.keyframe_graph import KeyframeGraph
+from spf_localization.survey.building import globe, submaps
+from spf_localization.survey.building.chain import MEMORY_M, WEAK_STD_M, Chain
+from spf_localization.survey.building.joining import join_parts
+from spf_localization.survey.building.keyframe_graph import KeyframeGraph
+from spf_localization.survey.building.loops import LoopCloser
+from spf_localization.survey.building.vertical import mean_up, vertical
 from spf_localization.survey.levelling import levelled
-from spf_localization.survey.loops import LoopCloser
-from spf_localization.survey.vertical import mean_up, vertical
 
 
 class WeakStretch(NamedTuple):

@@ -9,11 +9,11 @@ from spf_localization.localization.config import Config
 from spf_localization.localization.inputs.thinning import decode_budget
 from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.types import Reason, Scan
-from spf_localization.survey.chain import MEMORY_M, Chain
-from spf_localization.survey.keyframe_graph import KeyframeGraph
-from spf_localization.survey.pose_graph import Edge
-from spf_localization.survey.regions import FOUND_COVARIANCE, Region
-from spf_localization.survey.submaps import VIEW_M
+from spf_localization.survey.building.chain import MEMORY_M, Chain
+from spf_localization.survey.building.keyframe_graph import KeyframeGraph
+from spf_localization.survey.building.pose_graph import Edge
+from spf_localization.survey.building.regions import FOUND_COVARIANCE, Region
+from spf_localization.survey.building.submaps import VIEW_M
 
 # The scans are deskewed and within range already.
 _CONFIG = Config(deskew=False, min_range_m=0.0, max_range_m=1000.0)

@@ -8,18 +8,18 @@ import numpy as np
 from spf_localization.geometry import invert
 from spf_localization.localization import se3
 from spf_localization.localization.registration.icp import LEVER_M
-from spf_localization.survey.chain import MEMORY_M
-from spf_localization.survey.keyframe_graph import KeyframeGraph
-from spf_localization.survey.measuring import CAUTION
-from spf_localization.survey.pose_graph import (
+from spf_localization.survey.building.chain import MEMORY_M
+from spf_localization.survey.building.keyframe_graph import KeyframeGraph
+from spf_localization.survey.building.measuring import CAUTION
+from spf_localization.survey.building.pose_graph import (
     GATE_3D,
     Edge,
     Projection,
     lengths2,
 )
-from spf_localization.survey.recognition import recognized
-from spf_localization.survey.regions import Region
-from spf_localization.survey.submaps import VIEW_M, usual_range_m
+from spf_localization.survey.building.recognition import recognized
+from spf_localization.survey.building.regions import Region
+from spf_localization.survey.building.submaps import VIEW_M, usual_range_m
 
 # While the odometry places a typical point this well, ICP alone finds the closure.
 _BASIN_M = 0.5

@@ -11,8 +11,8 @@ from spf_localization.localization.localizer import Localizer
 from spf_localization.localization.motion.types import Motion
 from spf_localization.localization.types import Estimate, Reason, State
 from spf_localization.mapping.point_map import PointMap
-from spf_localization.survey.evidence import CELL_M, REACH_M
 from spf_localization.survey.scans import Fan, PlacedScans, ScanStore
+from spf_localization.survey.upkeep.evidence import CELL_M, REACH_M
 
 _STORED_POINTS = 16_000
 # A pose is good while it misplaces a point half-way out to the rays' reach by under a cell.

@@ -4,8 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from spf_localization.survey.carrier import TOUCHING_M, find_carrier
-from spf_localization.survey.evidence import Cells, count_epochs
+from spf_localization.survey.upkeep.carrier import TOUCHING_M, find_carrier
+from spf_localization.survey.upkeep.evidence import Cells, count_epochs
 
 # A moving thing is followed this many cells into where no ray could show it gone.
 _GROWTH_CELLS = 6

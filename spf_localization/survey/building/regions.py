@@ -18,8 +18,8 @@ from spf_localization.localization.search.candidates import (
 )
 from spf_localization.localization.search.levelling import levellings, ways_to_level
 from spf_localization.mapping.point_map import PointMap
-from spf_localization.survey import submaps
-from spf_localization.survey.chain import Chain
+from spf_localization.survey.building import submaps
+from spf_localization.survey.building.chain import Chain
 from spf_localization.survey.levelling import levelled
 
 # What the search's rigid ICP leaves of a pose's error, in metres and radians.

@@ -9,12 +9,12 @@ from spf_localization.localization import se3
 from spf_localization.localization.belief.states import SURE
 from spf_localization.localization.scoring.evidence import MODEL, Comparison
 from spf_localization.localization.search.candidates import Candidates
-from spf_localization.survey import submaps
-from spf_localization.survey.chain import WEAK_STD_M, Chain
+from spf_localization.survey.building import submaps
+from spf_localization.survey.building.chain import WEAK_STD_M, Chain
+from spf_localization.survey.building.measuring import CAUTION
+from spf_localization.survey.building.pose_graph import GATE_6D, Edge, Projection, lengths2
+from spf_localization.survey.building.regions import FOUND_COVARIANCE, Region
 from spf_localization.survey.levelling import levelled
-from spf_localization.survey.measuring import CAUTION
-from spf_localization.survey.pose_graph import GATE_6D, Edge, Projection, lengths2
-from spf_localization.survey.regions import FOUND_COVARIANCE, Region
 
 # The search takes a floor that leans by up to 30 degrees: three such standard deviations.
 _UPRIGHT_RAD = 0.17

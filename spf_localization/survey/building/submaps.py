@@ -13,7 +13,7 @@ from spf_localization.localization.search.levelling import levellings
 from spf_localization.mapping.point_map import PointMap
 from spf_localization.mapping.preparation import prepare
 from spf_localization.mapping.up import Z_UP
-from spf_localization.survey.chain import Chain
+from spf_localization.survey.building.chain import Chain
 
 # Coarser than a finished map's, since the search only has to land in the matcher's basin.
 _SEARCH_VOXEL_M = 0.3

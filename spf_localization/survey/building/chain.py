@@ -12,7 +12,7 @@ from spf_localization.localization.inputs.thinning import MIN_POINTS
 from spf_localization.localization.lidar_odometry import PlacedScan
 from spf_localization.localization.motion.sensors import LIDAR
 from spf_localization.localization.motion.types import Motion
-from spf_localization.survey.pose_graph import Edge, adjoints
+from spf_localization.survey.building.pose_graph import Edge, adjoints
 from spf_localization.survey.scans import Fan, ScanStore
 
 # The odometry ties together scans that lie this near each other along the way.

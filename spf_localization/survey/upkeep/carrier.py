@@ -8,7 +8,7 @@ from scipy.spatial import cKDTree
 from spf_localization.localization.inputs.thinning import BODY_RADIUS_M
 from spf_localization.mapping.surfaces import NORMAL, PLANAR_ROUGHNESS, ROUGHNESS, fit_surfels
 from spf_localization.mapping.voxels import roughly_near
-from spf_localization.survey.evidence import CELL_M, Cells
+from spf_localization.survey.upkeep.evidence import CELL_M, Cells
 
 # Cells this near to each other are of one trail: a scan's advance at a run.
 _LINK_M = 0.5

@@ -5,18 +5,19 @@ import math
 
 import numpy as np
 
-from spf_localization.localization.belief.gnss import CORRELATION_S
 from spf_localization.mapping.up import Z_UP
-from spf_localization.survey import submaps
-from spf_localization.survey.chain import Chain
+from spf_localization.survey.building import submaps
+from spf_localization.survey.building.chain import Chain
+from spf_localization.survey.building.pose_graph import Sightings
 from spf_localization.survey.levelling import ground_up, levelled
-from spf_localization.survey.pose_graph import Sightings
 
 _log = logging.getLogger(__name__)
 # An accelerometer's scale and axis errors, which the odometry does not estimate, tilt it this much.
 _MIN_UP_STD_RAD = 0.002
 # The ground of a site with nothing upright may slope by about this much, and hardly by 30 degrees.
 _GROUND_STD_RAD, _MAX_SLOPE_RAD = 0.03, 0.52
+# How long the error of a receiver, or of the odometry's estimate of gravity, lasts.
+_CORRELATION_S = 30.0
 _MAX_NODES = 200
 _MOUNT = "publish the IMU's mount on TF, or set imu_pose"
 
@@ -62,7 +63,7 @@ def mean_up(ups: Sightings, poses: np.ndarray) -> np.ndarray:
 def shares_of(stamps_s: np.ndarray) -> np.ndarray:
     """What readings with a slow error are each worth: all together at least one."""
     gaps_s = abs(np.diff(stamps_s, prepend=stamps_s[:1]))
-    return np.minimum(gaps_s / (2 * CORRELATION_S) + 1 / max(len(stamps_s), 1), 1.0)
+    return np.minimum(gaps_s / (2 * _CORRELATION_S) + 1 / max(len(stamps_s), 1), 1.0)
 
 
 def _gravity(chain: Chain, nodes: np.ndarray) -> Sightings:

@@ -1,0 +1,1 @@
+"""From the odometry's chain to the scans' final poses."""

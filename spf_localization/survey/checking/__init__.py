@@ -1,0 +1,1 @@
+"""What will go wrong when a robot localizes in a map."""

@@ -1,0 +1,1 @@
+"""What rays say of each cell: what moved during a recording, and what has changed since."""
