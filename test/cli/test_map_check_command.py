@@ -10,7 +10,7 @@ from scipy.spatial.transform import Rotation
 
 from spf_localization.io.maps.map_file import write_map
 from spf_localization.simulation import sites
-from spf_localization.survey import inspection
+from spf_localization.survey.checking import inspection
 
 
 @cache
