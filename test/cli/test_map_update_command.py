@@ -53,6 +53,12 @@ def test_the_new_map_is_the_old_with_the_reported_changes_in_any_frame(walk, tmp
     assert np.allclose(open_map(new).georeference().T_crs_map, globe.T_crs_map)
 
 
+def test_a_georeference_beside_the_output_is_not_replaced_unasked(walk, yard, tmp_path, refusal):
+    (tmp_path / "new_georeference.yaml").write_text("mine")
+    line = refusal("map", "update", yard, walk.bag, "--output", tmp_path / "new.pcd")
+    assert "new_georeference.yaml exists" in line
+
+
 def test_overwriting_leaves_no_stale_file(walk, yard, tmp_path, spfloc, refusal):
     new, stale = tmp_path / "new.pcd", tmp_path / "new_georeference.yaml"
     new.write_text("old")

@@ -10,7 +10,7 @@ import numpy as np
 
 from spf_localization.cli.console import print_rows, warnings_so_far
 from spf_localization.cli.initial_pose import reference_pose
-from spf_localization.cli.map.shared import progress_shown
+from spf_localization.cli.map.shared import check_free, progress_shown
 from spf_localization.cli.reference import load_reference
 from spf_localization.errors import InputError
 from spf_localization.evaluation.map_page import Layer, MapPage, write_map_page
@@ -52,6 +52,8 @@ def update(
 ) -> None:
     """Write all of the files or none."""
     config, base_frame = Config().updated(values), values.get("base_frame_id")
+    if not _shares_georeference(outputs.new, map_file):
+        check_free(georeference_path(outputs.new), args.overwrite)
     if args.reference:
         reference = load_reference(args.reference, args, values).trajectory
         with Playback(recordings, config, base_frame) as playback:
