@@ -2,7 +2,7 @@
 
 import argparse
 import logging
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +22,6 @@ from spf_localization.io.recordings.sessions import separate_recordings
 from spf_localization.io.trajectories.trajectory import tum_line
 from spf_localization.localization.config import Config
 from spf_localization.mapping.georeference import Georeference
-from spf_localization.mapping.up import Z_UP
 from spf_localization.survey.building.trajectory import surveyed
 from spf_localization.survey.levelling import ground_up, levelled
 from spf_localization.survey.scans import PlacedScans, ScanStore
@@ -44,7 +43,6 @@ class _Placing:
     facts: list[tuple[str, str]]
     layers: list[Layer]
     georeference: Georeference | None = None
-    up: np.ndarray = field(default_factory=Z_UP.copy)
 
 
 def build(
@@ -74,7 +72,7 @@ def build(
     if placing.georeference:
         facts.append(("Georeference", str(georeference_path(args.output))))
     page_path = beside(args.output, "report.html")
-    page = MapPage(args.output.name, standing, layers, facts, warnings_so_far(), placing.up)
+    page = MapPage(args.output.name, standing, layers, facts, warnings_so_far())
     with all_or_none():
         write_map(args.output, standing)
         if trajectory_path:

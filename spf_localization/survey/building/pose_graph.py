@@ -100,10 +100,6 @@ class Edges:
         first, second = self.ends.T
         return se3.log(invert(poses[first] @ self.moves) @ poses[second])
 
-    def distances2(self, poses: np.ndarray) -> np.ndarray:
-        """The residuals' squared Mahalanobis lengths."""
-        return lengths2(self.misses(poses), np.linalg.inv(self.covariances))
-
     def projected(self, root: int) -> Projection:
         """The graph from one node. No pose need be solved for, and a loop helps at once."""
         costs = np.einsum("nii,i->n", self.covariances, METRES**2)
@@ -143,7 +139,7 @@ def solved(
 ) -> np.ndarray:
     """The likeliest (N, 4, 4) poses, by Gauss-Newton from these.
 
-    The doubted edges and the sightings have a Cauchy loss, so that a wrong one hardly pulls.
+    Doubted edges have a Cauchy loss and sightings a Geman-McClure one: a wrong one hardly pulls.
     """
     if not len(edges):
         return poses

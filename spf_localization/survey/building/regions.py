@@ -9,6 +9,7 @@ from spf_localization.geometry import invert
 from spf_localization.localization.inputs.thinning import MIN_POINTS, subsample
 from spf_localization.localization.scoring.evidence import CHANCE_RANK, MODEL
 from spf_localization.localization.scoring.point_classes import ON, THROUGH, count_classes
+from spf_localization.localization.scoring.view import View
 from spf_localization.localization.search.candidates import (
     Candidates,
     best_first,
@@ -125,17 +126,17 @@ class Region:
         twins = np.array([T_local_node, T_local_node])
         twins[:, 2, 3] += (rise_m, -rise_m)
         # Under a low ceiling, ICP may lead back to the keyframe's own floor.
-        twins = self._refined(node, twins)
+        twins = self._refined(submaps.view_at(self.chain, node), twins)
         twins = twins[abs(twins - T_local_node)[:, 2, 3] > rise_m / 2]
         return any(_misfit(self._counts(node, twin)) < MODEL.min_chance_misfit for twin in twins)
 
-    def _refined(self, node: int, poses: np.ndarray) -> np.ndarray:
-        points = subsample(submaps.view_at(self.chain, node).points, _REFINED_POINTS)
+    def _refined(self, view: View, poses: np.ndarray) -> np.ndarray:
+        points = subsample(view.points, _REFINED_POINTS)
         return refine(self.point_map, poses, points, _NOISES_M)[0]
 
     def _counts(self, node: int, T_local_node: np.ndarray) -> np.ndarray:
-        rays = submaps.view_at(self.chain, node).rays
-        return count_classes(self.point_map, self._refined(node, T_local_node[None])[0], *rays)
+        view = submaps.view_at(self.chain, node)
+        return count_classes(self.point_map, self._refined(view, T_local_node[None])[0], *view.rays)
 
     def _usual_counts(self, T_local_base: np.ndarray) -> np.ndarray:
         """Those of the map's own nearest view. Its rays pass through foliage and traffic too."""

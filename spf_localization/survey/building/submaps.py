@@ -33,8 +33,8 @@ def rays_near(
     The nearest scan's come first.
     """
     centre = chain.keyframes[node]
-    wanted_m = chain.along_m[centre] + np.linspace(-way_m, way_m, 4 * max_scans)
-    first, end = np.searchsorted(chain.along_m, wanted_m[[0, -1]] + (0, 1e-9))
+    at_m = chain.along_m[centre]
+    first, end = np.searchsorted(chain.along_m, (at_m - way_m, at_m + way_m + 1e-9))
     scans = np.arange(first, end)[chain.are_placed[first:end]]
     if len(scans) > max_scans:
         # Half are spread along the way, and half through time, in which the sensor may have turned.
